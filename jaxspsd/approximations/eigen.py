@@ -1,0 +1,139 @@
+"""The largest eigenpairs of an approximation."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.sparse.linalg import cg
+from jaxtyping import Array, Bool, Float
+
+from ..linalg.cholesky import RANK_FLOOR
+from ..linalg.dense import epsilon, magnitude, nonzero, symmetrised
+from ..linalg.whitening import polishing
+from ..matrices.basis import orthonormal_basis
+from ..matrices.random import gaussian
+from .low_rank import LowRank, Operator
+
+Eigenpairs = tuple[Float[Array, " k"], Float[Array, "padded k"]]
+
+MAX_ITERATIONS = 1000
+
+
+def tolerance(array: Array) -> float:
+    """Of residual norms, relative to the largest eigenvalue: 2e-5, or 4e-11."""
+    return epsilon(array) ** (2 / 3)
+
+
+def _descending(matrix: Array, live: Bool[Array, " c"]) -> tuple[Array, Array]:
+    """Eigenpairs of a small matrix, with those of its dead rows last."""
+    unit = magnitude(matrix)
+    below_all = -1 - jnp.abs(matrix / unit).sum(axis=1).max()
+    dead = jnp.diag(jnp.where(live, 0, below_all))
+    values, vectors = jnp.linalg.eigh(symmetrised(matrix / unit) + dead)
+    return unit * values[::-1], vectors[:, ::-1]
+
+
+def _low_rank_eigenpairs(part: LowRank, k: int) -> Eigenpairs:
+    """In closed form. The null space comes between positive and negative values."""
+    transform, overlap, live = part.coordinates()
+    values, vectors = _descending(overlap @ part.core_times(overlap.T), live)
+    positive = jnp.sum((values > 0) & (jnp.arange(part.width) < live.sum()))
+    null = part.tiling.n - live.sum()
+    slot = jnp.arange(k)
+    is_null = (slot >= positive) & (slot < positive + null)
+    source = jnp.where(slot < positive, slot, slot - null).clip(0, part.width - 1)
+
+    def outside_span(rows: Array) -> Array:
+        for _ in range(2):
+            rows = rows - part.expand(transform @ (transform.T @ part.project(rows)))
+        return rows
+
+    # Any basis of the null space will do, so this key is no source of randomness.
+    spare = gaussian(part.tiling, k, values.dtype, jax.random.key(0))
+    inside = part.expand(transform @ vectors[:, source])
+    chosen = jnp.where(is_null[None, :], outside_span(spare), inside)
+    for _ in range(2):
+        chosen = chosen @ polishing(chosen.T @ chosen)[0]
+    return jnp.where(is_null, 0, values[source]), chosen
+
+
+def _iterate(operator: Operator, k: int, block: int) -> tuple[Eigenpairs, Array]:
+    """LOBPCG, from the eigenvectors of the low-rank part and of the shift."""
+    tiling, dtype = operator.tiling, operator.shift.dtype
+
+    def unit_columns(rows: Array) -> Array:
+        return rows / nonzero(jnp.linalg.norm(rows, axis=0, keepdims=True))
+
+    def step(state: tuple) -> tuple:
+        count, _, search, _ = state
+        basis = orthonormal_basis(tiling, unit_columns(search))
+        image = operator.times(basis.vectors)
+        values, small = _descending(basis.vectors.T @ image, basis.live)
+        values, small = values[:block], small[:, :block]
+        vectors, previous = basis.vectors @ small, search[:, :block]
+        residual = (image @ small - vectors * values[None, :]) / magnitude(values)
+        motion = vectors - previous @ (previous.T @ vectors)
+        error = jnp.linalg.norm(residual[:, :k], axis=0).max()
+        return count + 1, values, jnp.hstack([vectors, residual, motion]), error
+
+    def unfinished(state: tuple) -> Array:
+        return (state[0] < MAX_ITERATIONS) & (state[-1] > tolerance(operator.shift))
+
+    values, vectors = _low_rank_eigenpairs(operator.low_rank, block)
+    heaviest = tiling.top_k(operator.shift, block)[1]
+    spikes = (tiling.index()[:, None] == heaviest[None, :]).astype(dtype)
+    spare = gaussian(tiling, block, dtype, jax.random.key(1))
+    start = (0, values, jnp.hstack([vectors, spikes, spare]), jnp.array(jnp.inf, dtype))
+    _, values, search, error = jax.lax.while_loop(unfinished, step, start)
+    return (values[:k], search[:, :k]), error
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def top_eigenpairs(operator: Operator, k: int) -> tuple[Eigenpairs, Float[Array, ""]]:
+    """The eigenpairs, descending, and the relative residual if they were iterated."""
+    tiling, block = operator.tiling, k + max(k // 2, 4)
+    error = jnp.zeros((), operator.shift.dtype)
+    if tiling.n <= 3 * block:
+        dense = tiling.unpad(operator.columns(jnp.arange(tiling.n)))
+        values, vectors = _descending(dense, jnp.ones(tiling.n, bool))
+        values, vectors = values[:k], tiling.pad(vectors[:, :k])
+    elif operator.shift.ndim == 0:
+        values, vectors = _low_rank_eigenpairs(operator.low_rank, k)
+        values = values + operator.shift
+    else:
+        (values, vectors), error = _iterate(operator, k, block)
+    # The entry of largest magnitude is positive.
+    flip = vectors.max(axis=0, keepdims=True) + vectors.min(axis=0, keepdims=True) < 0
+    return (jnp.maximum(values, 0), jnp.where(flip, -vectors, vectors)), error
+
+
+@top_eigenpairs.defjvp
+def _(k: int, primals: Any, tangents: Any) -> Any:
+    """Perturbation theory, with no rotation among equal eigenvalues."""
+    (operator,) = primals
+    with jax.default_matmul_precision("highest"):
+        (values, vectors), error = top_eigenpairs(operator, k)
+        push = jax.jvp(lambda A: A.times(vectors), primals, tangents)[1]
+        coupling = vectors.T @ push
+
+        unit = magnitude(values)
+        resolution = RANK_FLOOR * epsilon(values)
+        gaps = (values[None, :] - values[:, None]) / unit
+        distinct = jnp.abs(gaps) > resolution
+        inside = vectors @ (coupling * (distinct / jnp.where(distinct, gaps, 1)))
+
+        def gap_operator(rows: Array) -> Array:
+            along = vectors @ (vectors.T @ rows)
+            rest = rows - along
+            gap = (rest * values[None, :] - operator.times(rest)) / unit
+            return gap - vectors @ (vectors.T @ gap) + resolution * rest + along
+
+        outside, _ = cg(
+            gap_operator,
+            push - vectors @ coupling,
+            tol=tolerance(values),
+            maxiter=MAX_ITERATIONS,
+        )
+    change = (jnp.diagonal(coupling), (inside + outside) / unit)
+    return ((values, vectors), error), (change, jnp.zeros_like(error))

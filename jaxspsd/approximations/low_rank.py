@@ -1,0 +1,180 @@
+"""The low-rank part of an approximation: B(RRᵀ − Δ)Bᵀ.
+
+B is a tall basis, R a small root and Δ a non-negative diagonal. The features are BR.
+Δ is what spectral shifting takes off the span of B, having added it everywhere.
+"""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..core.checks import Opaque
+from ..linalg.dense import safe_sqrt
+from ..linalg.whitening import polishing
+from ..matrices.basis import gram, whitening
+from ..matrices.random import gaussian
+from ..matrices.tiling import Tiling
+
+
+class LowRank(Opaque):
+    """The operations that solves, eigenpairs and applications are built from."""
+
+    tiling: eqx.AbstractVar[Tiling]
+    basis: eqx.AbstractVar[Array]
+
+    @property
+    @abc.abstractmethod
+    def width(self) -> int:
+        """The number of columns of B."""
+
+    @abc.abstractmethod
+    def project(self, rows: Float[Array, "padded k"]) -> Float[Array, "r k"]:
+        """Bᵀ·rows."""
+
+    @abc.abstractmethod
+    def expand(self, small: Float[Array, "r k"]) -> Float[Array, "padded k"]:
+        """B·small."""
+
+    @abc.abstractmethod
+    def rows_at(self, indices: Array) -> Float[Array, "k r"]:
+        """B[indices]."""
+
+    @abc.abstractmethod
+    def gram(self, weights: Float[Array, " padded"]) -> Float[Array, "r r"]:
+        """Bᵀ·diag(weights)·B, for non-negative weights."""
+
+    @abc.abstractmethod
+    def coordinates(self) -> tuple[Array, Array, Array]:
+        """T and S such that Q = BT is orthonormal and B = QS; and Q's live columns."""
+
+    @abc.abstractmethod
+    def diagonal(self) -> Float[Array, " padded"]: ...
+
+    @abc.abstractmethod
+    def core(self) -> Float[Array, "r r"] | None:
+        """RRᵀ − Δ, or `None` for the identity."""
+
+    @abc.abstractmethod
+    def root(self) -> Float[Array, "r r"] | None:
+        """R, or `None` for the identity."""
+
+    def core_times(self, small: Float[Array, "r k"]) -> Float[Array, "r k"]:
+        core = self.core()
+        return small if core is None else core @ small
+
+    def root_times(self, small: Float[Array, "r k"]) -> Float[Array, "r k"]:
+        root = self.root()
+        return small if root is None else root @ small
+
+    def residual_sample(
+        self, shift: Array, count: int, key: PRNGKeyArray
+    ) -> Float[Array, "padded count"]:
+        """Draws with covariance diag(shift) − BΔBᵀ: all that the features leave out."""
+        noise = gaussian(self.tiling, count, shift.dtype, key)
+        return safe_sqrt(shift).reshape(-1, 1) * noise
+
+
+class Factor(LowRank):
+    """BBᵀ, with B stored whole."""
+
+    tiling: Tiling
+    basis: Float[Array, "padded r"]
+
+    @property
+    def width(self) -> int:
+        return self.basis.shape[-1]
+
+    def project(self, rows: Float[Array, "padded k"]) -> Float[Array, "r k"]:
+        return self.basis.T @ rows
+
+    def expand(self, small: Float[Array, "r k"]) -> Float[Array, "padded k"]:
+        return self.basis @ small
+
+    def rows_at(self, indices: Array) -> Float[Array, "k r"]:
+        return self.tiling.take(self.basis, indices)
+
+    def gram(self, weights: Float[Array, " padded"]) -> Float[Array, "r r"]:
+        def part(rows: Array, weights: Array) -> Array:
+            return gram(rows * safe_sqrt(weights)[:, None])
+
+        return self.tiling.sum(part, self.basis, weights)
+
+    def coordinates(self) -> tuple[Array, Array, Array]:
+        rough = whitening(self.tiling, self.basis)
+
+        def part(rows: Array) -> tuple[Array, Array]:
+            nearly = rows @ rough
+            return gram(nearly), nearly.T @ rows
+
+        inner, overlap = self.tiling.sum(part, self.basis)
+        polish, live = polishing(inner)
+        return rough @ polish, polish.T @ overlap, live
+
+    def diagonal(self) -> Float[Array, " padded"]:
+        core = self.core()
+
+        def part(rows: Array) -> Array:
+            return jnp.sum(rows * (rows if core is None else rows @ core), axis=1)
+
+        return self.tiling.map(part, self.basis)
+
+    def core(self) -> Float[Array, "r r"] | None:
+        return None
+
+    def root(self) -> Float[Array, "r r"] | None:
+        return None
+
+
+class Deflated(Factor):
+    """B(RRᵀ − Δ)Bᵀ, where B is one or more orthonormal bases, side by side.
+
+    Δ is `deflations[g]` on basis g, and the approximation's shift includes their sum.
+    """
+
+    core_root: Float[Array, "r r"]
+    deflations: Float[Array, " groups"]
+
+    def root(self) -> Float[Array, "r r"]:
+        return self.core_root
+
+    def core(self) -> Float[Array, "r r"]:
+        deflation = jnp.repeat(self.deflations, self.width // len(self.deflations))
+        return self.core_root @ self.core_root.T - jnp.diag(deflation)
+
+    def residual_sample(
+        self, shift: Array, count: int, key: PRNGKeyArray
+    ) -> Float[Array, "padded count"]:
+        groups = len(self.deflations)
+        noise = gaussian(self.tiling, groups * count, shift.dtype, key)
+        noise = noise.reshape(-1, groups, count)
+        bases = self.basis.reshape(self.tiling.padded, groups, -1)
+        inside = jax.vmap(lambda q, e: q @ (q.T @ e), 1, 1)(bases, noise)
+        return jnp.einsum("g,ngk->nk", safe_sqrt(self.deflations), noise - inside)
+
+
+class Operator(eqx.Module):
+    """K̃ on row arrays: a low-rank part plus a scalar or per-row shift."""
+
+    low_rank: LowRank
+    shift: Float[Array, "..."]
+
+    @property
+    def tiling(self) -> Tiling:
+        return self.low_rank.tiling
+
+    def times(self, rows: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
+        part = self.low_rank
+        low_rank = part.expand(part.core_times(part.project(rows)))
+        return low_rank + self.shift.reshape(-1, 1) * rows
+
+    def diagonal(self) -> Float[Array, " padded"]:
+        return self.tiling.masked(self.low_rank.diagonal() + self.shift)
+
+    def columns(self, indices: Array) -> Float[Array, "padded k"]:
+        part = self.low_rank
+        low_rank = part.expand(part.core_times(part.rows_at(indices).T))
+        on_diagonal = self.tiling.index()[:, None] == indices[None, :]
+        return low_rank + jnp.where(on_diagonal, self.shift.reshape(-1, 1), 0)

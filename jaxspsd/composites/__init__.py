@@ -1,0 +1,1 @@
+"""Methods that combine samplers and models, and measures of error."""

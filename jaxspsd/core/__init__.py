@@ -1,0 +1,1 @@
+"""What every layer shares: argument handling, value checks and the jit boundary."""

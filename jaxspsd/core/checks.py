@@ -1,0 +1,167 @@
+"""Value checks that raise on concrete values and give NaN under a trace.
+
+`require` is an assertion on array values. Inside a jitted entry point it is recorded,
+and its verdict leaves the program as an ordinary output, so there is no host callback.
+"""
+
+import contextlib
+import contextvars
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, PyTree
+
+
+T = TypeVar("T")
+
+
+class Check(eqx.Module):
+    """A verdict, and what to say if it is false."""
+
+    passed: Bool[Array, ""]
+    values: tuple[Array, ...]
+    message: str = eqx.field(static=True)
+
+
+class Opaque(eqx.Module):
+    """Large internals that `poison` skips: their owner checks its `ok` on every use."""
+
+
+@dataclasses.dataclass
+class _Recording:
+    caller: str
+    trace: Any
+    checks: list[Check]
+
+
+_recording: contextvars.ContextVar[_Recording | None] = contextvars.ContextVar(
+    "recording", default=None
+)
+
+
+@contextlib.contextmanager
+def record(caller: str) -> Iterator[list[Check]]:
+    """Collect the checks that are made at the current level of tracing."""
+    recording = _Recording(caller, jax.extend.core.get_opaque_trace_state(), [])
+    token = _recording.set(recording)
+    try:
+        yield recording.checks
+    finally:
+        _recording.reset(token)
+
+
+def _active() -> _Recording | None:
+    recording = _recording.get()
+    # A verdict from inside a nested loop or vmap would be a leaked tracer.
+    if recording and recording.trace == jax.extend.core.get_opaque_trace_state():
+        return recording
+    return None
+
+
+def is_recording() -> bool:
+    """Whether a traced check made here would be recorded."""
+    return _active() is not None
+
+
+def caller() -> str:
+    """The name of the public function being traced."""
+    recording = _recording.get()
+    return recording.caller if recording else "this method"
+
+
+def is_concrete(value: object) -> bool:
+    return not isinstance(value, jax.core.Tracer)
+
+
+def require(passed: ArrayLike, message: str, *values: ArrayLike) -> None:
+    """Assert `passed`. Each `{}` in `message` shows one of the scalar `values`."""
+    if is_concrete(passed):
+        if not passed:
+            raise ValueError(message.format(*map(_show, values)))
+    elif recording := _active():
+        shown = tuple(jax.lax.stop_gradient(jnp.asarray(value)) for value in values)
+        recording.checks.append(Check(jnp.asarray(passed), shown, message))
+
+
+def _show(value: Any) -> str:
+    if not is_concrete(value):
+        return "a traced value"
+    value = np.asarray(value).item()
+    return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def array_module(array: object) -> Any:
+    """NumPy for host arrays, whose values stay concrete under the caller's trace."""
+    return np if isinstance(array, np.ndarray | np.generic) else jnp
+
+
+def non_finite(array: Array | np.ndarray) -> Any:
+    """Zero if all of `array` is finite; otherwise a NaN or an infinity."""
+    xp = array_module(array)
+    with np.errstate(invalid="ignore"):
+        return xp.sum(xp.where(xp.isfinite(array), 0, array))
+
+
+def require_finite(array: Array | np.ndarray, name: str) -> None:
+    found = non_finite(array)
+    require(found == 0, f"`{name}` must be finite, but it holds {{}}.", found)
+
+
+def require_positive(array: Array | np.ndarray, name: str) -> None:
+    require_finite(array, name)
+    least = array.min()
+    require(least > 0, f"`{name}` must be positive, but it holds {{}}.", least)
+
+
+def require_non_negative(array: Array | np.ndarray, name: str) -> None:
+    require_finite(array, name)
+    least = array.min()
+    require(least >= 0, f"`{name}` must not be negative, but it holds {{}}.", least)
+
+
+def poison(result: PyTree, passed: Bool[Array, ""]) -> PyTree:
+    """Unless `passed`, turn floats into NaN, integers into -1 and flags into false."""
+
+    def spoil(leaf: Any) -> Any:
+        if not eqx.is_array(leaf):
+            return leaf
+        if leaf.dtype == jnp.bool_:
+            return leaf & passed
+        if jnp.issubdtype(leaf.dtype, jnp.integer):
+            return jnp.where(passed, leaf, -1)
+        # A product, as `where` would leave a plausible gradient of zero.
+        return leaf * jnp.where(passed, 1, jnp.nan).astype(leaf.dtype)
+
+    return jax.tree.map(spoil, result, is_leaf=lambda node: isinstance(node, Opaque))
+
+
+def with_checks(function: Callable[..., T]) -> Callable[..., tuple[T, list[Check]]]:
+    """`function`, also returning its checks, to carry them out of a loop or a `vmap`."""
+    name = caller()
+
+    def collecting(*args: Any) -> tuple[T, list[Check]]:
+        with record(name) as made:
+            return function(*args), made
+
+    return collecting
+
+
+def report(batched: list[Check]) -> None:
+    """Require checks that were carried out of a loop or a `vmap`, for every member."""
+    for check in batched:
+        first = jnp.argmin(check.passed)
+        require(check.passed[first], check.message, *(v[first] for v in check.values))
+
+
+def checked_loop(steps: int, body: Callable[[Array, T], T], start: T) -> T:
+    """`fori_loop`, with the checks in `body` reported."""
+    collecting = with_checks(body)
+    result, made = jax.lax.scan(lambda s, i: collecting(i, s), start, jnp.arange(steps))
+    report(made)
+    return result

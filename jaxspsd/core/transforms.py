@@ -1,0 +1,47 @@
+"""Control over what `grad` and `vmap` see."""
+
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Shaped
+
+T = TypeVar("T")
+
+
+def constant(tree: T) -> T:
+    """`tree`, with no derivative flowing through its arrays."""
+    return jax.tree.map(
+        lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree
+    )
+
+
+@jax.custom_jvp
+def differentiate_as(value: T, formula: T) -> T:
+    """`value`, with the derivative of the mathematically equal `formula`.
+
+    Unless a derivative is taken, the compiler drops the work behind `formula`.
+    """
+    del formula
+    return value
+
+
+@differentiate_as.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    return differentiate_as(*primals), tangents[1]
+
+
+@custom_vmap
+def batch_max(choice: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """The largest `choice` over any enclosing `vmap`.
+
+    A `cond` or `switch` on a batched value runs every branch. Where a later branch is
+    also right for earlier cases, this lets the whole batch take one.
+    """
+    return choice
+
+
+@batch_max.def_vmap
+def _(size: int, batched: Any, choice: Array) -> tuple[Array, bool]:
+    return batch_max(choice.max()), False

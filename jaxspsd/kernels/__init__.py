@@ -1,0 +1,1 @@
+"""Kernels on points. They know nothing of tiles or matrices."""

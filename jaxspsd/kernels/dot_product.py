@@ -1,0 +1,60 @@
+"""Kernels that depend on the inner product of two points."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..core.arguments import Numeric, as_count
+from ..core.checks import require_non_negative
+from .base import Kernel
+from .parameters import as_parameter
+from .points import Points
+
+
+class _DotProduct(Kernel):
+    @abc.abstractmethod
+    def profile(self, product: Array) -> Array: ...
+
+    def pairwise(self, a: Points, b: Points) -> Float[Array, "n m"]:
+        return self.profile(jnp.matmul(a.flat().value, b.flat().value.T))
+
+    def diagonal(self, a: Points) -> Float[Array, " n"]:
+        return self.profile(jnp.sum(jnp.square(a.flat().value), axis=1))
+
+
+class Linear(_DotProduct):
+    """`variance · x·y`."""
+
+    variance: Float[Array, ""]
+
+    def __init__(self, variance: Numeric = 1.0):
+        self.variance = as_parameter(variance, "variance", require_non_negative)
+
+    def check(self) -> None:
+        require_non_negative(jnp.asarray(self.variance), "variance")
+
+    def profile(self, product: Array) -> Array:
+        return jnp.asarray(self.variance, product.dtype) * product
+
+
+class Polynomial(_DotProduct):
+    """`(scale · x·y + offset) ** degree`, for a static integer `degree`."""
+
+    degree: int = eqx.field(static=True)
+    scale: Float[Array, ""]
+    offset: Float[Array, ""]
+
+    def __init__(self, degree: int, scale: Numeric = 1.0, offset: Numeric = 1.0):
+        self.degree = as_count(degree, "degree", least=0)
+        self.scale = as_parameter(scale, "scale", require_non_negative)
+        self.offset = as_parameter(offset, "offset", require_non_negative)
+
+    def check(self) -> None:
+        require_non_negative(jnp.asarray(self.scale), "scale")
+        require_non_negative(jnp.asarray(self.offset), "offset")
+
+    def profile(self, product: Array) -> Array:
+        scale = jnp.asarray(self.scale, product.dtype)
+        return (scale * product + jnp.asarray(self.offset, product.dtype)) ** self.degree

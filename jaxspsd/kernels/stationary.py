@@ -1,0 +1,140 @@
+"""Kernels that depend on the distance between two points."""
+
+import abc
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..core.arguments import Numeric, as_key
+from ..core.checks import require_finite, require_non_negative, require_positive
+from ..core.entry import entry
+from .base import Kernel
+from .distances import squared_distances, summed_differences
+from .parameters import as_parameter
+from .points import Points, as_points
+
+_MEDIAN_SAMPLE = 1000
+# exp(−r) is zero here in any dtype, and r² is still finite.
+_FAR = 1e4
+
+
+class _Stationary(Kernel):
+    lengthscale: Float[Array, "..."]
+    variance: Float[Array, ""]
+
+    def __init__(self, lengthscale: Numeric = 1.0, variance: Numeric = 1.0):
+        self.lengthscale = as_parameter(
+            lengthscale, "lengthscale", require_positive, per_feature=True
+        )
+        self.variance = as_parameter(variance, "variance", require_non_negative)
+
+    @abc.abstractmethod
+    def correlation(
+        self, a: Points, b: Points, inverse_scale: Float[Array, " d"]
+    ) -> Float[Array, "n m"]: ...
+
+    def check(self) -> None:
+        require_positive(jnp.asarray(self.lengthscale), "lengthscale")
+        require_non_negative(jnp.asarray(self.variance), "variance")
+
+    def _inverse_scale(self, a: Points) -> Float[Array, " d"]:
+        lengthscale = jnp.asarray(self.lengthscale, a.value.dtype)
+        dimension = a.value.shape[1]
+        if lengthscale.shape not in ((), (1,), (dimension,)):
+            raise ValueError(
+                f"`lengthscale` must be a scalar or one per feature, of which there "
+                f"are {dimension}, but has shape {lengthscale.shape}."
+            )
+        return jnp.broadcast_to(1 / lengthscale, (dimension,))
+
+    def pairwise(self, a: Points, b: Points) -> Float[Array, "n m"]:
+        a, b = a.flat(), b.flat()
+        variance = jnp.asarray(self.variance, a.value.dtype)
+        return variance * self.correlation(a, b, self._inverse_scale(a))
+
+    def diagonal(self, a: Points) -> Float[Array, " n"]:
+        return jnp.full(a.value.shape[0], self.variance, a.value.dtype)
+
+
+class RBF(_Stationary):
+    """`variance · exp(−‖x − y‖² / (2·lengthscale²))`.
+
+    `lengthscale` is a scalar or one per feature. scikit-learn's `gamma` is
+    `1 / (2·lengthscale²)`.
+    """
+
+    def correlation(
+        self, a: Points, b: Points, inverse_scale: Float[Array, " d"]
+    ) -> Float[Array, "n m"]:
+        return jnp.exp(-0.5 * squared_distances(a, b, inverse_scale))
+
+
+class Laplacian(_Stationary):
+    """`variance · exp(−‖x − y‖₁ / lengthscale)`."""
+
+    def correlation(
+        self, a: Points, b: Points, inverse_scale: Float[Array, " d"]
+    ) -> Float[Array, "n m"]:
+        return jnp.exp(-summed_differences(jnp.abs, a, b, inverse_scale))
+
+
+class Matern(_Stationary):
+    """The Matérn kernel on Euclidean distance, for `nu` of 0.5, 1.5 or 2.5.
+
+    With r = √(2·nu)·‖x − y‖/lengthscale, it is `variance · exp(−r)` times 1, `1 + r`
+    or `1 + r + r²/3`. At x = y, derivatives are right up to the second order, where
+    they exist.
+    """
+
+    nu: float = eqx.field(static=True)
+
+    def __init__(self, nu: float, lengthscale: Numeric = 1.0, variance: Numeric = 1.0):
+        if isinstance(nu, jax.core.Tracer) or nu not in (0.5, 1.5, 2.5):
+            raise ValueError(f"`nu` must be a static 0.5, 1.5 or 2.5, but got {nu}.")
+        self.nu = float(nu)
+        super().__init__(lengthscale, variance)
+
+    def correlation(
+        self, a: Points, b: Points, inverse_scale: Float[Array, " d"]
+    ) -> Float[Array, "n m"]:
+        if self.nu == 0.5:
+            # The kink at zero would turn the fast form's error into its square root.
+            squared = summed_differences(jnp.square, a, b, inverse_scale)
+        else:
+            squared = 2 * self.nu * squared_distances(a, b, inverse_scale)
+        apart = squared > 0
+        r = jnp.sqrt(jnp.where(apart, jnp.minimum(squared, _FAR**2), 1))
+        if self.nu == 0.5:
+            polynomial, curvature = 1, 0
+        elif self.nu == 1.5:
+            polynomial, curvature = 1 + r, 1 / 2
+        else:
+            polynomial, curvature = 1 + r + r * r / 3, 1 / 6
+        # The root has no derivative at zero, but the kernel's series there does.
+        return jnp.where(apart, polynomial * jnp.exp(-r), 1 - curvature * squared)
+
+
+def median_lengthscale(x: Numeric, *, key: PRNGKeyArray) -> Float[Array, ""]:
+    """The median distance between distinct points, over at most 1000 of them.
+
+    A usual first guess at a length scale. It is 1 if all the points are equal.
+    """
+    return _median_distance(as_points(x, "x"), key)
+
+
+@entry
+def _median_distance(x: Points, key: PRNGKeyArray) -> Float[Array, ""]:
+    require_finite(x.value, "x")
+    key, n = as_key(key), x.value.shape[0]
+    if n > _MEDIAN_SAMPLE:
+        rows = jax.random.choice(key, n, (_MEDIAN_SAMPLE,), replace=False)
+        x = jax.tree.map(lambda part: part[rows], x)
+    x = x.flat()
+    extent = jax.lax.stop_gradient(jnp.ptp(x.value, axis=0).max())
+    unit = jnp.where(extent > 0, extent, 1)
+    squared = summed_differences(jnp.square, x, x, jnp.full(x.value.shape[1], 1 / unit))
+    apart = jnp.triu(squared) > 0
+    distances = jnp.where(apart, jnp.sqrt(jnp.where(apart, squared, 1)), jnp.nan)
+    return jnp.where(apart.any(), unit * jnp.nanmedian(distances), 1)

@@ -1,0 +1,1 @@
+"""Small dense linear algebra, with derivatives that survive rank deficiency."""

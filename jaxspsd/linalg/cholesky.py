@@ -1,0 +1,158 @@
+"""Cholesky factorisation with pivoting, in static shapes.
+
+Pivots at round-off are *dead*: they come last, and their columns are zero.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int
+
+from ..core.transforms import differentiate_as
+from .dense import epsilon, symmetrised
+
+PIVOT_FLOOR = 10
+"""A pivot below this many eps of the largest diagonal entry is round-off."""
+RANK_FLOOR = 100
+"""The same for the numerical rank: looser, so that no round-off pivot counts."""
+_PANEL = 128
+
+PivotRule = Callable[[Array, Any], tuple[Int[Array, ""], Bool[Array, ""]]]
+"""Given the residual diagonal and `side`: the next pivot, and whether there is one."""
+
+
+class Elimination(NamedTuple):
+    pivots: Int[Array, " steps"]
+    live: Bool[Array, " steps"]
+    rows: Float[Array, "steps m"]
+    """The factor, transposed."""
+    residual: Float[Array, " m"]
+    """The diagonal that is left: exactly zero at the pivots."""
+
+
+def eliminate(
+    matrix: Float[Array, "m m"],
+    residual: Float[Array, " m"],
+    steps: int,
+    rule: PivotRule,
+    side: Float[Array, "p m"] | None = None,
+) -> Elimination:
+    """Run `steps` steps on `matrix`, whose diagonal is `residual`, pivoting by `rule`.
+
+    The rows of `side` are further rows of the matrix: eliminated, but never pivots.
+    """
+
+    def step(t: Array, state: tuple[Elimination, Any]) -> tuple[Elimination, Any]:
+        (pivots, live, rows, residual), side = state
+        j, found = rule(residual, side)
+        inverse = jnp.where(found, jax.lax.rsqrt(residual[j]), 0)
+        is_pivot = found & (jnp.arange(len(residual)) == j)
+        row = jnp.where(is_pivot, residual, matrix[j] - rows[:, j] @ rows) * inverse
+        residual = jnp.where(is_pivot | (residual == 0), 0, residual - row * row)
+        if side is not None:
+            side = side - jnp.outer(side[:, j] * inverse, row)
+        pivots, live = pivots.at[t].set(j.astype(jnp.int32)), live.at[t].set(found)
+        return Elimination(pivots, live, rows.at[t].set(row), residual), side
+
+    start = Elimination(
+        jnp.zeros(steps, jnp.int32),
+        jnp.zeros(steps, bool),
+        jnp.zeros((steps, len(residual)), matrix.dtype),
+        residual,
+    )
+    return jax.lax.fori_loop(0, steps, step, (start, side))[0]
+
+
+def invert_lower(
+    lower: Float[Array, "c c"], live: Bool[Array, " c"]
+) -> Float[Array, "c c"]:
+    """The inverse of the live part of the lower triangle, and zero elsewhere."""
+    both = live[:, None] & live[None, :]
+    identity = jnp.eye(len(live), dtype=lower.dtype)
+    inverse = solve_triangular(jnp.where(both, lower, identity), identity, lower=True)
+    return jnp.where(both, inverse, 0)
+
+
+@jax.custom_jvp
+def inverse_root_of(
+    matrix: Float[Array, "c c"], inverse: Float[Array, "c c"]
+) -> Float[Array, "c c"]:
+    """`inverse`, a known L⁻¹ for `matrix` = LLᵀ, as a differentiable function of it."""
+    del matrix
+    return inverse
+
+
+@inverse_root_of.defjvp
+def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inverse = inverse_root_of(*primals)
+    # The rule is traced outside the caller's precision context.
+    with jax.default_matmul_precision("highest"):
+        change = inverse @ symmetrised(tangents[0]) @ inverse.T
+        lower_half = jnp.tril(change) - jnp.diag(jnp.diagonal(change)) / 2
+        return inverse, -lower_half @ inverse
+
+
+def numerical_rank(inverse: Float[Array, "c c"], scale: Array) -> Int[Array, ""]:
+    """The pivots that stand clear of round-off, given L⁻¹.
+
+    A pivot's error grows with the coefficients that eliminated it. The norm of its row
+    of L⁻¹ accounts for them, so the count does not depend on the pivot order.
+    """
+    weight = jnp.sum(jnp.square(inverse * jnp.sqrt(scale)), axis=1)
+    clear = (weight > 0) & (weight * RANK_FLOOR * epsilon(inverse) < 1)
+    return jnp.sum(clear, dtype=jnp.int32)
+
+
+class PivotedCholesky(NamedTuple):
+    """`matrix ≈ root @ root.T`, where `root[order]` is a lower triangle L."""
+
+    order: Int[Array, " c"]
+    live: Bool[Array, " c"]
+    root: Float[Array, "c c"]
+    inverse: Float[Array, "c c"]
+    """L⁻¹."""
+    rank: Int[Array, ""]
+    leftover: Float[Array, ""]
+    """The largest entry of `matrix - root @ root.T`: round-off if `matrix` is PSD."""
+
+
+def pivoted_factor(
+    matrix: Float[Array, "c c"], floor: Array | float | None = None
+) -> PivotedCholesky:
+    """Factor with the largest pivot first, down to pivots of size `floor`.
+
+    The order and the live set are constants to the derivative.
+    """
+    fixed = jax.lax.stop_gradient(matrix)
+    size, scale = len(fixed), jnp.diagonal(fixed).max()
+    least = PIVOT_FLOOR * epsilon(fixed) * scale if floor is None else floor
+    panels = -(-size // _PANEL)
+    width = -(-size // panels)
+
+    def largest(residual: Array, _: None) -> tuple[Array, Array]:
+        # A negative entry shows how large this matrix's own errors are.
+        noise = jnp.maximum(jnp.maximum(least, 0), -residual.min())
+        return jnp.argmax(residual), residual.max() > noise
+
+    def panel(state: tuple[Array, Array], _: None) -> tuple[Any, Elimination]:
+        trailing, residual = state
+        done = eliminate(trailing, residual, width, largest)
+        return (trailing - done.rows.T @ done.rows, done.residual), done
+
+    start = (fixed, jnp.diagonal(fixed))
+    (trailing, _), done = jax.lax.scan(panel, start, length=panels)
+    live = done.live.reshape(-1)[:size]
+    root = done.rows.reshape(-1, size)[:size].T
+    position = jnp.arange(size, dtype=jnp.int32)
+    pivots = jnp.where(live, done.pivots.reshape(-1)[:size], size)
+    order = jnp.argsort((position + size).at[pivots].set(position, mode="drop"))
+
+    inverse = invert_lower(root[order], live)
+    rank = numerical_rank(inverse, scale)
+    inverse = inverse_root_of(matrix[order][:, order], inverse)
+    root = differentiate_as(root, matrix[:, order] @ inverse.T)
+    leftover = jnp.abs(trailing).max()
+    return PivotedCholesky(order, live, root, inverse, rank, leftover)

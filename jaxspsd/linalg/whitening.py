@@ -1,0 +1,59 @@
+"""A map to an orthonormal basis, found from Gram matrices alone."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .cholesky import PIVOT_FLOOR, invert_lower, pivoted_factor
+from .dense import epsilon, nonzero
+
+_PASSES = 3
+# Shorter columns, relative to the longest, are not scaled up to unit norm.
+_SHORTEST = 1e-3
+
+
+def rough_whitening(
+    gram: Float[Array, "c c"], gram_after: Callable[[Array], Array]
+) -> Float[Array, "c c"]:
+    """T such that the columns of CT are nearly orthonormal, or zero, and span C.
+
+    `gram` is CᵀC, and `gram_after(T)` is (CT)ᵀ(CT), computed from C itself. One Gram
+    matrix resolves singular values down to about √eps only. So each pass settles the
+    columns that it can, and magnifies what is left of the others for the next. A
+    well-conditioned C needs no second pass.
+    """
+    eps, size = epsilon(gram), len(gram)
+    resolution = (PIVOT_FLOOR * eps) ** (1 / _PASSES)
+    norms = jnp.sqrt(jnp.diagonal(gram))
+    present = norms > 0
+    norms = nonzero(jnp.maximum(norms, _SHORTEST * norms.max()))
+    identity = jnp.eye(size, dtype=gram.dtype)
+
+    def refine(state: tuple) -> tuple:
+        passes, transform, gram, _, _ = state
+        factor = pivoted_factor(gram, resolution**2)
+        residual = identity - factor.root[factor.order] @ factor.inverse
+        step = jnp.where(factor.live[:, None], factor.inverse, residual / resolution)
+        transform = transform[:, factor.order] @ step.T
+        # A pivot that took large coefficients to reach may be the Gram matrix's error.
+        settled = factor.live & (jnp.sum(step * step, axis=1) * eps < 0.02)
+        done = (settled.sum() == present.sum()) | (passes + 1 == _PASSES)
+        gram = jax.lax.cond(done, lambda _: gram, gram_after, transform)
+        return passes + 1, transform, gram, settled, done
+
+    start = (0, jnp.diag(present / norms), gram / jnp.outer(norms, norms), present, False)
+    _, transform, _, settled, _ = jax.lax.while_loop(lambda s: ~s[-1], refine, start)
+    # Forming CT errs by about eps times the norm of a column of T.
+    error = eps * jnp.linalg.norm(norms[:, None] * transform, axis=0)
+    return jnp.where((settled & (error < 0.25))[None, :], transform, 0)
+
+
+def polishing(
+    gram: Float[Array, "c c"],
+) -> tuple[Float[Array, "c c"], Bool[Array, " c"]]:
+    """The upper triangle that makes a nearly orthonormal basis exact; its live set."""
+    live = jnp.diagonal(gram) != 0
+    lower = jnp.linalg.cholesky(gram + jnp.diag((~live).astype(gram.dtype)))
+    return invert_lower(lower, live).T, live

@@ -1,0 +1,1 @@
+"""The only code that touches kernel entries: tiles, padding and passes."""

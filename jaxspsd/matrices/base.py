@@ -1,0 +1,139 @@
+"""What samplers and models may ask of a symmetric matrix."""
+
+import abc
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..core.arguments import Numeric, as_array, as_scalar
+from ..core.checks import is_concrete, non_finite, require, require_finite
+from ..core.entry import entry
+from ..core.transforms import constant
+from ..kernels.base import KernelLike
+from ..linalg.dense import symmetrised
+from .memory import require_room
+from .rows import apply_to_columns, as_indices
+from .sites import Sites, entries
+from .tiling import Tiling
+
+
+class Matrix(eqx.Module):
+    """A symmetric n × n matrix plus `shift` times the identity.
+
+    The methods up to `shifted` serve users. The rest serve the layers above, and work
+    on row arrays.
+    """
+
+    kernel: eqx.AbstractVar[KernelLike | None]
+    sites: eqx.AbstractVar[Sites]
+    shift: eqx.AbstractVar[Float[Array, ""] | None]
+    tiling: eqx.AbstractVar[Tiling]
+
+    # Stops NumPy from treating the matrix as a scalar in `array @ matrix`.
+    __array_ufunc__ = None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """`(n, n)`."""
+        return self.tiling.n, self.tiling.n
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype:
+        """float32 or float64."""
+
+    @entry
+    def __matmul__(self, other: Numeric) -> Float[Array, "n ..."]:
+        """The product with a vector or a matrix, in one pass over the entries."""
+        self.check()
+        product = apply_to_columns(self.times, other, "other", self.tiling, self.dtype)
+        return with_finite_entries(product)
+
+    def __rmatmul__(self, other: Numeric) -> Float[Array, "... n"]:
+        return (self @ as_array(other, "other").T).T
+
+    @entry
+    def diagonal(self) -> Float[Array, " n"]:
+        """The n diagonal entries."""
+        self.check()
+        return self.tiling.unpad(self.padded_diagonal())
+
+    @entry
+    def columns(self, indices: Numeric) -> Float[Array, "n c"]:
+        """`K[:, indices]`."""
+        self.check()
+        indices = as_indices(indices, "indices", self.tiling.n)
+        require_room((self.tiling.n, len(indices)), self.dtype)
+        return self.tiling.unpad(with_finite_entries(self.against(self.at(indices))))
+
+    @entry
+    def to_dense(self) -> Float[Array, "n n"]:
+        """All n² entries, for tests and small problems."""
+        return symmetrised(self.columns(jnp.arange(self.tiling.n)))
+
+    def shifted(self, s: Numeric) -> Self:
+        """K + sI, still lazy. `s` may be negative."""
+        s = as_scalar(s, "s", self.dtype)
+        shift = s if self.shift is None else self.shift + s
+        return eqx.tree_at(lambda K: K.shift, self, shift, is_leaf=lambda x: x is None)
+
+    def check(self) -> None:
+        """Require valid values. Run on every use: a pytree's leaves can be replaced."""
+        if self.sites.index.ndim != 1:
+            raise ValueError(
+                "`K` is a batch of matrices, as `vmap` returns. Use it inside a `vmap`."
+            )
+        if self.shift is not None and not is_concrete(self.shift):
+            require_finite(self.shift, "s")
+
+    def frozen(self) -> Self:
+        """The same matrix as a constant, for loops that choose indices."""
+        return constant(self)
+
+    def at(self, indices: Int[Array, " c"]) -> Sites:
+        """The sites of some rows. A negative index gives an absent one."""
+        return self.tiling.take(self.sites, indices).where(indices >= 0)
+
+    def block(self, a: Sites, b: Sites) -> Float[Array, "a b"]:
+        block = entries(self.kernel, a, b)
+        if self.shift is None:
+            return block
+        return block + jnp.where(a.coincide(b), self.shift, 0)
+
+    def against(self, columns: Sites) -> Float[Array, "padded c"]:
+        """The block between all the rows and `columns`."""
+        return self.tiling.map(lambda rows: self.block(rows, columns), self.sites)
+
+    @abc.abstractmethod
+    def unshifted_diagonal(self) -> Float[Array, " padded"]: ...
+
+    def padded_diagonal(self) -> Float[Array, " padded"]:
+        diagonal = self.unshifted_diagonal()
+        if self.shift is not None:
+            diagonal = diagonal + self.shift
+        return with_finite_entries(jnp.where(self.sites.present, diagonal, 0))
+
+    @abc.abstractmethod
+    def times(self, vectors: Float[Array, "padded k"]) -> Float[Array, "padded k"]: ...
+
+    def compress(self, basis: Float[Array, "padded c"]) -> Float[Array, "c c"]:
+        """`basisᵀ K basis`."""
+        return with_finite_entries(symmetrised(basis.T @ self.times(basis)))
+
+    def _plus_shift(self, product: Array, vectors: Array) -> Array:
+        return product if self.shift is None else product + self.shift * vectors
+
+
+def with_finite_entries(computed: Array) -> Array:
+    """`computed`, required to show no sign of a NaN or an infinity in the matrix."""
+    found = non_finite(computed)
+    require(
+        found == 0,
+        "`K` must be finite, but its entries gave {}: its `kernel` returned that, or "
+        "overflowed.",
+        found,
+    )
+    return computed

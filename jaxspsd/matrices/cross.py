@@ -1,0 +1,47 @@
+"""The kernel matrix between new points and a matrix's own."""
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.arguments import Numeric
+from ..core.entry import entry
+from ..kernels.points import Points
+from .expansion import Expansion
+from .memory import require_room
+from .rows import as_columns
+from .sites import Sites, entries
+
+
+class CrossMatrix(eqx.Module):
+    """A lazy m × n kernel matrix, as `KernelMatrix.cross` returns."""
+
+    expansion: Expansion
+    points: Points
+
+    def __repr__(self) -> str:
+        return f"CrossMatrix(shape={self.shape}, dtype={self.dtype})"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.points.value.shape[0], self.expansion.tiling.n
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.points.value.dtype
+
+    @entry
+    def __matmul__(self, other: Numeric) -> Float[Array, "m ..."]:
+        weights = as_columns(other, "other", self.expansion.tiling, self.dtype)
+        product = self.expansion.with_weights(weights)(self.points)
+        return product[:, 0] if jnp.ndim(other) == 1 else product
+
+    @entry
+    def to_dense(self) -> Float[Array, "m n"]:
+        require_room(self.shape, self.dtype)
+        kernel, anchors = self.expansion.kernel, self.expansion.anchors
+        block = self.expansion.stream(
+            lambda points: entries(kernel, Sites.outside(points), anchors), self.points
+        )
+        return block[:, : self.shape[1]]

@@ -1,0 +1,85 @@
+"""Weighted sums of kernel functions: how anything extends to new points."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Float
+
+from ..core.checks import require_finite
+from ..kernels.base import KernelLike, evaluator
+from ..kernels.points import Points
+from .base import Matrix, with_finite_entries
+from .sites import Sites, entries
+from .tiling import Tiling
+
+
+class Expansion(eqx.Module):
+    """The function x ↦ Σᵢ k(x, anchorᵢ)·weights[i].
+
+    The anchors are a few sites, or all the matrix's rows. For a stored matrix there is
+    no kernel, and a new point is its row of the m × n cross block.
+    """
+
+    kernel: KernelLike | None
+    anchors: Sites
+    weights: Float[Array, "anchors r"]
+    tiling: Tiling
+    """The matrix's."""
+    on_all_rows: bool = eqx.field(static=True)
+
+    @staticmethod
+    def over(K: Matrix, anchors: Sites, weights: Array) -> "Expansion":
+        if K.kernel is None:
+            anchors = Sites(anchors.index, None)
+        return Expansion(K.kernel, anchors, weights, K.tiling, on_all_rows=False)
+
+    @staticmethod
+    def over_rows(K: Matrix, weights: Array) -> "Expansion":
+        anchors = Expansion.over(K, K.sites, weights).anchors
+        return Expansion(K.kernel, anchors, weights, K.tiling, on_all_rows=True)
+
+    def with_weights(self, weights: Array) -> "Expansion":
+        return eqx.tree_at(lambda expansion: expansion.weights, self, weights)
+
+    def times(self, matrix: Float[Array, "r k"]) -> "Expansion":
+        return self.with_weights(self.weights @ matrix)
+
+    def read(self, points: Points, name: str = "x_new") -> Points:
+        """`points`, checked to be like the anchors, and in their dtype."""
+        if self.anchors.points is None:
+            shape, what = (self.tiling.n,), "the block between m new rows and K's"
+        else:
+            shape, what = self.anchors.points.value.shape[1:], "m points like those of K"
+        if points.value.shape[1:] != shape:
+            raise ValueError(
+                f"`{name}` must be {what}, of shape (m, {', '.join(map(str, shape))}), "
+                f"but has shape {points.value.shape}."
+            )
+        return points.astype(self.weights.dtype)
+
+    def block(self, points: Points) -> Float[Array, "m r"]:
+        """The values at one tile of points."""
+        sites = Sites.outside(points)
+
+        def part(anchors: Sites, weights: Array) -> Array:
+            return entries(self.kernel, sites, anchors) @ weights
+
+        if self.on_all_rows:
+            return self.tiling.sum(part, self.anchors, self.weights)
+        return part(self.anchors, self.weights)
+
+    def stream(self, function: Callable[[Points], Any], points: Points) -> Any:
+        """Apply `function` to a user's new points, tile by tile."""
+        points = self.read(points)
+        require_finite(points.value, "x_new")
+        if self.kernel is not None:
+            evaluator(self.kernel).check()
+        tiling = self.tiling.resized(points.value.shape[0])
+        padded = jax.tree.map(lambda part: tiling.pad(part, "edge"), points)
+        result = jax.tree.map(tiling.unpad, tiling.map(function, padded))
+        return jax.tree.map(with_finite_entries, result)
+
+    def __call__(self, points: Points) -> Float[Array, "m r"]:
+        return self.stream(self.block, points)

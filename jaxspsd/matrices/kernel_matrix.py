@@ -1,0 +1,94 @@
+"""The kernel matrix of a set of points."""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ..core.arguments import Numeric, as_count
+from ..core.checks import require_finite
+from ..core.transforms import constant
+from ..kernels.base import Frozen, KernelLike, as_kernel, evaluator
+from ..kernels.points import Points, as_points
+from .base import Matrix, with_finite_entries
+from .cross import CrossMatrix
+from .expansion import Expansion
+from .sites import ABSENT, Sites
+from .tiling import Tiling
+
+
+class KernelMatrix(Matrix):
+    """The n × n matrix `kernel(x[i], x[j])`, computed tile by tile and never stored.
+
+    **Arguments:**
+
+    - `kernel`: one of the library's, or any callable from two single points to a
+        scalar. A plain function is static; a module's arrays are differentiable.
+    - `x`: the points, along the first axis. Shape `(n,)` means one dimension. Their
+        dtype is the matrix's.
+    - `block_size`: the most rows in a tile. It changes speed and memory, not results.
+    """
+
+    kernel: KernelLike
+    sites: Sites
+    shift: Float[Array, ""] | None
+    tiling: Tiling
+
+    def __init__(self, kernel: KernelLike, x: Numeric, *, block_size: int | None = None):
+        self.kernel = as_kernel(kernel)
+        points = as_points(x, "x")
+        if block_size is not None:
+            block_size = as_count(block_size, "block_size")
+        self.tiling = tiling = Tiling(points.value.shape[0], block_size)
+        # Padding repeats a real point, on which any kernel is defined.
+        points = jax.tree.map(lambda part: tiling.pad(part, "edge"), points)
+        self.sites = Sites(jnp.where(tiling.is_real(), tiling.index(), ABSENT), points)
+        self.shift = None
+
+    def __repr__(self) -> str:
+        kernel = type(self.kernel).__name__
+        return f"KernelMatrix({kernel}, shape={self.shape}, dtype={self.dtype})"
+
+    @property
+    def points(self) -> Points:
+        assert self.sites.points is not None
+        return self.sites.points
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.points.value.dtype
+
+    def cross(self, x_new: Numeric) -> CrossMatrix:
+        """The lazy m × n matrix `kernel(x_new[i], x[j])`. It carries no shift."""
+        unweighted = Expansion.over_rows(self, jnp.zeros((0, 0), self.dtype))
+        return CrossMatrix(unweighted, unweighted.read(as_points(x_new, "x_new")))
+
+    def check(self) -> None:
+        super().check()
+        evaluator(self.kernel).check()
+        require_finite(self.points.value, "x")
+
+    def frozen(self) -> Self:
+        kernel = Frozen(evaluator(self.kernel))
+        return constant(eqx.tree_at(lambda K: K.kernel, self, kernel))
+
+    def unshifted_diagonal(self) -> Float[Array, " padded"]:
+        return self.tiling.map(evaluator(self.kernel).diagonal, self.points)
+
+    def times(self, vectors: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
+        def pair(a: tuple[Sites, Array], b: tuple[Sites, Array]) -> tuple[Array, Array]:
+            block = self.block(a[0], b[0])
+            return block @ b[1], block.T @ a[1]
+
+        return self.tiling.sweep(pair, (self.sites, vectors))
+
+    def compress(self, basis: Float[Array, "padded c"]) -> Float[Array, "c c"]:
+        half = self.tiling.half_sum(
+            lambda a, b: self.block(a[0], b[0]) @ b[1],
+            lambda a, product: a[1].T @ product,
+            (self.sites, basis),
+        )
+        return with_finite_entries(half + half.T)

@@ -1,0 +1,66 @@
+"""Random row arrays and random rows. No draw depends on the tile size."""
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..linalg.dense import magnitude
+from .tiling import Tiling
+
+# Far below the logarithm of any positive float32, and small enough to keep the noise.
+_LOG_OF_ZERO = -200.0
+
+
+def gaussian(
+    tiling: Tiling, count: int, dtype: DTypeLike, key: PRNGKeyArray
+) -> Float[Array, "padded count"]:
+    return tiling.masked(jax.random.normal(key, (tiling.padded, count), dtype))
+
+
+def signs(
+    rows: int, count: int, dtype: DTypeLike, key: PRNGKeyArray
+) -> Float[Array, "rows count"]:
+    """Independent ±1, 32 from each random word: far cheaper than Gaussians."""
+    words = jax.random.bits(key, (rows, -(-count // 32), 1), jnp.uint32)
+    bits = (words >> jnp.arange(32, dtype=jnp.uint32)[None, None]) & 1
+    return 2 * bits.reshape(rows, -1)[:, :count].astype(dtype) - 1
+
+
+def is_among(tiling: Tiling, indices: Int[Array, " c"]) -> Bool[Array, " padded"]:
+    """Which rows `indices` names. Negative indices name none."""
+    indices = jnp.where(indices < 0, tiling.padded, indices)
+    return (tiling.index() < 0).at[indices].set(True, mode="drop")
+
+
+def race(
+    tiling: Tiling,
+    weights: Float[Array, " padded"],
+    count: int,
+    key: PRNGKeyArray,
+    exclude: Int[Array, " c"] | None = None,
+) -> tuple[Float[Array, " count"], Int[Array, " count"]]:
+    """The first `count` rows to arrive, at rates `weights`, and −log of their times.
+
+    This is drawing in proportion to `weights` without replacement. Time is in units of
+    the largest weight. Rows of zero weight come last, in uniformly random order.
+    """
+    rates = (weights / magnitude(weights)).astype(jnp.float32)
+    scores = jnp.where(rates > 0, jnp.log(rates), _LOG_OF_ZERO)
+    scores += jax.random.gumbel(key, scores.shape, jnp.float32)
+    if exclude is not None:
+        scores = jnp.where(is_among(tiling, exclude), 2 * _LOG_OF_ZERO, scores)
+    return tiling.top_k(scores, count)
+
+
+def draw(
+    tiling: Tiling,
+    weights: Float[Array, " padded"] | None,
+    count: int,
+    key: PRNGKeyArray,
+    exclude: Int[Array, " c"] | None = None,
+) -> Int[Array, " count"]:
+    """Distinct rows outside `exclude`, in proportion to `weights`, or uniformly."""
+    if weights is None:
+        weights = tiling.is_real().astype(jnp.float32)
+    return race(tiling, weights, count, key, exclude)[1]

@@ -1,0 +1,71 @@
+"""Reading a user's n-sized arguments into row arrays, and giving results back."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Float, Int
+
+from ..core.arguments import Numeric, as_array
+from ..core.checks import require, require_finite, require_non_negative
+from .tiling import Tiling
+
+
+def as_columns(
+    value: Numeric, name: str, tiling: Tiling, dtype: DTypeLike
+) -> Float[Array, "padded k"]:
+    """A finite vector or matrix of n rows, as a row array of columns."""
+    array = as_array(value, name)
+    if array.ndim not in (1, 2) or array.shape[0] != tiling.n or array.size == 0:
+        raise ValueError(
+            f"`{name}` must have shape ({tiling.n},) or ({tiling.n}, k), one row for "
+            f"each row of the matrix, but has shape {array.shape}."
+        )
+    array = jnp.asarray(array, dtype)
+    require_finite(array, name)
+    return tiling.pad(array.reshape(tiling.n, -1))
+
+
+def apply_to_columns(
+    function: Callable[[Array], Array],
+    value: Numeric,
+    name: str,
+    tiling: Tiling,
+    dtype: DTypeLike,
+) -> Float[Array, "n ..."]:
+    """Apply a map of row arrays to a vector or a matrix, keeping its shape."""
+    result = function(as_columns(value, name, tiling, dtype))
+    return tiling.unpad(result[:, 0] if jnp.ndim(value) == 1 else result)
+
+
+def as_noise(noise: Numeric, tiling: Tiling, dtype: DTypeLike) -> Float[Array, "..."]:
+    """A non-negative scalar, or a row array of them."""
+    array = jnp.asarray(as_array(noise, "noise"), dtype)
+    if array.shape not in ((), (tiling.n,)):
+        raise ValueError(
+            f"`noise` must be a scalar or have shape ({tiling.n},), one variance for "
+            f"each row, but has shape {array.shape}."
+        )
+    require_non_negative(array, "noise")
+    return tiling.pad(array) if array.ndim else array
+
+
+def as_indices(value: Numeric, name: str, n: int) -> Int[Array, " c"]:
+    """Column numbers, each from 0 to n − 1."""
+    indices = as_array(value, name)
+    if indices.ndim != 1 or indices.size == 0:
+        raise ValueError(
+            f"`{name}` must be a vector of at least one column index, but has shape "
+            f"{indices.shape}. Points go in `Landmarks`, and a matrix in `Projection`."
+        )
+    if not jnp.issubdtype(indices.dtype, jnp.integer):
+        raise TypeError(
+            f"`{name}` must hold integer column indices from 0 to {n - 1}, but has "
+            f"dtype {indices.dtype}."
+        )
+    if indices.dtype.itemsize < 4:
+        indices = indices.astype(jnp.int32)
+    message = f"`{name}` must hold column indices from 0 to {n - 1}, but it holds {{}}."
+    require(indices.min() >= 0, message, indices.min())
+    require(indices.max() < n, message, indices.max())
+    return jnp.asarray(indices, jnp.int32)

@@ -1,0 +1,123 @@
+"""The three ways to sketch a matrix: columns, landmarks and projections."""
+
+from typing import Annotated, Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..core.arguments import TRACED, Numeric, as_array, working_dtype
+from ..core.checks import is_concrete, require_finite
+from ..kernels.points import Points, as_points
+from .base import Matrix, with_finite_entries
+from .basis import orthonormal_basis
+from .expansion import Expansion
+from .memory import require_memory
+from .rows import as_columns, as_indices
+from .sites import ABSENT, Sites
+
+SketchLike = Annotated[Any, TRACED]
+"""Integer column indices, `Landmarks` or a `Projection`."""
+
+
+class Landmarks(eqx.Module):
+    """The sketch C = kernel(x, z), for any points `z`. It is differentiable in `z`."""
+
+    z: Float[Array, "c ..."]
+    remainder: Float[Array, "c ..."] | None
+
+    def __init__(self, z: Numeric):
+        points = jax.tree.map(jnp.asarray, as_points(z, "z"))
+        self.z, self.remainder = points.value, points.remainder
+
+
+class Projection(eqx.Module):
+    """The sketch C = KP, for an n × c matrix `P`. It needs only products with K."""
+
+    P: Float[Array, "n c"]
+
+    def __init__(self, P: Numeric):
+        P = as_array(P, "P")
+        if P.ndim != 2 or P.size == 0:
+            raise ValueError(f"`P` must have shape (n, c), but has shape {P.shape}.")
+        if is_concrete(P):
+            require_finite(P, "P")
+        self.P = jnp.asarray(P, working_dtype(P.dtype))
+
+
+class SiteSketch(NamedTuple):
+    """The block between the rows and `sites`, which are columns or landmarks."""
+
+    sites: Sites
+    indices: Int[Array, " c"] | None
+
+    @property
+    def width(self) -> int:
+        return len(self.sites.index)
+
+    def of(self, K: Matrix) -> Float[Array, "padded c"]:
+        return with_finite_entries(K.against(self.sites))
+
+    def expansion(self, K: Matrix, transform: Array) -> Expansion:
+        """`self.of(K) @ transform`, as a function of new points."""
+        return Expansion.over(K, self.sites, transform)
+
+
+class ProjectionSketch(NamedTuple):
+    """The product with orthonormal `directions`."""
+
+    directions: Float[Array, "padded c"]
+    indices: None = None
+
+    @property
+    def width(self) -> int:
+        return self.directions.shape[1]
+
+    def of(self, K: Matrix) -> Float[Array, "padded c"]:
+        return with_finite_entries(K.times(self.directions))
+
+    def expansion(self, K: Matrix, transform: Array) -> Expansion:
+        return Expansion.over_rows(K, self.directions @ transform)
+
+
+Sketch = SiteSketch | ProjectionSketch
+
+
+def without_repeats(indices: Int[Array, " c"]) -> Int[Array, " c"]:
+    """`indices`, with every repeat of an earlier one made absent."""
+    repeated = jnp.tril(indices[:, None] == indices[None, :], -1).any(axis=1)
+    return jnp.where(repeated, ABSENT, indices)
+
+
+def as_sketch(K: Matrix, sketch: SketchLike) -> Sketch:
+    """Check a user's sketch against `K`, and that a model of its width fits."""
+    if isinstance(sketch, Projection):
+        P = as_columns(sketch.P, "P", K.tiling, K.dtype)
+        require_memory(K.tiling.padded, P.shape[1], K.dtype)
+        # Models depend on the span alone, and P's own conditioning would cost digits.
+        return ProjectionSketch(orthonormal_basis(K.tiling, P).vectors)
+    if isinstance(sketch, Landmarks):
+        result = SiteSketch(_landmark_sites(K, sketch), None)
+    else:
+        indices = as_indices(sketch, "sketch", K.tiling.n)
+        require_memory(K.tiling.padded, len(indices), K.dtype)
+        return SiteSketch(K.at(without_repeats(indices)), indices)
+    require_memory(K.tiling.padded, result.width, K.dtype)
+    return result
+
+
+def _landmark_sites(K: Matrix, landmarks: Landmarks) -> Sites:
+    if K.kernel is None:
+        raise TypeError(
+            "`Landmarks` need a kernel to evaluate, but `K` is an array or an "
+            "operator. Pass a `KernelMatrix`, or column indices."
+        )
+    if K.shift is not None:
+        raise ValueError(
+            "`Landmarks` cannot sketch a shifted `K`: a landmark is no row of the "
+            "matrix, so the shift has no entry in its column."
+        )
+    require_finite(landmarks.z, "z")
+    like_rows = Expansion.over_rows(K, jnp.zeros((0, 0), K.dtype))
+    return Sites.outside(like_rows.read(Points(landmarks.z, landmarks.remainder), "z"))

@@ -1,0 +1,1 @@
+"""Models: a matrix and a sketch give an approximation."""

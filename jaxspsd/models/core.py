@@ -1,0 +1,47 @@
+"""Approximations of the form Q·T·Qᵀ + δ(I − QQᵀ), for an orthonormal Q."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ..approximations.approximation import Approximation
+from ..approximations.low_rank import Deflated, Factor
+from ..linalg.cholesky import PIVOT_FLOOR, pivoted_factor
+from ..linalg.dense import epsilon, magnitude
+from ..matrices.base import Matrix
+from ..matrices.basis import Basis
+from ..matrices.definiteness import checked_diagonal, require_psd
+from ..matrices.sketches import Sketch
+
+
+def from_core(
+    K: Matrix,
+    sketch: Sketch,
+    basis: Basis,
+    core: Float[Array, "c c"],
+    shift: Float[Array, ""] | None = None,
+) -> Approximation:
+    """Store T = `core` by a root, which keeps it PSD under round-off."""
+    scale = magnitude(core)
+    # T's largest entry is about n times K's, so the usual floor would cut too deep.
+    factor = pivoted_factor(core, epsilon(core) * scale / 16)
+    require_psd(factor.leftover, scale, "factoring it on the sketch's span leaves {}")
+    if shift is None:
+        low_rank = Factor(K.tiling, basis.vectors @ factor.root)
+        transform = basis.transform @ factor.root
+    else:
+        low_rank = Deflated(K.tiling, basis.vectors, factor.root, shift[None])
+        transform = basis.transform
+    basis_map = sketch.expansion(K, transform)
+    return Approximation(low_rank, shift, basis_map, sketch.indices, factor.rank)
+
+
+def mean_left_out(
+    K: Matrix, kept: Float[Array, ""], dimension: Array | int
+) -> Float[Array, ""]:
+    """The mean eigenvalue outside a subspace of `dimension` that holds trace `kept`."""
+    trace = checked_diagonal(K).sum()
+    left, outside = trace - kept, K.sites.present.sum() - dimension
+    require_psd(-left, magnitude(trace), "a subspace leaves it a trace of {}")
+    # A shift made of round-off would pass a singular matrix off as definite.
+    is_real = (outside > 0) & (left > PIVOT_FLOOR * epsilon(trace) * trace)
+    return jnp.where(is_real, left / jnp.maximum(outside, 1).astype(left.dtype), 0)

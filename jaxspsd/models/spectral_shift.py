@@ -1,0 +1,99 @@
+"""Spectral shifting: a low-rank part plus a multiple of the identity."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..approximations.approximation import Approximation
+from ..core.arguments import Numeric, as_count, as_key, as_scalar
+from ..core.checks import is_concrete, require_non_negative
+from ..core.entry import entry
+from ..linalg.dense import magnitude, safe_sqrt
+from ..matrices.base import Matrix, with_finite_entries
+from ..matrices.basis import Basis, gram, orthonormal_basis
+from ..matrices.memory import require_memory
+from ..matrices.random import gaussian
+from ..matrices.sketches import Landmarks, Sketch, SketchLike, as_sketch
+from ..matrices.stored import MatrixLike, as_matrix
+from .core import from_core, mean_left_out
+
+P = ParamSpec("P")
+
+
+def shifting_model(model: Callable[P, Approximation]) -> Callable[P, Approximation]:
+    """`entry`, refusing an initial shift with landmarks while its value can be seen."""
+    compiled = entry(model)
+
+    @functools.wraps(model)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> Approximation:
+        shift: Any = kwargs.get("initial_shift", 0.0)
+        sketch = args[1] if len(args) > 1 else kwargs.get("sketch")
+        if isinstance(sketch, Landmarks):
+            if not is_concrete(shift) or np.any(np.asarray(shift) != 0):
+                raise ValueError(
+                    f"`initial_shift` must be a constant 0 with `Landmarks`, but got "
+                    f"{shift}: a landmark is no row of `K`, so the shift has no entry "
+                    "in its column."
+                )
+        return compiled(*args, **kwargs)
+
+    return checked
+
+
+def shifted_basis(K: Matrix, sketch: Sketch, initial_shift: Numeric) -> Basis:
+    """An orthonormal basis for the sketch of `K − initial_shift·I`."""
+    shift = as_scalar(initial_shift, "initial_shift", K.dtype)
+    require_non_negative(shift, "initial_shift")
+    return orthonormal_basis(K.tiling, sketch.of(K.shifted(-shift)))
+
+
+@shifting_model
+def spectral_shift(
+    K: MatrixLike,
+    sketch: SketchLike,
+    *,
+    initial_shift: Numeric = 0.0,
+    key: PRNGKeyArray | None = None,
+) -> Approximation:
+    """The best `C U Cᵀ + δI` in Frobenius norm, where C sketches `K − initial_shift·I`.
+
+    Prefer it to `prototype` when the spectrum decays slowly; with no initial shift it
+    is never worse. One pass over `K`: O(n²c) time and O(nc) memory. Wang, Luo and Zhang
+    (2016), Algorithm 5.
+    """
+    K = as_matrix(K)
+    checked = as_sketch(K, sketch)
+    basis = shifted_basis(K, checked, initial_shift)
+    core = K.compress(basis.vectors)
+    shift = mean_left_out(K, jnp.trace(core), basis.live.sum())
+    return from_core(K, checked, basis, core, shift)
+
+
+@entry
+def estimate_shift(
+    K: MatrixLike, target_rank: int, *, key: PRNGKeyArray, probes: int | None = None
+) -> Float[Array, ""]:
+    """The mean of K's eigenvalues beyond the largest `target_rank`: the paper's δ̄.
+
+    It is the `initial_shift` of Algorithm 5. A randomized SVD with `probes` columns, by
+    default `4 * target_rank`, finds the largest ones in two passes over `K`.
+    """
+    K = as_matrix(K)
+    k = as_count(target_rank, "target_rank", most=K.tiling.n)
+    probes = 4 * k if probes is None else as_count(probes, "probes", least=k)
+    probes = min(probes, K.tiling.n)
+    require_memory(K.tiling.padded, probes, K.dtype)
+    sketch = K.times(gaussian(K.tiling, probes, K.dtype, as_key(key)))
+    image = K.times(orthonormal_basis(K.tiling, with_finite_entries(sketch)).vectors)
+    # The singular values are the norms along the singular vectors. Taken so, the small
+    # ones keep their digits, and `eigh` stays off the derivative's path.
+    unit = magnitude(image)
+    vectors = jnp.linalg.eigh(gram(jax.lax.stop_gradient(image / unit)))[1]
+    leading = image @ vectors[:, -k:] / unit
+    kept = unit * safe_sqrt(jnp.sum(leading * leading, axis=0)).sum()
+    return mean_left_out(K, kept, k)

@@ -1,0 +1,1 @@
+"""Samplers: a matrix and a count give a sketch."""

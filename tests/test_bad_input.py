@@ -1,0 +1,133 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import COLUMNS, N, cloud, key, lazy, low_rank, normal
+
+import jaxspsd as sp
+
+X = cloud()
+Y = normal(N, dtype=np.float32)
+INDEFINITE = np.array([[1.0, 2.0], [2.0, 1.0]])
+
+
+def K():
+    return lazy(X)
+
+
+def A():
+    return sp.nystrom(K(), COLUMNS)
+
+
+def spoiled(array, value):
+    array = array.copy()
+    array.flat[3] = value
+    return array
+
+
+def not_a_number(x, y):
+    return jnp.log(x @ y)
+
+
+REFUSALS = {
+    r"`x` must be finite.*nan": lambda: lazy(spoiled(X, np.nan)),
+    r"`x` must be finite.*inf": lambda: lazy(jnp.asarray(spoiled(X, np.inf))),
+    r"`x` in `float32` must be finite": lambda: lazy([1e300, 1.0]),
+    r"`x` must hold at least one point": lambda: lazy(X[:0]),
+    r"`x` must be a dense array of real.*complex": lambda: lazy(X * 1j),
+    r"`x` must be an array of numbers": lambda: lazy([[1.0], [1.0, 2.0]]),
+    r"`lengthscale` must be positive.*0": lambda: sp.RBF(0.0),
+    r"`lengthscale`.*there are 5.*\(2,\)": lambda: lazy(X, [1.0, 2.0]).to_dense(),
+    r"`variance` must not be negative.*-1": lambda: sp.Linear(-1),
+    r"`nu` must be.*2": lambda: sp.Matern(2),
+    r"`degree` must be an integer.*2.5": lambda: sp.Polynomial(2.5),
+    r"`kernel` must be a kernel such as.*RBF": lambda: sp.KernelMatrix(sp.RBF, X),
+    r"`kernel` must map.*shape \(5,\)": lambda: sp.KernelMatrix(jnp.add, X).diagonal(),
+    r"`K` must be finite.*nan.*`kernel`": lambda: sp.nystrom(
+        sp.KernelMatrix(not_a_number, X), COLUMNS
+    ),
+    r"`block_size` must be at least 1.*0": lambda: sp.KernelMatrix(
+        sp.RBF(), X, block_size=0
+    ),
+    r"`K` must be a square matrix.*\(61, 5\)": lambda: sp.uniform(X, 3, key=key()),
+    r"`K` must be symmetric.*by 1": lambda: sp.nystrom([[1, 1], [0, 1]], [0]),
+    r"`K` must be finite.*inf": lambda: sp.nystrom([[1, 0], [0, np.inf]], [0]),
+    r"`count` must be from 1 to 61.*62": lambda: sp.uniform(K(), 62, key=key()),
+    r"`count` must be an integer.*2.0": lambda: sp.uniform(K(), 2.0, key=key()),
+    r"`count` sets an array's shape": lambda: jax.jit(sp.uniform)(K(), 3, key=key()),
+    r"`count` is 60, but `given` leaves only 59": lambda: sp.adaptive(
+        K(), 60, key=key(), given=[0, 1]
+    ),
+    r"`key` must be one PRNG key.*0": lambda: sp.uniform(K(), 3, key=0),
+    r"uniform\(\): missing.*'key'": lambda: sp.uniform(K(), 3),
+    r"`split` must add up to `count` = 6": lambda: sp.uniform_adaptive2(
+        K(), 6, key=key(), split=[1, 2, 4]
+    ),
+    r"`epsilon` must be in": lambda: sp.column_budget(3, 0),
+    r"`sketch`.*from 0 to 60.*61": lambda: sp.nystrom(K(), spoiled(COLUMNS, 61)),
+    r"`sketch`.*from 0 to 60.*-1": lambda: sp.nystrom(K(), spoiled(COLUMNS, -1)),
+    r"`sketch` must hold integer": lambda: sp.nystrom(K(), [0.0, 1.0]),
+    r"`sketch` must hold integer column indices from": lambda: sp.nystrom(K(), [2**32]),
+    r"`sketch` must be a vector": lambda: sp.nystrom(K(), X),
+    r"`initial_shift` must not be negative.*-0.5": lambda: sp.spectral_shift(
+        K(), COLUMNS, initial_shift=-0.5
+    ),
+    r"`probes` must be at least 5": lambda: sp.estimate_shift(K(), 5, key=key(), probes=2),
+    r"`y` must have shape \(61,\).*\(60,\)": lambda: A().solve(Y[1:], 0.1),
+    r"`y` must be finite.*nan": lambda: A().solve(spoiled(Y, np.nan), 0.1),
+    r"`noise` must not be negative.*-0.1": lambda: A().solve(Y, -0.1),
+    r"`noise` must be a scalar or have shape": lambda: A().logdet([0.1, 0.1]),
+    r"`noise` \+ shift must be positive.*is 0": lambda: A().solve(Y, 0.0),
+    r"`noise` \+ shift must be positive.*singular": lambda: sp.spectral_shift(
+        low_rank(3, np.float32), COLUMNS
+    ).logdet(),
+    r"`k` must be from 1 to 61": lambda: A().eigenpairs(62),
+    r"`x_new` must be m points.*\(m, 5\).*\(61, 2\)": lambda: A().features(X[:, :2]),
+    r"`x_new` must be finite": lambda: A().features(spoiled(X, np.nan)),
+    r"`A` has shape \(61, 61\), but `K`": lambda: sp.relative_error(np.eye(3), A()),
+    r"`A` must be an `Approximation`": lambda: sp.relative_error(K(), K()),
+}
+
+
+@pytest.mark.parametrize("message", REFUSALS)
+def test_the_error_names_its_cause(message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        REFUSALS[message]()
+
+
+MODELS = [sp.nystrom, sp.prototype, sp.spectral_shift]
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_an_indefinite_matrix_is_named(model):
+    points = np.linspace(-1, 2, 6)
+    tanh = sp.KernelMatrix(lambda x, y: jnp.tanh(4 * x @ y), points)
+    for matrix, columns in [(INDEFINITE, [0]), (tanh, np.arange(6))]:
+        with pytest.raises(ValueError, match="`K` must be positive semi-definite"):
+            model(matrix, columns)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_round_off_negatives_pass_quietly(model, x64):
+    matrix = low_rank(3, np.float32).astype(np.float64)
+    assert np.linalg.eigvalsh(matrix).min() < -1e-8
+    np.testing.assert_allclose(model(matrix, COLUMNS).to_dense(), matrix, atol=1e-4)
+
+
+def test_under_a_trace_bad_values_give_nan_and_a_nan_gradient():
+    @jax.jit
+    def run(columns, noise):
+        A = sp.nystrom(K(), columns)
+        return A.ok, *jax.value_and_grad(A.logdet)(noise)
+
+    assert np.isfinite(run(COLUMNS, 0.1)[1:]).all()
+    for columns, noise, ok in [(spoiled(COLUMNS, -1), 0.1, False), (COLUMNS, -1.0, True)]:
+        result = run(columns, noise)
+        assert result[0] == ok and np.isnan(result[1:]).all()
+
+
+def test_a_failed_approximation_is_refused_outside_the_trace():
+    failed = jax.jit(sp.nystrom)(K(), spoiled(COLUMNS, 99))
+    assert repr(failed).endswith("ok=False)")
+    with pytest.raises(ValueError, match="`ok` is false"):
+        failed.trace()

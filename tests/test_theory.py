@@ -1,0 +1,92 @@
+"""The theorems of Wang, Luo and Zhang (2016)."""
+
+import jax
+import numpy as np
+import pytest
+import reference as ref
+from reference import COUNT, N, assert_close, cloud, error, key, lazy, planted
+
+import jaxspsd as sp
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def squared_error(K, A):
+    return (error(K, A) * np.linalg.norm(K)) ** 2
+
+
+def test_recovery_is_exact_only_if_rank_w_is_rank_k():
+    K = ref.low_rank(COUNT + 1)
+    for model in (sp.nystrom, sp.prototype):
+        assert error(K, model(K, np.arange(COUNT))) > 1e-2
+        assert error(ref.low_rank(COUNT), model(ref.low_rank(COUNT), np.arange(COUNT))) < 1e-10
+
+
+def test_prototype_meets_the_lower_bound_on_the_block_diagonal_matrix():
+    k, p, c, alpha = 4, 25, 12, 1 - 1e-5
+    n = k * p
+    K = np.kron(np.eye(k), (1 - alpha) * np.eye(p) + alpha)
+    bound = (n - c) / (n - k) * (1 + 2 * k / c) * (1 - alpha) ** 2 * (n - k)
+    # An even spread over the blocks is the best choice, and attains the bound.
+    even = (np.arange(k)[:, None] * p + np.arange(c // k)).ravel()
+    assert 0.99 * bound < squared_error(K, sp.prototype(K, even)) < 1.01 * bound
+    for seed in range(5):
+        columns = sp.uniform_adaptive2(K, c, key=key(seed))
+        assert squared_error(K, sp.prototype(K, columns)) > 0.99 * bound
+
+
+@pytest.mark.parametrize("lengthscale", [0.3, 1.5, 8.0])
+def test_spectral_shift_is_psd_and_never_worse_than_the_prototype(lengthscale):
+    K = lazy(cloud(np.float64), lengthscale)
+    for seed in range(3):
+        columns = sp.uniform(K, COUNT, key=key(seed))
+        shifted, plain = sp.spectral_shift(K, columns), sp.prototype(K, columns)
+        assert sp.relative_error(K, shifted) <= sp.relative_error(K, plain)
+        assert sp.relative_error(K, plain) <= sp.relative_error(K, sp.nystrom(K, columns))
+        for A in (shifted, sp.spectral_shift(K, columns, initial_shift=0.7)):
+            assert np.linalg.eigvalsh(A.to_dense()).min() > 0
+
+
+def test_upper_bounds_of_uniform_adaptive2_and_spectral_shift():
+    n, k, epsilon = 500, 1, 0.5
+    spectrum = np.concatenate([[60.0], 1 + 0.5 * 0.97 ** np.arange(n - 1)])
+    K, split, tail = planted(spectrum), sp.column_budget(k, epsilon), spectrum[k:]
+    shifted = K - tail.mean() * np.eye(n)
+    within, shifted_errors = [], []
+    for seed in range(10):
+        columns = sp.uniform_adaptive2(K, sum(split), key=key(seed), split=split)
+        achieved = squared_error(K, sp.prototype(K, columns)) ** 0.5
+        within.append(achieved <= (1 + epsilon) * np.linalg.norm(tail))
+        columns = sp.uniform_adaptive2(shifted, sum(split), key=key(seed), split=split)
+        A = sp.spectral_shift(K, columns, initial_shift=tail.mean())
+        shifted_errors.append(squared_error(K, A))
+    assert np.mean(within) >= 0.7
+    bound = (1 + epsilon) ** 2 * (np.sum(tail**2) - tail.sum() ** 2 / (n - k))
+    assert np.mean(np.array(shifted_errors) <= bound) >= 0.7
+
+
+def test_estimated_shift_meets_its_bound():
+    spectrum, k, probes = 1 / np.arange(1.0, 201), 2, 40
+    K, exact = planted(spectrum), spectrum[k:].mean()
+    estimates = jax.vmap(lambda key: sp.estimate_shift(K, k, key=key, probes=probes))(
+        jax.random.split(key(), 20)
+    )
+    assert (estimates >= exact).all()
+    assert np.mean(estimates - exact) / exact < min(k / probes**0.5, 0.01)
+
+
+def test_the_toy_spectrum_has_the_papers_shift():
+    spectrum = 1.05 ** -np.arange(1.0, 101)
+    estimate = sp.estimate_shift(planted(spectrum), 30, key=key())
+    assert round(float(estimate), 3) == 0.064
+    assert_close(estimate, spectrum[30:].mean(), 1e-10)
+
+
+def test_a_flat_tail_is_recovered_exactly(dtype):
+    theta = 2.0
+    K = planted(np.array([30, 20, 10] + [theta] * (N - 3))).astype(dtype)
+    columns = sp.uniform_adaptive2(K - theta * np.eye(N, dtype=dtype), COUNT, key=key())
+    A = sp.spectral_shift(K, columns, initial_shift=theta)
+    assert error(K, A) < ref.tolerance(dtype)
+    assert_close(A.shift, theta, ref.tolerance(dtype))
+    assert squared_error(K, sp.prototype(K, columns)) >= (N - COUNT) * theta**2
