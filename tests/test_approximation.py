@@ -57,7 +57,9 @@ def test_float32_solve_has_a_small_residual_at_high_condition(model):
     features = np.asarray(A._operator.low_rank.basis, np.float64)[:1500]
     core = A._operator.low_rank.core()
     small = features.T @ solution
-    product = features @ (small if core is None else np.asarray(core, np.float64) @ small)
+    product = features @ (
+        small if core is None else np.asarray(core, np.float64) @ small
+    )
     residual = product + (1e-4 + float(A.shift)) * solution - y
     assert np.linalg.norm(residual) < 1e-3 * np.linalg.norm(y)
 

@@ -26,7 +26,7 @@ def spoiled(array, value):
 
 
 def not_a_number(x, y):
-    return jnp.log(x @ y)
+    return jnp.sqrt(x @ y)
 
 
 REFUSALS = {
@@ -72,7 +72,9 @@ REFUSALS = {
     r"`initial_shift` must not be negative.*-0.5": lambda: sp.spectral_shift(
         K(), COLUMNS, initial_shift=-0.5
     ),
-    r"`probes` must be at least 5": lambda: sp.estimate_shift(K(), 5, key=key(), probes=2),
+    r"`probes` must be at least 5": lambda: sp.estimate_shift(
+        K(), 5, key=key(), probes=2
+    ),
     r"`y` must have shape \(61,\).*\(60,\)": lambda: A().solve(Y[1:], 0.1),
     r"`y` must be finite.*nan": lambda: A().solve(spoiled(Y, np.nan), 0.1),
     r"`noise` must not be negative.*-0.1": lambda: A().solve(Y, -0.1),
@@ -121,7 +123,10 @@ def test_under_a_trace_bad_values_give_nan_and_a_nan_gradient():
         return A.ok, *jax.value_and_grad(A.logdet)(noise)
 
     assert np.isfinite(run(COLUMNS, 0.1)[1:]).all()
-    for columns, noise, ok in [(spoiled(COLUMNS, -1), 0.1, False), (COLUMNS, -1.0, True)]:
+    for columns, noise, ok in [
+        (spoiled(COLUMNS, -1), 0.1, False),
+        (COLUMNS, -1.0, True),
+    ]:
         result = run(columns, noise)
         assert result[0] == ok and np.isnan(result[1:]).all()
 

@@ -41,4 +41,4 @@ def test_it_lowers_at_full_precision_with_no_callback_or_float64(program):
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
     assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
-    assert "callback" not in text and "f64>" not in text
+    assert not re.search(r"custom_call @\w*callback|f64>", text)

@@ -111,7 +111,9 @@ def test_float32_beats_the_pseudo_inverse_on_smooth_kernels(model):
     K, columns = rbf(x, x, 1.0), np.arange(200)
     A = model(sp.KernelMatrix(sp.RBF(1.0), x), columns)
     single = K.astype(np.float32)
-    projector = single[:, columns] @ np.asarray(jax.numpy.linalg.pinv(single[:, columns]))
+    projector = single[:, columns] @ np.asarray(
+        jax.numpy.linalg.pinv(single[:, columns])
+    )
     assert error(K, projector @ single @ projector.T) > 5e-4
     assert error(K, A) < 5e-6
     features = A.features(x)
@@ -133,7 +135,9 @@ def test_gradients_equal_those_of_the_dense_formula(model, x64):
     def dense_loss(t):
         moved, once = x + t[0] * direction, columns[:-1]
         K = (1 + t[2]) * rbf(moved, moved, 1.5 + t[1])
-        noisy = FORMULAS[model](K, K[:, once], K[once][:, once]) + (0.1 + t[3]) * np.eye(N)
+        noisy = FORMULAS[model](K, K[:, once], K[once][:, once]) + (
+            0.1 + t[3]
+        ) * np.eye(N)
         return np.linalg.solve(noisy, y) @ y + np.linalg.slogdet(noisy)[1]
 
     expected = [ref.slope(lambda s, e=e: dense_loss(s * e), 0.0) for e in np.eye(4)]

@@ -46,7 +46,9 @@ def test_indices_are_distinct_and_do_not_depend_on_scale(sampler):
 @every_sampler
 def test_indices_stay_distinct_when_nothing_is_left_to_sample(sampler):
     for rank in (0, 3):
-        assert_distinct(sampler(ref.low_rank(rank, np.float32), COUNT, key=key()), COUNT)
+        assert_distinct(
+            sampler(ref.low_rank(rank, np.float32), COUNT, key=key()), COUNT
+        )
     for K in (lazy(cloud()[np.arange(N) % 5]), lazy(cloud(), 1e-3), lazy(cloud(), 1e3)):
         assert_distinct(sampler(K, COUNT, key=key()), COUNT)
 
@@ -62,7 +64,9 @@ def test_a_draw_does_not_depend_on_how_the_matrix_is_given():
     x = cloud()
     expected = sp.uniform_adaptive2(lazy(x), COUNT, key=key())
     dense = ref.rbf(x, x).astype(np.float32)
-    np.testing.assert_array_equal(sp.uniform_adaptive2(dense, COUNT, key=key()), expected)
+    np.testing.assert_array_equal(
+        sp.uniform_adaptive2(dense, COUNT, key=key()), expected
+    )
 
 
 def test_uniform_is_uniform():
@@ -75,7 +79,9 @@ def test_adaptive_draws_by_squared_residual_norms(probes):
     norms = np.sum((K - ref.projector(K[:, [1]]) @ K) ** 2, axis=0)
     p = norms / norms.sum()
     sampler = functools.partial(sp.adaptive, given=[1, 1], probes=probes)
-    assert_follows(many(sampler, K, 2, 6000), lambda o: p[o[0]] * p[o[1]] / (1 - p[o[0]]))
+    assert_follows(
+        many(sampler, K, 2, 6000), lambda o: p[o[0]] * p[o[1]] / (1 - p[o[0]])
+    )
 
 
 def test_later_rounds_find_what_earlier_ones_missed():

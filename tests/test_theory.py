@@ -19,7 +19,10 @@ def test_recovery_is_exact_only_if_rank_w_is_rank_k():
     K = ref.low_rank(COUNT + 1)
     for model in (sp.nystrom, sp.prototype):
         assert error(K, model(K, np.arange(COUNT))) > 1e-2
-        assert error(ref.low_rank(COUNT), model(ref.low_rank(COUNT), np.arange(COUNT))) < 1e-10
+        assert (
+            error(ref.low_rank(COUNT), model(ref.low_rank(COUNT), np.arange(COUNT)))
+            < 1e-10
+        )
 
 
 def test_prototype_meets_the_lower_bound_on_the_block_diagonal_matrix():
@@ -42,7 +45,9 @@ def test_spectral_shift_is_psd_and_never_worse_than_the_prototype(lengthscale):
         columns = sp.uniform(K, COUNT, key=key(seed))
         shifted, plain = sp.spectral_shift(K, columns), sp.prototype(K, columns)
         assert sp.relative_error(K, shifted) <= sp.relative_error(K, plain)
-        assert sp.relative_error(K, plain) <= sp.relative_error(K, sp.nystrom(K, columns))
+        assert sp.relative_error(K, plain) <= sp.relative_error(
+            K, sp.nystrom(K, columns)
+        )
         for A in (shifted, sp.spectral_shift(K, columns, initial_shift=0.7)):
             assert np.linalg.eigvalsh(A.to_dense()).min() > 0
 

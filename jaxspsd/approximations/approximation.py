@@ -195,7 +195,9 @@ def operator_of(A: Approximation, name: str = "A") -> Operator:
             f"`{name}` is a batch of {A.ok.shape} approximations, as `vmap` returns. "
             "Use it inside a `vmap`."
         )
-    require(A.ok, f"`{name}` was built from bad input under a trace: its `ok` is false.")
+    require(
+        A.ok, f"`{name}` was built from bad input under a trace: its `ok` is false."
+    )
     return A._operator
 
 

@@ -1,14 +1,15 @@
 """The largest eigenpairs of an approximation."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float
 
 from ..linalg.cholesky import RANK_FLOOR
+from ..linalg.conjugate import conjugate_gradients
 from ..linalg.dense import epsilon, magnitude, nonzero, symmetrised
 from ..linalg.whitening import polishing
 from ..matrices.basis import orthonormal_basis
@@ -68,10 +69,11 @@ def _iterate(operator: Operator, k: int, block: int) -> tuple[Eigenpairs, Array]
     def step(state: tuple) -> tuple:
         count, _, search, _ = state
         basis = orthonormal_basis(tiling, unit_columns(search))
-        image = operator.times(basis.vectors)
-        values, small = _descending(basis.vectors.T @ image, basis.live)
+        space = basis.vectors()
+        image = operator.times(space)
+        values, small = _descending(space.T @ image, basis.live)
         values, small = values[:block], small[:, :block]
-        vectors, previous = basis.vectors @ small, search[:, :block]
+        vectors, previous = space @ small, search[:, :block]
         residual = (image @ small - vectors * values[None, :]) / magnitude(values)
         motion = vectors - previous @ (previous.T @ vectors)
         error = jnp.linalg.norm(residual[:, :k], axis=0).max()
@@ -129,11 +131,12 @@ def _(k: int, primals: Any, tangents: Any) -> Any:
             gap = (rest * values[None, :] - operator.times(rest)) / unit
             return gap - vectors @ (vectors.T @ gap) + resolution * rest + along
 
-        outside, _ = cg(
-            gap_operator,
-            push - vectors @ coupling,
-            tol=tolerance(values),
-            maxiter=MAX_ITERATIONS,
+        def solve(times: Callable[[Array], Array], rows: Array) -> Array:
+            accuracy = tolerance(values)
+            return conjugate_gradients(times, rows, None, accuracy, MAX_ITERATIONS)[0]
+
+        outside = jax.lax.custom_linear_solve(
+            gap_operator, push - vectors @ coupling, solve, symmetric=True
         )
     change = (jnp.diagonal(coupling), (inside + outside) / unit)
     return ((values, vectors), error), (change, jnp.zeros_like(error))

@@ -1,18 +1,17 @@
 """The low-rank part of an approximation: B(RRᵀ − Δ)Bᵀ.
 
-B is a tall basis, R a small root and Δ a non-negative diagonal. The features are BR.
+B is a tall basis, R a small root and Δ a small PSD matrix. The features are BR.
 Δ is what spectral shifting takes off the span of B, having added it everywhere.
 """
 
 import abc
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core.checks import Opaque
-from ..linalg.dense import safe_sqrt
+from ..linalg.dense import block_diagonal, safe_sqrt
 from ..linalg.whitening import polishing
 from ..matrices.basis import gram, whitening
 from ..matrices.random import gaussian
@@ -129,30 +128,45 @@ class Factor(LowRank):
 
 
 class Deflated(Factor):
-    """B(RRᵀ − Δ)Bᵀ, where B is one or more orthonormal bases, side by side.
+    """B(RRᵀ − Δ)Bᵀ, where B is one or more groups of columns, side by side.
 
-    Δ is `deflations[g]` on basis g, and the approximation's shift includes their sum.
+    Group g times `polish[g]` is an orthonormal basis. Δ takes `deflations[g]` off its
+    span, and the approximation's shift is their sum.
     """
 
     core_root: Float[Array, "r r"]
+    polish: Float[Array, "groups c c"]
     deflations: Float[Array, " groups"]
 
     def root(self) -> Float[Array, "r r"]:
         return self.core_root
 
+    def _projectors(
+        self, weights: Float[Array, " groups"]
+    ) -> Float[Array, "groups c c"]:
+        return weights[:, None, None] * (self.polish @ self.polish.mT)
+
     def core(self) -> Float[Array, "r r"]:
-        deflation = jnp.repeat(self.deflations, self.width // len(self.deflations))
-        return self.core_root @ self.core_root.T - jnp.diag(deflation)
+        deflation = block_diagonal(self._projectors(self.deflations))
+        return self.core_root @ self.core_root.T - deflation
+
+    def core_times(self, small: Float[Array, "r k"]) -> Float[Array, "r k"]:
+        grouped = small.reshape(len(self.deflations), -1, small.shape[1])
+        inside = self.deflations[:, None, None] * (
+            self.polish @ (self.polish.mT @ grouped)
+        )
+        return self.core_root @ (self.core_root.T @ small) - inside.reshape(small.shape)
 
     def residual_sample(
         self, shift: Array, count: int, key: PRNGKeyArray
     ) -> Float[Array, "padded count"]:
-        groups = len(self.deflations)
+        groups, roots = len(self.deflations), safe_sqrt(self.deflations)
         noise = gaussian(self.tiling, groups * count, shift.dtype, key)
         noise = noise.reshape(-1, groups, count)
         bases = self.basis.reshape(self.tiling.padded, groups, -1)
-        inside = jax.vmap(lambda q, e: q @ (q.T @ e), 1, 1)(bases, noise)
-        return jnp.einsum("g,ngk->nk", safe_sqrt(self.deflations), noise - inside)
+        inside = self._projectors(roots) @ jnp.einsum("ngc,ngk->gck", bases, noise)
+        whole = jnp.einsum("g,ngk->nk", roots, noise)
+        return whole - self.expand(inside.reshape(-1, count))
 
 
 class Operator(eqx.Module):

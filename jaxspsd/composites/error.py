@@ -11,7 +11,9 @@ from ..matrices.base import Matrix, with_finite_entries
 from ..matrices.stored import MatrixLike, as_matrix
 
 
-def matching(K: MatrixLike, A: Approximation, name: str = "A") -> tuple[Matrix, Operator]:
+def matching(
+    K: MatrixLike, A: Approximation, name: str = "A"
+) -> tuple[Matrix, Operator]:
     """`K` and the matrix inside `A`, checked to be of one size."""
     K, operator = as_matrix(K), operator_of(A, name)
     if A.shape != K.shape:

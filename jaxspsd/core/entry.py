@@ -26,13 +26,14 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
     verdict is concrete, and poisons the result otherwise.
     """
     signature = inspect.signature(function)
+    raw: Callable[..., R] = function
 
     def checked(arguments: dict[str, Any]) -> tuple[R, Any, list[checks.Check]]:
         with (
             jax.default_matmul_precision("highest"),
             checks.record(function.__name__) as made,
         ):
-            result = function(**arguments)
+            result = raw(**arguments)
         if not made:
             return result, True, made
         passed = jnp.stack([check.passed for check in made]).all()
@@ -50,7 +51,7 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
         arguments = _prepare_all(signature, given)
         if checks.is_recording():
             # Called by another entry point, which reports this one's checks too.
-            return function(**arguments)
+            return raw(**arguments)
         result, passed, made = compiled(arguments)
         if checks.is_concrete(passed) and not passed:
             for check in made:
@@ -82,7 +83,9 @@ def _prepare(value: Any, name: str, traced: bool) -> Any:
         keywords = _prepare_all(inspect.signature(value.func), value.keywords)
         return jax.tree_util.Partial(value.func, *value.args, **keywords)
     if traced:
-        return value if value is None or isinstance(value, str) else as_traced(value, name)
+        return (
+            value if value is None or isinstance(value, str) else as_traced(value, name)
+        )
     return _as_static(value)
 
 

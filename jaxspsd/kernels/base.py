@@ -131,7 +131,8 @@ class Pointwise(Kernel):
         return _in_batches(strip, a.value, max(pairs // columns, 1))
 
     def diagonal(self, a: Points) -> Float[Array, " n"]:
-        return jax.vmap(self._evaluate)(a.value, a.value)
+        x = jnp.asarray(a.value)
+        return jax.vmap(self._evaluate)(x, x)
 
 
 def _in_batches(function: Callable[[Array], Array], points: Any, size: int) -> Array:

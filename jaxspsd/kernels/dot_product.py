@@ -57,4 +57,6 @@ class Polynomial(_DotProduct):
 
     def profile(self, product: Array) -> Array:
         scale = jnp.asarray(self.scale, product.dtype)
-        return (scale * product + jnp.asarray(self.offset, product.dtype)) ** self.degree
+        return (
+            scale * product + jnp.asarray(self.offset, product.dtype)
+        ) ** self.degree

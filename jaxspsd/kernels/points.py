@@ -58,14 +58,14 @@ def as_points(x: Any, name: str) -> Points:
     if x.ndim == 1:
         x = x[:, None]
     dtype = working_dtype(x.dtype)
-    if dtype == np.float32 and x.dtype != dtype and x.dtype.itemsize >= 4:
-        if is_concrete(x) and getattr(x, "is_fully_addressable", True):
-            x = np.asarray(x, np.float64)
-            require_finite(x, name)
-            with np.errstate(over="ignore", invalid="ignore"):
-                points = Points(x).astype(dtype)
-            require_finite(points.value, f"{name}` in `float32")
-            return points
+    loses_digits = dtype == np.float32 and x.dtype != dtype and x.dtype.itemsize >= 4
+    if loses_digits and is_concrete(x) and getattr(x, "is_fully_addressable", True):
+        x = np.asarray(x, np.float64)
+        require_finite(x, name)
+        with np.errstate(over="ignore", invalid="ignore"):
+            points = Points(x).astype(dtype)
+        require_finite(points.value, f"{name}` in `float32")
+        return points
     x = x.astype(dtype, copy=False)
     if is_concrete(x):
         require_finite(x, name)

@@ -33,6 +33,12 @@ def symmetrised(matrix: Float[Array, "c c"]) -> Float[Array, "c c"]:
     return (matrix + matrix.T) / 2
 
 
+def block_diagonal(blocks: Float[Array, "b p q"]) -> Float[Array, "b*p b*q"]:
+    b, p, q = blocks.shape
+    on_diagonal = jnp.eye(b, dtype=bool)[:, None, :, None]
+    return jnp.where(on_diagonal, blocks[:, :, None, :], 0).reshape(b * p, b * q)
+
+
 def _panels(width: int) -> list[tuple[int, int]]:
     count = max(min(_PANELS, width // _NARROWEST_PANEL), 1)
     edges = [16 * round(width * i / count / 16) for i in range(count)]

@@ -43,7 +43,13 @@ def rough_whitening(
         gram = jax.lax.cond(done, lambda _: gram, gram_after, transform)
         return passes + 1, transform, gram, settled, done
 
-    start = (0, jnp.diag(present / norms), gram / jnp.outer(norms, norms), present, False)
+    start = (
+        0,
+        jnp.diag(present / norms),
+        gram / jnp.outer(norms, norms),
+        present,
+        False,
+    )
     _, transform, _, settled, _ = jax.lax.while_loop(lambda s: ~s[-1], refine, start)
     # Forming CT errs by about eps times the norm of a column of T.
     error = eps * jnp.linalg.norm(norms[:, None] * transform, axis=0)

@@ -1,13 +1,15 @@
 """Orthonormal bases of tall matrices, from products alone."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..linalg.dense import magnitude
+from ..linalg.dense import magnitude, symmetrised
 from ..linalg.whitening import polishing, rough_whitening
+from .base import Matrix
 from .random import signs
 from .tiling import Tiling
 
@@ -15,22 +17,38 @@ _FINGERPRINTS = 4
 
 
 class Basis(NamedTuple):
-    """`vectors = tall @ transform`: each is orthonormal if live, and else zero."""
+    """Q = `nearly @ polish` = `tall @ rough @ polish`, orthonormal where live, else zero.
 
-    vectors: Float[Array, "padded c"]
-    transform: Float[Array, "c c"]
+    Q is formed only on request: most uses fold `polish` into a small matrix instead.
+    """
+
+    nearly: Float[Array, "padded c"]
+    rough: Float[Array, "c c"]
+    polish: Float[Array, "c c"]
     live: Bool[Array, " c"]
+
+    def vectors(self) -> Float[Array, "padded c"]:
+        return self.nearly @ self.polish
+
+    def compress(self, K: Matrix) -> Float[Array, "c c"]:
+        """QᵀKQ."""
+        return symmetrised(self.polish.T @ K.compress(self.nearly) @ self.polish)
 
 
 def gram(tall: Float[Array, "n c"]) -> Float[Array, "c c"]:
     return tall.T @ tall
 
 
-def remove_span(
-    nearly: Float[Array, "padded c"], rows: Float[Array, "padded k"]
-) -> Float[Array, "padded k"]:
-    """`rows` without its part in the span of some nearly orthonormal columns."""
-    return jax.lax.fori_loop(0, 3, lambda _, r: r - nearly @ (nearly.T @ r), rows)
+def span_remover(
+    tiling: Tiling, tall: Float[Array, "padded c"]
+) -> Callable[[Array], Array]:
+    """The function that takes from some columns their part in the span of `tall`."""
+    rough = whitening(tiling, tall)
+
+    def step(_: Array, rows: Array) -> Array:
+        return rows - tall @ (rough @ (rough.T @ (tall.T @ rows)))
+
+    return lambda rows: jax.lax.fori_loop(0, 3, step, rows)
 
 
 def whitening(tiling: Tiling, tall: Float[Array, "padded c"]) -> Float[Array, "c c"]:
@@ -55,7 +73,9 @@ def _repeated_columns(tiling: Tiling, tall: Array) -> Bool[Array, " c"]:
     """
     probes = signs(tiling.padded, _FINGERPRINTS, tall.dtype, jax.random.key(0))
     # Unequal weights, or columns of zeros and ones would collide by chance.
-    weights = jax.random.uniform(jax.random.key(1), (tiling.padded, 1), tall.dtype, 1, 2)
+    weights = jax.random.uniform(
+        jax.random.key(1), (tiling.padded, 1), tall.dtype, 1, 2
+    )
     prints = (probes * weights).T @ tall
     equal = jnp.all(prints[:, :, None] == prints[:, None, :], axis=0)
     return jnp.tril(equal, -1).any(axis=1)
@@ -69,5 +89,4 @@ def orthonormal_basis(tiling: Tiling, tall: Float[Array, "padded c"]) -> Basis:
     """
     rough = whitening(tiling, tall)
     nearly = tall @ rough
-    polish, live = polishing(gram(nearly))
-    return Basis(nearly @ polish, rough @ polish, live)
+    return Basis(nearly, rough, *polishing(gram(nearly)))

@@ -37,7 +37,9 @@ class KernelMatrix(Matrix):
     shift: Float[Array, ""] | None
     tiling: Tiling
 
-    def __init__(self, kernel: KernelLike, x: Numeric, *, block_size: int | None = None):
+    def __init__(
+        self, kernel: KernelLike, x: Numeric, *, block_size: int | None = None
+    ):
         self.kernel = as_kernel(kernel)
         points = as_points(x, "x")
         if block_size is not None:

@@ -8,6 +8,8 @@ from jaxtyping import Array, Bool, Float, Int
 from ..kernels.base import KernelLike, evaluator
 from ..kernels.points import Points
 
+_STRIP = 64
+
 ABSENT = -1
 """The index of padding and of dropped columns, whose entries are all zero."""
 OUTSIDE = -2
@@ -36,7 +38,9 @@ class Sites(eqx.Module):
 
     def coincide(self, other: "Sites") -> Bool[Array, "n m"]:
         """Which pairs are the same row, and so on the matrix's diagonal."""
-        return (self.index[:, None] == other.index[None, :]) & (self.index >= 0)[:, None]
+        return (self.index[:, None] == other.index[None, :]) & (self.index >= 0)[
+            :, None
+        ]
 
 
 def entries(kernel: KernelLike | None, a: Sites, b: Sites) -> Float[Array, "n m"]:
@@ -48,3 +52,11 @@ def entries(kernel: KernelLike | None, a: Sites, b: Sites) -> Float[Array, "n m"
         assert b.points is not None
         block = evaluator(kernel).pairwise(a.points, b.points)
     return jnp.where(a.present[:, None] & b.present[None, :], block, 0)
+
+
+def strips(indices: Int[Array, " c"]) -> Int[Array, "strips width"]:
+    """`indices` in narrow groups, padded with absent ones, to loop over whole columns."""
+    count = -(-len(indices) // _STRIP)
+    width = -(-len(indices) // count)
+    padded = jnp.pad(indices, (0, count * width - len(indices)), constant_values=ABSENT)
+    return padded.reshape(count, width).astype(jnp.int32)

@@ -94,16 +94,16 @@ def as_sketch(K: Matrix, sketch: SketchLike) -> Sketch:
     """Check a user's sketch against `K`, and that a model of its width fits."""
     if isinstance(sketch, Projection):
         P = as_columns(sketch.P, "P", K.tiling, K.dtype)
-        require_memory(K.tiling.padded, P.shape[1], K.dtype)
+        require_memory(K.tiling.local, P.shape[1], K.dtype)
         # Models depend on the span alone, and P's own conditioning would cost digits.
-        return ProjectionSketch(orthonormal_basis(K.tiling, P).vectors)
+        return ProjectionSketch(orthonormal_basis(K.tiling, P).vectors())
     if isinstance(sketch, Landmarks):
         result = SiteSketch(_landmark_sites(K, sketch), None)
     else:
         indices = as_indices(sketch, "sketch", K.tiling.n)
-        require_memory(K.tiling.padded, len(indices), K.dtype)
+        require_memory(K.tiling.local, len(indices), K.dtype)
         return SiteSketch(K.at(without_repeats(indices)), indices)
-    require_memory(K.tiling.padded, result.width, K.dtype)
+    require_memory(K.tiling.local, result.width, K.dtype)
     return result
 
 

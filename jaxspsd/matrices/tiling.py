@@ -53,6 +53,11 @@ class Tiling(eqx.Module):
     def padded(self) -> int:
         return self.tiles * self.tile
 
+    @property
+    def local(self) -> int:
+        """The rows that one device holds."""
+        return self.padded
+
     def index(self) -> Int[Array, " padded"]:
         return jnp.arange(self.padded, dtype=jnp.int32)
 
@@ -84,7 +89,8 @@ class Tiling(eqx.Module):
 
     def top_k(self, scores: Array, count: int) -> tuple[Array, Int[Array, " count"]]:
         """The `count` largest scores and their rows, never padding."""
-        return tuple(jax.lax.top_k(jnp.where(self.is_real(), scores, -jnp.inf), count))
+        values, rows = jax.lax.top_k(jnp.where(self.is_real(), scores, -jnp.inf), count)
+        return values, rows
 
     def _split(self, rows: T) -> T:
         return jax.tree.map(
@@ -133,14 +139,18 @@ class Tiling(eqx.Module):
             def visit(j: Array, totals: T) -> T:
                 pair = function(self._tile_of(rows, i), self._tile_of(rows, j))
                 return jax.tree.map(
-                    lambda total, a, b: total.at[i].add(a).at[j].add(jnp.where(i == j, 0, b)),
+                    lambda total, a, b: (
+                        total.at[i].add(a).at[j].add(jnp.where(i == j, 0, b))
+                    ),
                     totals,
                     *constant(pair),
                 )
 
             return jax.lax.fori_loop(0, i + 1, visit, totals)
 
-        totals = jax.lax.fori_loop(0, self.tiles, row_of_tiles, self._split(_zeros(whole)))
+        totals = jax.lax.fori_loop(
+            0, self.tiles, row_of_tiles, self._split(_zeros(whole))
+        )
         # The triangle's loop has no fixed length, so it has no reverse derivative.
         return differentiate_as(self._join(totals), whole)
 
@@ -168,7 +178,9 @@ class Tiling(eqx.Module):
                 return row + jnp.where(i == j, 0.5, 1.0) * part
 
             start = _zeros(jax.eval_shape(function, a, a))
-            return total + constant(finish(a, jax.lax.fori_loop(0, i + 1, visit, start)))
+            return total + constant(
+                finish(a, jax.lax.fori_loop(0, i + 1, visit, start))
+            )
 
         half = jax.lax.fori_loop(0, self.tiles, row_of_tiles, _zeros(whole))
         return differentiate_as(half, whole)

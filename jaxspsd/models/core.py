@@ -25,12 +25,14 @@ def from_core(
     # T's largest entry is about n times K's, so the usual floor would cut too deep.
     factor = pivoted_factor(core, epsilon(core) * scale / 16)
     require_psd(factor.leftover, scale, "factoring it on the sketch's span leaves {}")
+    root = basis.polish @ factor.root
     if shift is None:
-        low_rank = Factor(K.tiling, basis.vectors @ factor.root)
-        transform = basis.transform @ factor.root
+        low_rank, transform = Factor(K.tiling, basis.nearly @ root), basis.rough @ root
     else:
-        low_rank = Deflated(K.tiling, basis.vectors, factor.root, shift[None])
-        transform = basis.transform
+        low_rank = Deflated(
+            K.tiling, basis.nearly, root, basis.polish[None], shift[None]
+        )
+        transform = basis.rough
     basis_map = sketch.expansion(K, transform)
     return Approximation(low_rank, shift, basis_map, sketch.indices, factor.rank)
 

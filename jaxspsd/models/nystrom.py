@@ -11,7 +11,7 @@ from ..linalg.dense import magnitude, symmetrised, times_upper
 from ..matrices.base import Matrix, with_finite_entries
 from ..matrices.definiteness import checked_diagonal, require_psd, require_psd_residual
 from ..matrices.sites import Sites
-from ..matrices.sketches import ProjectionSketch, SketchLike, SiteSketch, as_sketch
+from ..matrices.sketches import ProjectionSketch, SiteSketch, SketchLike, as_sketch
 from ..matrices.stored import MatrixLike, as_matrix, require_symmetric
 
 

@@ -23,7 +23,7 @@ def prototype(
     K = as_matrix(K)
     checked = as_sketch(K, sketch)
     basis = orthonormal_basis(K.tiling, checked.of(K))
-    core = K.compress(basis.vectors)
+    core = basis.compress(K)
     if not isinstance(K, OperatorMatrix):
         # For its check alone: a core that outweighs K's trace shows K is indefinite.
         mean_left_out(K, jnp.trace(core), basis.live.sum())

@@ -25,6 +25,10 @@ from .core import from_core, mean_left_out
 P = ParamSpec("P")
 
 
+def is_constant_zero(value: Numeric) -> bool:
+    return is_concrete(value) and not np.any(np.asarray(value))
+
+
 def shifting_model(model: Callable[P, Approximation]) -> Callable[P, Approximation]:
     """`entry`, refusing an initial shift with landmarks while its value can be seen."""
     compiled = entry(model)
@@ -33,13 +37,12 @@ def shifting_model(model: Callable[P, Approximation]) -> Callable[P, Approximati
     def checked(*args: P.args, **kwargs: P.kwargs) -> Approximation:
         shift: Any = kwargs.get("initial_shift", 0.0)
         sketch = args[1] if len(args) > 1 else kwargs.get("sketch")
-        if isinstance(sketch, Landmarks):
-            if not is_concrete(shift) or np.any(np.asarray(shift) != 0):
-                raise ValueError(
-                    f"`initial_shift` must be a constant 0 with `Landmarks`, but got "
-                    f"{shift}: a landmark is no row of `K`, so the shift has no entry "
-                    "in its column."
-                )
+        if isinstance(sketch, Landmarks) and not is_constant_zero(shift):
+            raise ValueError(
+                f"`initial_shift` must be a constant 0 with `Landmarks`, but got "
+                f"{shift}: a landmark is no row of `K`, so the shift has no entry in "
+                "its column."
+            )
         return compiled(*args, **kwargs)
 
     return checked
@@ -69,7 +72,7 @@ def spectral_shift(
     K = as_matrix(K)
     checked = as_sketch(K, sketch)
     basis = shifted_basis(K, checked, initial_shift)
-    core = K.compress(basis.vectors)
+    core = basis.compress(K)
     shift = mean_left_out(K, jnp.trace(core), basis.live.sum())
     return from_core(K, checked, basis, core, shift)
 
@@ -87,9 +90,9 @@ def estimate_shift(
     k = as_count(target_rank, "target_rank", most=K.tiling.n)
     probes = 4 * k if probes is None else as_count(probes, "probes", least=k)
     probes = min(probes, K.tiling.n)
-    require_memory(K.tiling.padded, probes, K.dtype)
+    require_memory(K.tiling.local, probes, K.dtype)
     sketch = K.times(gaussian(K.tiling, probes, K.dtype, as_key(key)))
-    image = K.times(orthonormal_basis(K.tiling, with_finite_entries(sketch)).vectors)
+    image = K.times(orthonormal_basis(K.tiling, with_finite_entries(sketch)).vectors())
     # The singular values are the norms along the singular vectors. Taken so, the small
     # ones keep their digits, and `eigh` stays off the derivative's path.
     unit = magnitude(image)

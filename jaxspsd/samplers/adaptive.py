@@ -15,49 +15,53 @@ from ..core.checks import checked_loop, require
 from ..core.entry import entry
 from ..linalg.dense import magnitude
 from ..matrices.base import Matrix, with_finite_entries
-from ..matrices.basis import remove_span, whitening
+from ..matrices.basis import span_remover
 from ..matrices.memory import require_memory
 from ..matrices.random import draw, signs
 from ..matrices.rows import as_indices
-from ..matrices.sites import ABSENT
+from ..matrices.sites import ABSENT, strips
 from ..matrices.sketches import without_repeats
 from ..matrices.stored import MatrixLike
 from .arguments import sampling_arguments
 
-_EXACT_COLUMNS = 128
 
-
-def column_basis(K: Matrix, chosen: Int[Array, " c"]) -> Float[Array, "padded c"]:
-    """Nearly orthonormal columns that span the chosen ones."""
-    require_memory(K.tiling.padded, len(chosen), K.dtype)
-    columns = with_finite_entries(K.against(K.at(chosen)))
-    return columns @ whitening(K.tiling, columns)
+def outside_columns(
+    K: Matrix, chosen: Int[Array, " c"] | None
+) -> Callable[[Array], Array]:
+    """I − CC⁺ as a function, for the chosen columns C. Absent ones are ignored."""
+    if chosen is None:
+        return lambda rows: rows
+    require_memory(K.tiling.local, len(chosen), K.dtype)
+    return span_remover(K.tiling, with_finite_entries(K.against(K.at(chosen))))
 
 
 def residual_norms(
-    K: Matrix, basis: Array | None, probes: int | None, key: PRNGKeyArray
+    K: Matrix, residual: Callable[[Array], Array], probes: int | None, key: PRNGKeyArray
 ) -> Float[Array, " padded"]:
-    """The squared column norms of (I − QQᵀ)K, up to one common factor."""
+    """The squared column norms of `residual(K)`, up to one common factor."""
+    if probes is not None:
+        return squared_row_norms(K.times(residual(probe_vectors(K, probes, key))))
 
-    def residual(rows: Array) -> Array:
-        return rows if basis is None else remove_span(basis, rows)
+    # Subtracting the norms of the projections instead would cancel.
+    def strip(indices: Array) -> Array:
+        columns = residual(K.against(K.at(indices)))
+        unit = magnitude(columns)
+        return unit * jnp.linalg.norm(columns / unit, axis=0)
 
-    if probes is None:
-        # One strip of columns at a time. Subtracting norms instead would cancel.
-        def strip(indices: Array) -> Array:
-            columns = residual(K.against(K.at(indices)))
-            unit = magnitude(columns)
-            return unit * jnp.linalg.norm(columns / unit, axis=0)
+    norms = jax.lax.map(strip, strips(jnp.arange(K.tiling.n)))
+    return squared_row_norms(K.tiling.pad(norms.reshape(-1, 1)[: K.tiling.n]))
 
-        size = min(_EXACT_COLUMNS, K.tiling.n)
-        strips = jnp.arange(-(-K.tiling.n // size) * size).reshape(-1, size)
-        norms = jax.lax.map(strip, strips).reshape(-1)[: K.tiling.n]
-        image = K.tiling.pad(norms[:, None])
-    else:
-        probes = as_count(probes, "probes")
-        directions = K.tiling.masked(signs(K.tiling.padded, probes, K.dtype, key))
-        image = K.times(residual(directions))
-    return jnp.sum(jnp.square(with_finite_entries(image) / magnitude(image)), axis=1)
+
+def probe_vectors(
+    K: Matrix, probes: int, key: PRNGKeyArray
+) -> Float[Array, "padded p"]:
+    probes = as_count(probes, "probes")
+    return K.tiling.masked(signs(K.tiling.padded, probes, K.dtype, key))
+
+
+def squared_row_norms(rows: Float[Array, "m k"]) -> Float[Array, " m"]:
+    """Up to one common factor, which keeps them in range."""
+    return jnp.sum(jnp.square(with_finite_entries(rows) / magnitude(rows)), axis=1)
 
 
 def adaptive_round(
@@ -69,8 +73,7 @@ def adaptive_round(
 ) -> Int[Array, " count"]:
     """`count` further columns. Absent entries of `chosen` are ignored."""
     probe_key, draw_key = jax.random.split(key)
-    basis = None if chosen is None else column_basis(K, chosen)
-    weights = residual_norms(K, basis, probes, probe_key)
+    weights = residual_norms(K, outside_columns(K, chosen), probes, probe_key)
     return draw(K.tiling, weights, count, draw_key, exclude=chosen)
 
 
@@ -95,7 +98,9 @@ def adaptive(
     given = without_repeats(as_indices(given, "given", K.tiling.n))
     left = K.tiling.n - jnp.sum(given != ABSENT)
     require(
-        count <= left, f"`count` is {count}, but `given` leaves only {{}} columns.", left
+        count <= left,
+        f"`count` is {count}, but `given` leaves only {{}} columns.",
+        left,
     )
     return adaptive_round(K, given, count, probes, key)
 
@@ -211,6 +216,7 @@ def column_budget(
     first = 20 * coherence * k * math.log(20 * k)
     # Rounding first keeps a quotient such as 21/0.7 from landing just above 30.
     c1, c2, c3 = (
-        math.ceil(round(size, 9)) for size in (first, 17.5 * k / epsilon, 10 * k / epsilon)
+        math.ceil(round(size, 9))
+        for size in (first, 17.5 * k / epsilon, 10 * k / epsilon)
     )
     return c1, c2, c3
