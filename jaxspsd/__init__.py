@@ -4,12 +4,14 @@ The names exported here are the public API. The subpackages are not.
 """
 
 from .approximations.approximation import Approximation
-from .composites.error import relative_error
+from .composites.approximate import approximate
+from .composites.error import estimate_error, relative_error
 from .kernels.dot_product import Linear, Polynomial
 from .kernels.stationary import RBF, Laplacian, Matern, median_lengthscale
 from .matrices.kernel_matrix import KernelMatrix
 from .matrices.sketches import Landmarks, Projection
-from .models.nystrom import nystrom
+from .models.faster import faster, faster_spectral_shift
+from .models.nystrom import diagonal_nystrom, nystrom
 from .models.prototype import prototype
 from .models.spectral_shift import estimate_shift, spectral_shift
 from .samplers.adaptive import (
@@ -18,7 +20,9 @@ from .samplers.adaptive import (
     uniform_adaptive,
     uniform_adaptive2,
 )
+from .samplers.cholesky import pivoted_cholesky, rpcholesky, screened_cholesky
 from .samplers.oblivious import uniform
+from .samplers.partial import incomplete_uniform_adaptive2
 
 __all__ = [
     "Approximation",
@@ -31,12 +35,21 @@ __all__ = [
     "Projection",
     "RBF",
     "adaptive",
+    "approximate",
     "column_budget",
+    "diagonal_nystrom",
+    "estimate_error",
     "estimate_shift",
+    "faster",
+    "faster_spectral_shift",
+    "incomplete_uniform_adaptive2",
     "median_lengthscale",
     "nystrom",
+    "pivoted_cholesky",
     "prototype",
     "relative_error",
+    "rpcholesky",
+    "screened_cholesky",
     "spectral_shift",
     "uniform",
     "uniform_adaptive",

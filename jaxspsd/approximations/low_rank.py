@@ -191,4 +191,5 @@ class Operator(eqx.Module):
         part = self.low_rank
         low_rank = part.expand(part.core_times(part.rows_at(indices).T))
         on_diagonal = self.tiling.index()[:, None] == indices[None, :]
-        return low_rank + jnp.where(on_diagonal, self.shift.reshape(-1, 1), 0)
+        columns = low_rank + jnp.where(on_diagonal, self.shift.reshape(-1, 1), 0)
+        return jnp.where(indices[None, :] < 0, 0, columns)

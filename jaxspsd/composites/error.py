@@ -1,13 +1,17 @@
 """How far an approximation is from its matrix."""
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..approximations.approximation import Approximation, operator_of
 from ..approximations.low_rank import Factor, Operator
+from ..core.arguments import as_count, as_key
 from ..core.entry import entry
 from ..linalg.dense import magnitude, nonzero, safe_sqrt
 from ..matrices.base import Matrix, with_finite_entries
+from ..matrices.random import draw_with_replacement
+from ..matrices.sites import strips
 from ..matrices.stored import MatrixLike, as_matrix
 
 
@@ -26,7 +30,9 @@ def relative_error(K: MatrixLike, A: Approximation) -> Float[Array, ""]:
     """‖K − K̃‖ / ‖K‖ in Frobenius norm, in one pass over `K`: O(n²·rank) time."""
     K, operator = matching(K, A)
     part, unit = operator.low_rank, magnitude(K.padded_diagonal())
-    assert isinstance(part, Factor)
+    if not isinstance(part, Factor):
+        squares = _column_squares(K, operator, jnp.arange(K.tiling.n), unit, True)
+        return ratio_of_norms(*squares.sum(axis=0))
 
     def like_K(rows: Array) -> Array:
         return K.tiling.adopt(rows, part.tiling).astype(K.dtype)
@@ -51,3 +57,64 @@ def relative_error(K: MatrixLike, A: Approximation) -> Float[Array, ""]:
 def ratio_of_norms(residual: Array, total: Array) -> Float[Array, ""]:
     """From their squares. A zero matrix, matched exactly, has no error."""
     return safe_sqrt(residual / jnp.where(residual == 0, nonzero(total), total))
+
+
+def _column_squares(
+    K: Matrix,
+    operator: Operator,
+    indices: Int[Array, " s"],
+    unit: Array,
+    with_diagonal: bool,
+) -> Float[Array, "s 2"]:
+    """The squared norms of some columns of K − K̃ and of K."""
+
+    @jax.checkpoint
+    def strip(indices: Array) -> Array:
+        exact = K.against(K.at(indices))
+        columns = K.tiling.adopt(operator.columns(indices), operator.tiling)
+        counted = with_diagonal | (K.tiling.index()[:, None] != indices[None, :])
+        both = (exact - columns.astype(K.dtype), exact)
+        return jnp.stack(
+            [jnp.sum(jnp.where(counted, m / unit, 0) ** 2, 0) for m in both], 1
+        )
+
+    squares = jax.lax.map(strip, strips(indices)).reshape(-1, 2)
+    return with_finite_entries(squares[: len(indices)])
+
+
+@entry
+def estimate_error(
+    K: MatrixLike, A: Approximation, *, key: PRNGKeyArray, samples: int = 512
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """An estimate of `relative_error`, and its standard error, in time linear in n.
+
+    It reads the diagonal and `samples` columns, drawn half uniformly and half where the
+    low-rank part misses the diagonal. It is exact if n is at most `samples`.
+    """
+    K, operator = matching(K, A)
+    tiling, key, samples = K.tiling, as_key(key), as_count(samples, "samples", least=2)
+    if tiling.n <= samples:
+        return relative_error(K, A), jnp.zeros((), K.dtype)
+    diagonal = K.padded_diagonal()
+    unit = magnitude(diagonal)
+
+    def missed_by(rows: Array) -> Array:
+        return (diagonal - tiling.adopt(rows, operator.tiling).astype(K.dtype)) / unit
+
+    missed = jax.lax.stop_gradient(jnp.abs(missed_by(operator.low_rank.diagonal())))
+    chance = tiling.masked(1 / tiling.n + missed / nonzero(missed.sum()))
+    chance /= chance.sum()
+    columns = draw_with_replacement(tiling, chance, samples, key)
+    squares = _column_squares(K, operator, columns, unit, False)
+    squares /= tiling.take(chance, columns)[:, None]
+
+    residual = jnp.sum(missed_by(operator.diagonal()) ** 2) + squares[:, 0].mean()
+    total = jnp.sum((diagonal / unit) ** 2) + squares[:, 1].mean()
+    value = ratio_of_norms(residual, total)
+    influence = (squares[:, 0] - value**2 * squares[:, 1]) / nonzero(total)
+    # Under a narrow kernel a few close pairs hold the error, and a sample can miss them
+    # all. So allow for one more column, as large as any seen, or as a pair could be.
+    pair = jnp.max(missed**2 / nonzero(chance)) / nonzero(total)
+    unseen = jnp.maximum(jnp.abs(influence - influence.mean()).max(), pair) / samples
+    spread = safe_sqrt(influence.var(ddof=1) / samples + unseen**2)
+    return value, spread / nonzero(safe_sqrt(value**2 + spread) + value)

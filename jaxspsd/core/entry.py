@@ -106,3 +106,11 @@ def trace_floats(module: R) -> R:
     return structure.unflatten(
         [np.asarray(leaf) if type(leaf) is float else leaf for leaf in leaves]
     )
+
+
+def unbind(function: Callable[..., Any]) -> tuple[Callable[..., Any], dict[str, Any]]:
+    """The function inside a `functools.partial`, and the keywords bound to it."""
+    if isinstance(function, functools.partial) and not function.args:
+        inner, keywords = unbind(function.func)
+        return inner, keywords | function.keywords
+    return function, {}

@@ -12,7 +12,7 @@ from ..core.arguments import Numeric, as_array, as_scalar
 from ..core.checks import is_concrete, non_finite, require, require_finite
 from ..core.entry import entry
 from ..core.transforms import constant
-from ..kernels.base import KernelLike
+from ..kernels.base import KernelLike, evaluator
 from ..linalg.dense import symmetrised
 from .memory import require_room
 from .rows import apply_to_columns, as_indices
@@ -97,11 +97,24 @@ class Matrix(eqx.Module):
         """The sites of some rows. A negative index gives an absent one."""
         return self.tiling.take(self.sites, indices).where(indices >= 0)
 
+    @abc.abstractmethod
+    def restrict(self, indices: Int[Array, " s"]) -> "Matrix":
+        """The principal submatrix on distinct rows. A negative index gives a zero row."""
+
     def block(self, a: Sites, b: Sites) -> Float[Array, "a b"]:
         block = entries(self.kernel, a, b)
         if self.shift is None:
             return block
         return block + jnp.where(a.coincide(b), self.shift, 0)
+
+    def diagonal_at(self, sites: Sites) -> Float[Array, " c"]:
+        """The diagonal of `block(sites, sites)`, without the shift."""
+        assert sites.points is not None
+        if self.kernel is None:
+            diagonal = self.tiling.take(self.unshifted_diagonal(), sites.index)
+        else:
+            diagonal = evaluator(self.kernel).diagonal(sites.points)
+        return jnp.where(sites.present, diagonal, 0)
 
     def against(self, columns: Sites) -> Float[Array, "padded c"]:
         """The block between all the rows and `columns`."""
@@ -124,7 +137,9 @@ class Matrix(eqx.Module):
         return with_finite_entries(symmetrised(basis.T @ self.times(basis)))
 
     def _plus_shift(self, product: Array, vectors: Array) -> Array:
-        return product if self.shift is None else product + self.shift * vectors
+        if self.shift is None:
+            return product
+        return product + jnp.where(self.sites.present, self.shift, 0)[:, None] * vectors
 
 
 def with_finite_entries(computed: Array) -> Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..linalg.cholesky import invert_lower
 from ..linalg.dense import magnitude, symmetrised
 from ..linalg.whitening import polishing, rough_whitening
 from .base import Matrix
@@ -29,6 +30,10 @@ class Basis(NamedTuple):
 
     def vectors(self) -> Float[Array, "padded c"]:
         return self.nearly @ self.polish
+
+    def coordinates(self, weights: Float[Array, "c k"]) -> Float[Array, "c k"]:
+        """Qᵀ·`nearly @ weights`."""
+        return invert_lower(self.polish.T, self.live).T @ weights
 
     def compress(self, K: Matrix) -> Float[Array, "c c"]:
         """QᵀKQ."""

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..core.arguments import Numeric, as_count
 from ..core.checks import require_finite
@@ -76,6 +76,15 @@ class KernelMatrix(Matrix):
     def frozen(self) -> Self:
         kernel = Frozen(evaluator(self.kernel))
         return constant(eqx.tree_at(lambda K: K.kernel, self, kernel))
+
+    def restrict(self, indices: Int[Array, " s"]) -> "KernelMatrix":
+        sites = self.at(indices)
+        part = KernelMatrix(
+            self.kernel, sites.points, block_size=self.tiling.block_size
+        )
+        present = part.sites.where(part.tiling.pad(sites.present))
+        part = eqx.tree_at(lambda K: K.sites, part, present)
+        return part if self.shift is None else part.shifted(self.shift)
 
     def unshifted_diagonal(self) -> Float[Array, " padded"]:
         return self.tiling.map(evaluator(self.kernel).diagonal, self.points)

@@ -1,5 +1,7 @@
 """Random row arrays and random rows. No draw depends on the tile size."""
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
@@ -39,6 +41,7 @@ def race(
     count: int,
     key: PRNGKeyArray,
     exclude: Int[Array, " c"] | None = None,
+    include: Int[Array, " c"] | None = None,
 ) -> tuple[Float[Array, " count"], Int[Array, " count"]]:
     """The first `count` rows to arrive, at rates `weights`, and −log of their times.
 
@@ -50,6 +53,8 @@ def race(
     scores += jax.random.gumbel(key, scores.shape, jnp.float32)
     if exclude is not None:
         scores = jnp.where(is_among(tiling, exclude), 2 * _LOG_OF_ZERO, scores)
+    if include is not None:
+        scores = jnp.where(is_among(tiling, include), -_LOG_OF_ZERO, scores)
     return tiling.top_k(scores, count)
 
 
@@ -59,8 +64,34 @@ def draw(
     count: int,
     key: PRNGKeyArray,
     exclude: Int[Array, " c"] | None = None,
+    include: Int[Array, " c"] | None = None,
 ) -> Int[Array, " count"]:
-    """Distinct rows outside `exclude`, in proportion to `weights`, or uniformly."""
+    """Distinct rows in proportion to `weights`, or uniformly, starting with `include`."""
     if weights is None:
         weights = tiling.is_real().astype(jnp.float32)
-    return race(tiling, weights, count, key, exclude)[1]
+    return race(tiling, weights, count, key, exclude, include)[1]
+
+
+def draw_with_replacement(
+    tiling: Tiling, weights: Float[Array, " padded"], count: int, key: PRNGKeyArray
+) -> Int[Array, " count"]:
+    """Independent draws in proportion to `weights`.
+
+    A group first, then a row in it: float32 cannot resolve one sum over millions.
+    """
+    size = math.isqrt(tiling.n - 1) + 1
+    groups = jnp.pad(tiling.unpad(weights), (0, -tiling.n % size)).reshape(-1, size)
+
+    def one(key: PRNGKeyArray) -> Array:
+        group_key, row_key = jax.random.split(key)
+        group = jax.random.choice(group_key, len(groups), p=groups.sum(axis=1))
+        return group * size + jax.random.choice(row_key, size, p=groups[group])
+
+    rows = jax.vmap(one)(jax.random.split(key, count))
+    return jnp.minimum(rows, tiling.n - 1).astype(jnp.int32)
+
+
+def first_unused(used: Int[Array, " c"], count: int) -> Int[Array, " count"]:
+    """The numbers below `count`, those that are not in `used` first."""
+    taken = jnp.zeros(count, bool).at[jnp.where(used < 0, count, used)]
+    return jnp.argsort(taken.set(True, mode="drop")).astype(jnp.int32)

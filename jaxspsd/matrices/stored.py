@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import lineax as lx
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from ..core.arguments import TRACED, as_array, working_dtype
 from ..core.checks import caller, require, require_finite
@@ -43,6 +43,13 @@ class DenseMatrix(Matrix):
     @property
     def dtype(self) -> np.dtype:
         return self.array.dtype
+
+    def restrict(self, indices: Int[Array, " s"]) -> "DenseMatrix":
+        present = self.sites.present[indices] & (indices >= 0)
+        block = self.array[indices[:, None], indices[None, :]]
+        part = DenseMatrix(jnp.where(present[:, None] & present[None, :], block, 0))
+        part = eqx.tree_at(lambda K: K.sites, part, part.sites.where(present))
+        return part if self.shift is None else part.shifted(self.shift)
 
     def unshifted_diagonal(self) -> Float[Array, " n"]:
         return jnp.diagonal(self.array)
@@ -85,6 +92,9 @@ class OperatorMatrix(Matrix):
         )
 
     def block(self, a: Sites, b: Sites) -> Float[Array, "a b"]:
+        self._refuse()
+
+    def restrict(self, indices: Int[Array, " s"]) -> Matrix:
         self._refuse()
 
     def unshifted_diagonal(self) -> Float[Array, " n"]:

@@ -92,6 +92,10 @@ class Tiling(eqx.Module):
         values, rows = jax.lax.top_k(jnp.where(self.is_real(), scores, -jnp.inf), count)
         return values, rows
 
+    def on_devices(self, function: Callable[..., T], *rows: PyTree) -> T:
+        """Apply `function` to each device's share of the row arrays; it returns rows."""
+        return function(*rows)
+
     def _split(self, rows: T) -> T:
         return jax.tree.map(
             lambda a: a.reshape(self.tiles, self.tile, *a.shape[1:]), rows

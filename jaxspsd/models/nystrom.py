@@ -6,13 +6,19 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..approximations.approximation import Approximation
 from ..approximations.low_rank import Factor
 from ..core.entry import entry
-from ..linalg.cholesky import PivotedCholesky, pivoted_factor
-from ..linalg.dense import magnitude, symmetrised, times_upper
+from ..linalg.cholesky import (
+    PIVOT_FLOOR,
+    PivotedCholesky,
+    numerical_rank,
+    pivoted_factor,
+)
+from ..linalg.dense import epsilon, magnitude, symmetrised, times_upper
 from ..matrices.base import Matrix, with_finite_entries
 from ..matrices.definiteness import checked_diagonal, require_psd, require_psd_residual
+from ..matrices.random import is_among
 from ..matrices.sites import Sites
 from ..matrices.sketches import ProjectionSketch, SiteSketch, SketchLike, as_sketch
-from ..matrices.stored import MatrixLike, as_matrix, require_symmetric
+from ..matrices.stored import MatrixLike, OperatorMatrix, as_matrix, require_symmetric
 
 
 @entry
@@ -24,11 +30,35 @@ def nystrom(
     The cheapest model: it reads only C, in O(nc²) time. W goes through a pivoted
     Cholesky factorisation that stops at round-off, so float32 needs no jitter.
     """
+    return _nystrom(K, sketch, keep_diagonal=False)
+
+
+@entry
+def diagonal_nystrom(
+    K: MatrixLike, sketch: SketchLike, *, key: PRNGKeyArray | None = None
+) -> Approximation:
+    """`nystrom` plus the diagonal of its residual: the default model.
+
+    It costs no more, matches K's diagonal, and is never less accurate. Its shift is zero
+    at the selected columns, so a solve needs a positive `noise`.
+    """
+    return _nystrom(K, sketch, keep_diagonal=True)
+
+
+def _nystrom(K: MatrixLike, sketch: SketchLike, keep_diagonal: bool) -> Approximation:
     K = as_matrix(K)
     checked = as_sketch(K, sketch)
     if isinstance(checked, ProjectionSketch):
-        return _from_projection(K, checked)
-    return _from_sites(K, checked)
+        return _from_projection(K, checked, keep_diagonal)
+    diagonal = checked_diagonal(K)
+    W = _factor_intersection(K.block(checked.sites, checked.sites))
+    pivots = SiteSketch(checked.sites[W.order].where(W.live), checked.indices)
+    factor, explained = cholesky_columns(K, pivots.sites, W.inverse)
+    residual = diagonal - with_finite_entries(explained)
+    require_psd_residual(K, residual, factor, W.inverse, magnitude(diagonal))
+    return from_cholesky(
+        K, pivots, factor, W.inverse, residual if keep_diagonal else None
+    )
 
 
 def _factor_intersection(W: Float[Array, "c c"]) -> PivotedCholesky:
@@ -49,24 +79,48 @@ def cholesky_columns(
     return K.tiling.map(tile, K.sites)
 
 
-def _from_sites(K: Matrix, sketch: SiteSketch) -> Approximation:
-    diagonal = checked_diagonal(K)
-    W = _factor_intersection(K.block(sketch.sites, sketch.sites))
-    pivots = sketch.sites[W.order].where(W.live)
-    factor, explained = cholesky_columns(K, pivots, W.inverse)
-    residual = diagonal - with_finite_entries(explained)
-    require_psd_residual(K, residual, factor, W.inverse, magnitude(diagonal))
-    basis_map = SiteSketch(pivots, None).expansion(K, W.inverse.T)
+def from_cholesky(
+    K: Matrix,
+    pivots: SiteSketch,
+    factor: Float[Array, "padded c"],
+    inverse: Float[Array, "c c"],
+    residual: Float[Array, " padded"] | None,
+) -> Approximation:
+    """FFᵀ for F = C·L⁻ᵀ, plus the `residual` diagonal if it is given."""
+    sites = pivots.sites
+    if residual is not None:
+        residual = jnp.where(
+            is_among(K.tiling, sites.index), 0, _above_round_off(K, residual)
+        )
+    rank = numerical_rank(inverse, magnitude(K.diagonal_at(sites)))
+    basis_map = pivots.expansion(K, inverse.T)
     return Approximation(
-        Factor(K.tiling, factor), None, basis_map, sketch.indices, W.rank
+        Factor(K.tiling, factor), residual, basis_map, pivots.indices, rank
     )
 
 
-def _from_projection(K: Matrix, sketch: ProjectionSketch) -> Approximation:
+def _above_round_off(
+    K: Matrix, residual: Float[Array, " padded"]
+) -> Float[Array, " padded"]:
+    # A shift made of round-off would pass a singular matrix off as definite.
+    floor = PIVOT_FLOOR * epsilon(residual) * jnp.abs(K.padded_diagonal())
+    return jnp.where(residual > floor, residual, 0)
+
+
+def _from_projection(
+    K: Matrix, sketch: ProjectionSketch, keep_diagonal: bool
+) -> Approximation:
     C = sketch.of(K)
     intersection = sketch.directions.T @ C
     require_symmetric(intersection)
     W = _factor_intersection(intersection)
     transform = W.inverse.T[jnp.argsort(W.order)]
-    low_rank = Factor(K.tiling, C @ transform)
-    return Approximation(low_rank, None, sketch.expansion(K, transform), None, W.rank)
+    low_rank, shift = Factor(K.tiling, C @ transform), None
+    if keep_diagonal or not isinstance(K, OperatorMatrix):
+        diagonal = checked_diagonal(K)
+        residual = diagonal - low_rank.diagonal()
+        require_psd_residual(
+            K, residual, low_rank.basis, W.inverse, magnitude(diagonal)
+        )
+        shift = _above_round_off(K, residual) if keep_diagonal else None
+    return Approximation(low_rank, shift, sketch.expansion(K, transform), None, W.rank)

@@ -1,0 +1,66 @@
+"""Functions of a small symmetric matrix, with derivatives at repeated eigenvalues."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..core.transforms import differentiate_as
+from .cholesky import RANK_FLOOR
+from .dense import epsilon, magnitude, symmetrised
+
+
+def constant_eigh(
+    matrix: Float[Array, "c c"],
+) -> tuple[Float[Array, " c"], Float[Array, "c c"]]:
+    """Ascending eigenpairs, at any scale, with no derivative."""
+    unit = magnitude(matrix)
+    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix) / unit)
+    return unit * values, vectors
+
+
+def inverse_gaps(values: Float[Array, " c"]) -> Float[Array, "c c"]:
+    """1/(λⱼ − λᵢ), and zero where the two are equal to round-off."""
+    gaps = values[None, :] - values[:, None]
+    distinct = jnp.abs(gaps) > RANK_FLOOR * epsilon(values) * magnitude(values)
+    return jnp.where(distinct, 1 / jnp.where(distinct, gaps, 1), 0)
+
+
+def spectral_part(
+    matrix: Float[Array, "c c"],
+    values: Float[Array, " c"],
+    vectors: Float[Array, "c c"],
+    keep: Bool[Array, " c"],
+) -> Float[Array, "c c"]:
+    """Σ λvvᵀ over the kept eigenpairs, differentiated by divided differences."""
+    kept, share = jnp.where(keep, values, 0), keep.astype(values.dtype)
+    inverse = inverse_gaps(values)
+    slopes = jnp.where(
+        (inverse == 0) | (keep[:, None] == keep[None, :]),
+        (share[:, None] + share[None, :]) / 2,
+        (kept[None, :] - kept[:, None]) * inverse,
+    )
+    change = (
+        vectors @ (slopes * (vectors.T @ symmetrised(matrix) @ vectors)) @ vectors.T
+    )
+    return differentiate_as((vectors * kept[None, :]) @ vectors.T, change)
+
+
+def positive_part(matrix: Float[Array, "c c"]) -> Float[Array, "c c"]:
+    """The nearest PSD matrix in Frobenius norm."""
+    values, vectors = constant_eigh(matrix)
+    # Subtracting leaves a matrix that is PSD already exactly as it is.
+    negative = values < -epsilon(values) * magnitude(values)
+    return symmetrised(matrix - spectral_part(matrix, values, vectors, negative))
+
+
+def leading_eigenpairs(
+    matrix: Float[Array, "c c"], k: int
+) -> tuple[Float[Array, " k"], Float[Array, "c k"]]:
+    """The `k` largest, descending. The derivative mixes no equal eigenvalues."""
+    values, vectors = constant_eigh(matrix)
+    values, vectors = values[::-1], vectors[:, ::-1]
+    coupling = vectors.T @ (symmetrised(matrix) @ vectors[:, :k])
+    turn = vectors @ (inverse_gaps(values)[:, :k] * coupling)
+    return differentiate_as(
+        (values[:k], vectors[:, :k]), (jnp.diagonal(coupling), turn)
+    )

@@ -1,0 +1,62 @@
+"""Appending a block of columns to a factor, in place."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int, PyTree
+
+from ..core.transforms import batch_max
+from .tiling import Tiling
+
+_PANEL = 256
+
+
+def append_columns(
+    tiling: Tiling,
+    factor: Float[Array, "padded c"],
+    filled: Int[Array, ""],
+    columns: Callable[[Any], Float[Array, "tile b"]],
+    rows: PyTree,
+    overlap: Float[Array, "b c"],
+    transform: Float[Array, "b b"],
+) -> tuple[Float[Array, "padded c"], Float[Array, " padded"]]:
+    """Add `(columns(rows) − factor @ overlap.T) @ transform` after `filled` columns.
+
+    The columns from `filled` on are zero, so the product skips them. Those of
+    `transform` that would not fit must be zero. Also gives the new squared row norms.
+    """
+    (block, count), tile = overlap.shape, tiling.tile
+    start = jnp.minimum(filled, count - block)
+    transform = jnp.roll(transform, filled - start, axis=1)
+    width = -(-count // -(-count // _PANEL))
+    panels = batch_max(-(-filled // width))
+
+    def visit(factor: Array, step: tuple[Array, Any]) -> tuple[Array, Array]:
+        first_row, rows = step
+
+        def subtract(panel: Array, residual: Array) -> Array:
+            # The last panel may lap over the one before it.
+            first = jnp.minimum(panel * width, count - width)
+            fresh = first + jnp.arange(width) >= panel * width
+            left = jax.lax.dynamic_slice(factor, (first_row, first), (tile, width))
+            right = jax.lax.dynamic_slice_in_dim(overlap, first, width, axis=1)
+            return residual - left @ jnp.where(fresh[None, :], right, 0).T
+
+        new = (
+            jax.lax.fori_loop(jnp.int32(0), panels, subtract, columns(rows)) @ transform
+        )
+        old = jax.lax.dynamic_slice(factor, (first_row, start), (tile, block))
+        factor = jax.lax.dynamic_update_slice(factor, old + new, (first_row, start))
+        return factor, jnp.sum(new * new, axis=1)
+
+    def local(factor: Array, rows: PyTree) -> tuple[Array, Array]:
+        tiles = jax.tree.map(
+            lambda a: a.reshape(tiling.tiles, tile, *a.shape[1:]), rows
+        )
+        first_rows = tile * jnp.arange(tiling.tiles, dtype=jnp.int32)
+        factor, norms = jax.lax.scan(visit, factor, (first_rows, tiles))
+        return factor, norms.reshape(-1)
+
+    return tiling.on_devices(local, factor, rows)

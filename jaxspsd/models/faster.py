@@ -1,0 +1,89 @@
+"""The prototype model and spectral shifting, fitted on a submatrix in linear time."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..approximations.approximation import Approximation
+from ..core.arguments import Numeric, as_choice, as_count, as_key
+from ..core.entry import entry
+from ..linalg.dense import symmetrised
+from ..linalg.spectral import positive_part
+from ..matrices.base import Matrix
+from ..matrices.basis import Basis, orthonormal_basis
+from ..matrices.sketches import Sketch, SketchLike, as_sketch
+from ..matrices.stored import MatrixLike, as_matrix
+from ..matrices.subsample import Subsample, subsample
+from .core import from_core, mean_left_out
+from .spectral_shift import shifted_basis, shifting_model
+
+
+def _fit(
+    K: Matrix,
+    sketch: Sketch,
+    basis: Basis,
+    samples: int | None,
+    rows: str,
+    key: PRNGKeyArray | None,
+) -> tuple[Subsample, Float[Array, "c c"], Float[Array, ""]]:
+    """The rows S, then K[S, S] within the span of the basis's rows and its mean outside."""
+    n, least = K.tiling.n, min(sketch.width, K.tiling.n)
+    samples = 5 * sketch.width if samples is None else samples
+    samples = min(as_count(samples, "samples", least=least), n)
+    by_leverage = as_choice(rows, "rows", ("leverage", "uniform")) == "leverage"
+    # With all the rows there is nothing to draw.
+    key = jax.random.key(0) if key is None and samples == n else as_key(key)
+    sample = subsample(
+        K.tiling, basis.nearly, samples, sketch.indices, by_leverage, key
+    )
+    block = K.restrict(sample.rows)
+    core = sample.basis.compress(block)
+    return sample, core, mean_left_out(block, jnp.trace(core), sample.basis.live.sum())
+
+
+@entry
+def faster(
+    K: MatrixLike,
+    sketch: SketchLike,
+    *,
+    key: PRNGKeyArray | None = None,
+    samples: int | None = None,
+    rows: str = "leverage",
+) -> Approximation:
+    """`prototype` fitted on some rows S: `U = C[S]⁺ K[S, S] C[S]⁺ᵀ`. O(nc²) time.
+
+    S has `samples` rows, by default five times the sketch's width and at most n. The
+    selected columns are among them; `key` draws the others, by `rows` = `"leverage"`
+    score or `"uniform"`.
+    """
+    K = as_matrix(K)
+    checked = as_sketch(K, sketch)
+    basis = orthonormal_basis(K.tiling, checked.of(K))
+    sample, core, _ = _fit(K, checked, basis, samples, rows, key)
+    # The core is in the coordinates that are orthonormal on S.
+    return from_core(K, checked, basis._replace(polish=sample.transform), core)
+
+
+@shifting_model
+def faster_spectral_shift(
+    K: MatrixLike,
+    sketch: SketchLike,
+    *,
+    key: PRNGKeyArray | None = None,
+    initial_shift: Numeric = 0.0,
+    samples: int | None = None,
+    rows: str = "leverage",
+) -> Approximation:
+    """`spectral_shift` fitted on the rows that `faster` draws. O(nc²) time.
+
+    The fitted `C U Cᵀ + δI` can be indefinite. Its negative eigenvalues are then set to
+    zero, which can only bring it closer to K.
+    """
+    K = as_matrix(K)
+    checked = as_sketch(K, sketch)
+    basis = shifted_basis(K, checked, initial_shift)
+    sample, core, shift = _fit(K, checked, basis, samples, rows, key)
+    to_basis = basis.coordinates(sample.transform)
+    U = to_basis @ (core - shift * jnp.diag(sample.basis.live)) @ to_basis.T
+    core = positive_part(symmetrised(U) + shift * jnp.diag(basis.live))
+    return from_core(K, checked, basis, core, shift)

@@ -1,0 +1,60 @@
+"""Adaptive samplers that read only part of K, in time linear in n."""
+
+import jax
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from ..core.arguments import as_count
+from ..core.entry import entry
+from ..matrices.random import draw
+from ..matrices.sites import Sites
+from ..matrices.stored import MatrixLike
+from .adaptive import (
+    in_three_rounds,
+    outside_columns,
+    probe_vectors,
+    squared_row_norms,
+    three_rounds,
+)
+from .arguments import sampling_arguments
+
+_PROBES = 32
+
+
+@entry
+def incomplete_uniform_adaptive2(
+    K: MatrixLike,
+    count: int,
+    *,
+    key: PRNGKeyArray,
+    candidates: int | None = None,
+    split: tuple[int, int, int] | None = None,
+) -> Int[Array, " count"]:
+    """`uniform_adaptive2`, with each adaptive round drawing among `candidates` columns.
+
+    They are drawn uniformly, afresh for each round, and are `4 * count` by default. Wang,
+    Luo and Zhang (2016), Algorithm 4.
+    """
+    K, count, key = sampling_arguments(K, count, key)
+    sizes = three_rounds(count, split)
+    candidates = 4 * count if candidates is None else candidates
+    candidates = as_count(candidates, "candidates", least=max(*sizes[1:], 1))
+
+    def next_round(chosen: Array | None, size: int, key: PRNGKeyArray) -> Array:
+        pool_key, probe_key, draw_key = jax.random.split(key, 3)
+        left = K.tiling.n - (0 if chosen is None else len(chosen))
+        pool = K.tiling.resized(min(candidates, left))
+        indices = draw(K.tiling, None, pool.n, pool_key, exclude=chosen)
+        probes = outside_columns(K, chosen)(probe_vectors(K, _PROBES, probe_key))
+
+        def image(columns: Array) -> Array:
+            sites = K.at(columns)
+
+            def part(rows: Sites, probes: Array) -> Array:
+                return K.block(rows, sites).T @ probes
+
+            return K.tiling.sum(part, K.sites, probes)
+
+        norms = squared_row_norms(pool.map(image, pool.pad(indices, "edge")))
+        return indices[draw(pool, norms, size, draw_key)]
+
+    return in_three_rounds(K, sizes, next_round, key)

@@ -1,0 +1,102 @@
+"""The default sampler's strategy: pivot where the most trace would be removed."""
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ..core.arguments import as_count
+from ..linalg.dense import epsilon, magnitude, nonzero
+from ..matrices.base import Matrix
+from ..matrices.random import race, signs
+from .engine import Proposal, Strategy, block_for
+
+TUNE = dict(rounds=8, cand=8, probes=64, rows=32)
+_GROWTH_PROBES = 8
+# A round ends once its candidates' residuals are this far below where it began.
+_DEPTH = 30
+
+
+def screening(K: Matrix, count: int, candidates: int | None = None) -> Strategy:
+    n, block = K.tiling.n, block_for(count, TUNE["rounds"])
+    if candidates is None:
+        candidates = max(TUNE["cand"] * block, 128)
+    size = min(as_count(candidates, "candidates"), n)
+    if size < n:
+        block = min(block, max(size // 2, 1))
+    witnesses = min(size + int(TUNE["rows"] * max(count, 128)), n)
+
+    def propose(
+        factor: Array, pivots: Array, weights: Array, key: PRNGKeyArray
+    ) -> Proposal:
+        draw_key, probe_key, growth_key = jax.random.split(key, 3)
+        weights, unit = weights / magnitude(weights), magnitude(weights)
+        # The first rows to arrive are the candidates. They and the next ones stand for
+        # all n rows, each weighted by its chance of being there.
+        largest = K.tiling.top_k(weights, max(block // 4, 1))[1]
+        earliness, rows = race(K.tiling, weights, witnesses, draw_key, include=largest)
+        chance = -jnp.expm1(
+            -K.tiling.take(weights, rows) * jnp.exp(-earliness[-1].clip(-60))
+        )
+        chance = jnp.where((jnp.arange(witnesses) < size) | (witnesses == n), 1, chance)
+        probes = signs(witnesses, TUNE["probes"], K.dtype, probe_key)
+        probes *= (jax.lax.rsqrt(nonzero(chance)) / unit)[:, None]
+        side = jnp.vstack(
+            [
+                _residual_sketch(K, factor, rows[:size], rows, probes),
+                _coefficient_sketch(K, factor, pivots, rows[:size], growth_key),
+            ]
+        )
+        return Proposal(rows[:size], lambda left, side: _gain(left / unit, side), side)
+
+    return Strategy(block, propose)
+
+
+def _gain(left: Float[Array, " m"], side: Float[Array, "p m"]) -> Float[Array, " m"]:
+    """The trace that each candidate would remove, or zero if it is unsafe.
+
+    The best gains come from extrapolating, which on a smooth kernel amplifies round-off
+    without bound. So a pivot whose coefficients have grown must be among the largest.
+    `left` is relative to the largest residual at the round's start.
+    """
+    norms, growth = jnp.split(side * side, [len(side) - _GROWTH_PROBES])
+    # About 30 in float32, and 2000 in float64.
+    allowed = epsilon(left) ** -0.21
+    safe = left >= jnp.minimum(left.max(), growth.mean(axis=0) / allowed)
+    safe &= left.max() > 1 / _DEPTH
+    return jnp.where(safe, norms.sum(axis=0) / left + left, 0)
+
+
+def _residual_sketch(
+    K: Matrix,
+    factor: Float[Array, "padded c"],
+    candidates: Int[Array, " m"],
+    rows: Int[Array, " s"],
+    probes: Float[Array, "s p"],
+) -> Float[Array, "p m"]:
+    """`probesᵀ (K − FFᵀ)[rows, candidates]`."""
+    sites, tiling = K.at(candidates), K.tiling.resized(len(rows))
+
+    def part(rows: Array, probes: Array) -> tuple[Array, Array]:
+        return probes.T @ K.block(K.at(rows), sites), probes.T @ K.tiling.take(
+            factor, rows
+        )
+
+    exact, overlap = tiling.sum(part, tiling.pad(rows), tiling.pad(probes))
+    return exact - overlap @ K.tiling.take(factor, candidates).T
+
+
+def _coefficient_sketch(
+    K: Matrix,
+    factor: Float[Array, "padded c"],
+    pivots: Int[Array, " c"],
+    candidates: Int[Array, " m"],
+    key: PRNGKeyArray,
+) -> Float[Array, "p m"]:
+    """Random projections of each candidate's v, for which its residual is vᵀKv."""
+    count = len(pivots)
+    probes = signs(count + len(candidates), _GROWTH_PROBES, K.dtype, key)
+    identity = jnp.eye(count, dtype=K.dtype)
+    lower = jnp.where((pivots >= 0)[:, None], K.tiling.take(factor, pivots), identity)
+    through_pivots = solve_triangular(lower, probes[:count], lower=True)
+    return (probes[count:] - K.tiling.take(factor, candidates) @ through_pivots).T
