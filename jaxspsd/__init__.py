@@ -5,7 +5,9 @@ The names exported here are the public API. The subpackages are not.
 
 from .approximations.approximation import Approximation
 from .composites.approximate import approximate
+from .composites.ensemble import best_of, ensemble
 from .composites.error import estimate_error, relative_error
+from .composites.meka import meka
 from .kernels.dot_product import Linear, Polynomial
 from .kernels.stationary import RBF, Laplacian, Matern, median_lengthscale
 from .matrices.kernel_matrix import KernelMatrix
@@ -13,7 +15,11 @@ from .matrices.sketches import Landmarks, Projection
 from .models.faster import faster, faster_spectral_shift
 from .models.nystrom import diagonal_nystrom, nystrom
 from .models.prototype import prototype
-from .models.spectral_shift import estimate_shift, spectral_shift
+from .models.spectral_shift import (
+    estimate_shift,
+    inexact_spectral_shift,
+    spectral_shift,
+)
 from .samplers.adaptive import (
     adaptive,
     column_budget,
@@ -21,8 +27,9 @@ from .samplers.adaptive import (
     uniform_adaptive2,
 )
 from .samplers.cholesky import pivoted_cholesky, rpcholesky, screened_cholesky
-from .samplers.oblivious import uniform
-from .samplers.partial import incomplete_uniform_adaptive2
+from .samplers.near_optimal import near_optimal, near_optimal_adaptive
+from .samplers.oblivious import gaussian_projection, uniform
+from .samplers.partial import adaptive_partial, incomplete_uniform_adaptive2
 
 __all__ = [
     "Approximation",
@@ -35,15 +42,23 @@ __all__ = [
     "Projection",
     "RBF",
     "adaptive",
+    "adaptive_partial",
     "approximate",
+    "best_of",
     "column_budget",
     "diagonal_nystrom",
+    "ensemble",
     "estimate_error",
     "estimate_shift",
     "faster",
     "faster_spectral_shift",
+    "gaussian_projection",
     "incomplete_uniform_adaptive2",
+    "inexact_spectral_shift",
     "median_lengthscale",
+    "meka",
+    "near_optimal",
+    "near_optimal_adaptive",
     "nystrom",
     "pivoted_cholesky",
     "prototype",

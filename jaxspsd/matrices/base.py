@@ -89,6 +89,9 @@ class Matrix(eqx.Module):
         if self.shift is not None and not is_concrete(self.shift):
             require_finite(self.shift, "s")
 
+    def require_entries(self) -> None:
+        """Refuse a matrix that offers only products."""
+
     def frozen(self) -> Self:
         """The same matrix as a constant, for loops that choose indices."""
         return constant(self)
@@ -115,6 +118,10 @@ class Matrix(eqx.Module):
         else:
             diagonal = evaluator(self.kernel).diagonal(sites.points)
         return jnp.where(sites.present, diagonal, 0)
+
+    def common_variance(self) -> Float[Array, ""] | None:
+        """A stored matrix's diagonal entry if they are all equal, and else −1."""
+        return None
 
     def against(self, columns: Sites) -> Float[Array, "padded c"]:
         """The block between all the rows and `columns`."""

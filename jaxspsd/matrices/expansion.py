@@ -24,21 +24,26 @@ class Expansion(eqx.Module):
 
     kernel: KernelLike | None
     anchors: Sites
-    weights: Float[Array, "anchors r"]
+    weights: Float[Array, "*groups anchors r"]
     tiling: Tiling
     """The matrix's."""
+    stored_variance: Float[Array, ""] | None
+    """A stored matrix's diagonal entry, if they are all equal, and else −1."""
     on_all_rows: bool = eqx.field(static=True)
 
     @staticmethod
-    def over(K: Matrix, anchors: Sites, weights: Array) -> "Expansion":
+    def over(
+        K: Matrix, anchors: Sites, weights: Array, on_all_rows: bool = False
+    ) -> "Expansion":
         if K.kernel is None:
             anchors = Sites(anchors.index, None)
-        return Expansion(K.kernel, anchors, weights, K.tiling, on_all_rows=False)
+        return Expansion(
+            K.kernel, anchors, weights, K.tiling, K.common_variance(), on_all_rows
+        )
 
     @staticmethod
     def over_rows(K: Matrix, weights: Array) -> "Expansion":
-        anchors = Expansion.over(K, K.sites, weights).anchors
-        return Expansion(K.kernel, anchors, weights, K.tiling, on_all_rows=True)
+        return Expansion.over(K, K.sites, weights, on_all_rows=True)
 
     def with_weights(self, weights: Array) -> "Expansion":
         return eqx.tree_at(lambda expansion: expansion.weights, self, weights)

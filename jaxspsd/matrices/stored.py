@@ -54,6 +54,11 @@ class DenseMatrix(Matrix):
     def unshifted_diagonal(self) -> Float[Array, " n"]:
         return jnp.diagonal(self.array)
 
+    def common_variance(self) -> Float[Array, ""]:
+        diagonal = self.unshifted_diagonal()
+        equal = jnp.ptp(diagonal) <= epsilon(diagonal) ** 0.5 * diagonal.max()
+        return jnp.where(equal, diagonal.mean(), -1)
+
     def times(self, vectors: Float[Array, "n k"]) -> Float[Array, "n k"]:
         return self._plus_shift(self.array @ vectors, vectors)
 
@@ -84,7 +89,7 @@ class OperatorMatrix(Matrix):
         leaves = jax.tree.leaves(self.operator.in_structure())
         return working_dtype(jnp.result_type(*leaves))
 
-    def _refuse(self) -> NoReturn:
+    def require_entries(self) -> NoReturn:
         raise TypeError(
             f"`{caller()}` needs entries of `K` here, but a lineax operator only gives "
             "products. Pass an array or a `KernelMatrix`, or use `nystrom` or "
@@ -92,13 +97,13 @@ class OperatorMatrix(Matrix):
         )
 
     def block(self, a: Sites, b: Sites) -> Float[Array, "a b"]:
-        self._refuse()
+        self.require_entries()
 
     def restrict(self, indices: Int[Array, " s"]) -> Matrix:
-        self._refuse()
+        self.require_entries()
 
     def unshifted_diagonal(self) -> Float[Array, " n"]:
-        self._refuse()
+        self.require_entries()
 
     def times(self, vectors: Float[Array, "n k"]) -> Float[Array, "n k"]:
         zeros = jax.tree.map(jnp.zeros_like, self.operator.in_structure())

@@ -11,6 +11,7 @@ from ..matrices.base import Matrix
 from ..matrices.basis import Basis
 from ..matrices.definiteness import checked_diagonal, require_psd
 from ..matrices.sketches import Sketch
+from ..matrices.stored import OperatorMatrix
 
 
 def from_core(
@@ -47,3 +48,9 @@ def mean_left_out(
     # A shift made of round-off would pass a singular matrix off as definite.
     is_real = (outside > 0) & (left > PIVOT_FLOOR * epsilon(trace) * trace)
     return jnp.where(is_real, left / jnp.maximum(outside, 1).astype(left.dtype), 0)
+
+
+def require_trace_left(K: Matrix, core: Float[Array, "c c"]) -> None:
+    """A core that outweighs K's trace shows that K is indefinite."""
+    if not isinstance(K, OperatorMatrix):
+        mean_left_out(K, jnp.trace(core), 0)

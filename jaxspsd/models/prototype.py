@@ -1,14 +1,13 @@
 """The prototype model."""
 
-import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from ..approximations.approximation import Approximation
 from ..core.entry import entry
 from ..matrices.basis import orthonormal_basis
 from ..matrices.sketches import SketchLike, as_sketch
-from ..matrices.stored import MatrixLike, OperatorMatrix, as_matrix
-from .core import from_core, mean_left_out
+from ..matrices.stored import MatrixLike, as_matrix
+from .core import from_core, require_trace_left
 
 
 @entry
@@ -24,7 +23,5 @@ def prototype(
     checked = as_sketch(K, sketch)
     basis = orthonormal_basis(K.tiling, checked.of(K))
     core = basis.compress(K)
-    if not isinstance(K, OperatorMatrix):
-        # For its check alone: a core that outweighs K's trace shows K is indefinite.
-        mean_left_out(K, jnp.trace(core), basis.live.sum())
+    require_trace_left(K, core)
     return from_core(K, checked, basis, core)

@@ -4,7 +4,6 @@ import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -13,14 +12,13 @@ from ..approximations.approximation import Approximation
 from ..core.arguments import Numeric, as_count, as_key, as_scalar
 from ..core.checks import is_concrete, require_non_negative
 from ..core.entry import entry
-from ..linalg.dense import magnitude, safe_sqrt
-from ..matrices.base import Matrix, with_finite_entries
-from ..matrices.basis import Basis, gram, orthonormal_basis
-from ..matrices.memory import require_memory
-from ..matrices.random import gaussian
+from ..linalg.dense import safe_sqrt
+from ..matrices.base import Matrix
+from ..matrices.basis import Basis, orthonormal_basis
 from ..matrices.sketches import Landmarks, Sketch, SketchLike, as_sketch
 from ..matrices.stored import MatrixLike, as_matrix
-from .core import from_core, mean_left_out
+from ..matrices.svd import leading_directions
+from .core import from_core, mean_left_out, require_trace_left
 
 P = ParamSpec("P")
 
@@ -77,6 +75,26 @@ def spectral_shift(
     return from_core(K, checked, basis, core, shift)
 
 
+@shifting_model
+def inexact_spectral_shift(
+    K: MatrixLike,
+    sketch: SketchLike,
+    *,
+    initial_shift: Numeric,
+    key: PRNGKeyArray | None = None,
+) -> Approximation:
+    """`prototype` of `K − initial_shift·I`, plus `initial_shift·I`: the paper's ISS.
+
+    It costs as much as `spectral_shift`, which also fits δ and so is never worse.
+    """
+    K = as_matrix(K)
+    checked = as_sketch(K, sketch)
+    basis = shifted_basis(K, checked, initial_shift)
+    core, shift = basis.compress(K), as_scalar(initial_shift, "initial_shift", K.dtype)
+    require_trace_left(K, core)
+    return from_core(K, checked, basis, core, shift)
+
+
 @entry
 def estimate_shift(
     K: MatrixLike, target_rank: int, *, key: PRNGKeyArray, probes: int | None = None
@@ -89,14 +107,6 @@ def estimate_shift(
     K = as_matrix(K)
     k = as_count(target_rank, "target_rank", most=K.tiling.n)
     probes = 4 * k if probes is None else as_count(probes, "probes", least=k)
-    probes = min(probes, K.tiling.n)
-    require_memory(K.tiling.local, probes, K.dtype)
-    sketch = K.times(gaussian(K.tiling, probes, K.dtype, as_key(key)))
-    image = K.times(orthonormal_basis(K.tiling, with_finite_entries(sketch)).vectors())
-    # The singular values are the norms along the singular vectors. Taken so, the small
-    # ones keep their digits, and `eigh` stays off the derivative's path.
-    unit = magnitude(image)
-    vectors = jnp.linalg.eigh(gram(jax.lax.stop_gradient(image / unit)))[1]
-    leading = image @ vectors[:, -k:] / unit
+    leading, unit = leading_directions(K, k, probes, as_key(key))
     kept = unit * safe_sqrt(jnp.sum(leading * leading, axis=0)).sum()
     return mean_left_out(K, kept, k)

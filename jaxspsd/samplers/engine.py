@@ -40,7 +40,7 @@ class Strategy(NamedTuple):
     block: int
     """The most pivots that a round adds."""
     propose: Callable[[Array, Array, Array, PRNGKeyArray], Proposal]
-    """From the factor, its pivots, and the residual diagonal with zeros at unusable rows."""
+    """From the factor, its pivots, and the residual diagonal: zero at unusable rows."""
 
 
 def block_for(count: int, rounds: int) -> int:

@@ -3,7 +3,9 @@
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..core.entry import entry
-from ..matrices.random import draw
+from ..matrices.memory import require_memory
+from ..matrices.random import draw, gaussian
+from ..matrices.sketches import Projection
 from ..matrices.stored import MatrixLike
 from .arguments import sampling_arguments
 
@@ -13,3 +15,14 @@ def uniform(K: MatrixLike, count: int, *, key: PRNGKeyArray) -> Int[Array, " cou
     """`count` distinct columns, each set of them equally likely."""
     K, count, key = sampling_arguments(K, count, key)
     return draw(K.tiling, None, count, key)
+
+
+@entry
+def gaussian_projection(K: MatrixLike, count: int, *, key: PRNGKeyArray) -> Projection:
+    """The sketch C = KP for a standard normal P. It can stand in for a sampler.
+
+    Models then need only products with K, of which one costs a pass over its entries.
+    """
+    K, count, key = sampling_arguments(K, count, key)
+    require_memory(K.tiling.local, count, K.dtype)
+    return Projection(K.tiling.unpad(gaussian(K.tiling, count, K.dtype, key)))

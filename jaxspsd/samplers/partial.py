@@ -5,10 +5,14 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..core.arguments import as_count
 from ..core.entry import entry
+from ..linalg.dense import magnitude
+from ..linalg.spectral import constant_eigh
+from ..matrices.base import with_finite_entries
 from ..matrices.random import draw
 from ..matrices.sites import Sites
 from ..matrices.stored import MatrixLike
 from .adaptive import (
+    in_equal_rounds,
     in_three_rounds,
     outside_columns,
     probe_vectors,
@@ -58,3 +62,31 @@ def incomplete_uniform_adaptive2(
         return indices[draw(pool, norms, size, draw_key)]
 
     return in_three_rounds(K, sizes, next_round, key)
+
+
+@entry
+def adaptive_partial(
+    K: MatrixLike, count: int, *, key: PRNGKeyArray, rounds: int = 4
+) -> Int[Array, " count"]:
+    """A uniform round, then `rounds` that read only the columns C chosen so far.
+
+    Each draws by the squared row norms of C's residual after a Nyström approximation of
+    half its rank. Kumar, Mohri and Talwalkar (2012).
+    """
+    K, count, key = sampling_arguments(K, count, key)
+    rounds = min(as_count(rounds, "rounds"), count - 1)
+
+    def next_round(chosen: Array, size: int, key: PRNGKeyArray) -> Array:
+        sites = K.at(chosen)
+        values, vectors = constant_eigh(K.block(sites, sites))
+        place = jnp.argsort(jnp.argsort(-jnp.abs(values)))
+        rest = jnp.where(place[None, :] < sites.present.sum() // 2, 0, vectors)
+        rest /= magnitude(values)
+
+        def norms(rows: Sites) -> Array:
+            return jnp.sum(jnp.square(K.block(rows, sites) @ rest), axis=1)
+
+        weights = with_finite_entries(K.tiling.map(norms, K.sites))
+        return draw(K.tiling, weights, size, key, exclude=chosen)
+
+    return in_equal_rounds(K, count, rounds, next_round, key)

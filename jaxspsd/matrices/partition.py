@@ -1,0 +1,137 @@
+"""Equal-sized clusters of rows, by recursive two-way splits, and expansions over them.
+
+The node that holds clusters `low` to `high` splits at cluster `(low + high) // 2`, which
+also numbers its hyperplane. A stored matrix's rows serve as their own coordinates.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray
+
+from ..kernels.points import Points
+from ..linalg.dense import magnitude, nonzero
+from .base import Matrix
+from .expansion import Expansion
+from .sites import ABSENT, Sites, entries
+
+_ITERATIONS = 12
+
+
+def even_shares(total: int, parts: int) -> np.ndarray:
+    return total // parts + (np.arange(parts) < total % parts)
+
+
+class Router(eqx.Module):
+    """The hyperplanes that send a point to its cluster."""
+
+    centre: Float[Array, " d"]
+    normals: Float[Array, "b d"]
+    thresholds: Float[Array, " b"]
+
+    def __call__(self, points: Points) -> Int[Array, " m"]:
+        clusters = len(self.thresholds)
+        heights = points.flat().relative_to(self.centre) @ self.normals.T
+        above = heights > self.thresholds[None, :]
+        low, high = (jnp.full(len(above), end) for end in (0, clusters))
+        for _ in range((clusters - 1).bit_length()):
+            middle = (low + high) // 2
+            low, high = _descend(low, high, above[jnp.arange(len(above)), middle])
+        return low
+
+
+def _descend(low: Array, high: Array, right: Array) -> tuple[Array, Array]:
+    middle = (low + high) // 2
+    right = right | (middle == low)
+    return jnp.where(right, middle, low), jnp.where(right, high, middle)
+
+
+def partition(
+    K: Matrix, clusters: int, key: PRNGKeyArray
+) -> tuple[Int[Array, "b m"], Router]:
+    """Each cluster's rows, ending in an absent one if it is one short, and the router."""
+    assert K.sites.points is not None
+    points = jax.tree.map(K.tiling.unpad, jax.lax.stop_gradient(K.sites.points)).flat()
+    centre = jnp.mean(points.value, axis=0)
+    x = points.relative_to(centre)
+    unit, n = magnitude(x), len(x)
+    x, sizes = x / unit, even_shares(n, clusters)
+    starts = np.cumsum(sizes) - sizes
+
+    def split(state: tuple, key: PRNGKeyArray) -> tuple[tuple, None]:
+        low, high, _, normals, thresholds = state
+        middle = (low + high) // 2
+        member = (
+            jax.nn.one_hot(middle, clusters, dtype=x.dtype) * (middle > low)[:, None]
+        )
+        counts = member.sum(axis=0)
+        offsets = x - member @ (member.T @ x / nonzero(counts)[:, None])
+
+        def two_means(_: Array, planes: Array) -> Array:
+            side = jnp.sign(jnp.sum(member * (offsets @ planes.T), axis=1))
+            return (member * side[:, None]).T @ offsets / n
+
+        planes = jax.random.normal(key, normals.shape, x.dtype)
+        planes = jax.lax.fori_loop(0, _ITERATIONS, two_means, planes)
+        heights = jnp.sum(member * (x @ planes.T), axis=1)
+        order = jnp.lexsort((heights, low)).astype(jnp.int32)
+        cuts = (heights[order[starts]] + heights[order[starts - 1]]) / 2
+        place = jnp.zeros_like(order).at[order].set(jnp.arange(n, dtype=jnp.int32))
+        normals = jnp.where(counts[:, None] > 0, planes / unit, normals)
+        thresholds = jnp.where(counts > 0, cuts, thresholds)
+        low, high = _descend(low, high, place >= jnp.asarray(starts)[middle])
+        return (low, high, order, normals, thresholds), None
+
+    state = (
+        jnp.zeros(n, jnp.int32),
+        jnp.full(n, clusters, jnp.int32),
+        jnp.arange(n, dtype=jnp.int32),
+        jnp.zeros((clusters, x.shape[1]), x.dtype),
+        jnp.zeros(clusters, x.dtype),
+    )
+    keys = jax.random.split(key, (clusters - 1).bit_length())
+    _, _, order, normals, thresholds = jax.lax.scan(split, state, keys)[0]
+    within = jnp.arange(sizes[0])[None, :]
+    members = jnp.where(
+        within < sizes[:, None], order[starts[:, None] + within], ABSENT
+    )
+    return members, Router(centre, normals, thresholds)
+
+
+class RoutedExpansion(Expansion):
+    """One expansion for each cluster, of which a point sees only its own.
+
+    As built, each cluster has its own outputs, so apply `times` before evaluating it.
+    """
+
+    router: Router
+    separate: bool = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        plain: Expansion, router: Router, separate: bool = True
+    ) -> "RoutedExpansion":
+        shared = (plain.kernel, plain.anchors, plain.weights, plain.tiling)
+        return RoutedExpansion(*shared, plain.stored_variance, False, router, separate)
+
+    def times(self, matrix: Float[Array, "r k"]) -> "RoutedExpansion":
+        clusters = len(self.weights)
+        if self.separate:
+            matrix = matrix.reshape(clusters, -1, matrix.shape[1])
+        weights = jax.vmap(jnp.matmul, (0, 0 if self.separate else None))(
+            self.weights, matrix
+        )
+        return self.of(self.with_weights(weights), self.router, separate=False)
+
+    def block(self, points: Points) -> Float[Array, "m r"]:
+        assert not self.separate
+        clusters, anchors, _ = self.weights.shape
+        own = (
+            self.router(points)[:, None]
+            == jnp.arange(clusters * anchors)[None, :] // anchors
+        )
+        block = jnp.where(
+            own, entries(self.kernel, Sites.outside(points), self.anchors), 0
+        )
+        return block @ self.weights.reshape(clusters * anchors, -1)

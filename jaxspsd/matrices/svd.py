@@ -1,0 +1,26 @@
+"""The randomized SVD of a symmetric matrix."""
+
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ..linalg.dense import magnitude
+from ..linalg.spectral import constant_eigh
+from .base import Matrix, with_finite_entries
+from .basis import gram, orthonormal_basis
+from .memory import require_memory
+from .random import gaussian
+
+
+def leading_directions(
+    K: Matrix, k: int, probes: int, key: PRNGKeyArray
+) -> tuple[Float[Array, "padded k"], Float[Array, ""]]:
+    """The top `k` right singular vectors of QᵀK, for Q = orth(KΩ), and a unit.
+
+    Each vector's norm is its singular value in that unit. Taken as norms, the small
+    values keep their digits, and `eigh` stays off the derivative's path.
+    """
+    probes = min(probes, K.tiling.n)
+    require_memory(K.tiling.local, probes, K.dtype)
+    sketch = with_finite_entries(K.times(gaussian(K.tiling, probes, K.dtype, key)))
+    image = K.times(orthonormal_basis(K.tiling, sketch).vectors())
+    unit = magnitude(image)
+    return image @ (constant_eigh(gram(image / unit))[1][:, -k:] / unit), unit
