@@ -3,6 +3,11 @@
 The names exported here are the public API. The subpackages are not.
 """
 
+from .applications.clustering import Clustering, spectral_clustering
+from .applications.exact import KernelRidge, Solution, kernel_ridge, pcg
+from .applications.gp import GaussianProcess, gp_elbo, gp_regression
+from .applications.operators import as_operator, as_preconditioner
+from .applications.pca import KernelPCA, kernel_pca
 from .approximations.approximation import Approximation
 from .composites.approximate import approximate
 from .composites.ensemble import best_of, ensemble
@@ -33,7 +38,11 @@ from .samplers.partial import adaptive_partial, incomplete_uniform_adaptive2
 
 __all__ = [
     "Approximation",
+    "Clustering",
+    "GaussianProcess",
     "KernelMatrix",
+    "KernelPCA",
+    "KernelRidge",
     "Landmarks",
     "Laplacian",
     "Linear",
@@ -41,9 +50,12 @@ __all__ = [
     "Polynomial",
     "Projection",
     "RBF",
+    "Solution",
     "adaptive",
     "adaptive_partial",
     "approximate",
+    "as_operator",
+    "as_preconditioner",
     "best_of",
     "column_budget",
     "diagonal_nystrom",
@@ -53,18 +65,24 @@ __all__ = [
     "faster",
     "faster_spectral_shift",
     "gaussian_projection",
+    "gp_elbo",
+    "gp_regression",
     "incomplete_uniform_adaptive2",
     "inexact_spectral_shift",
+    "kernel_pca",
+    "kernel_ridge",
     "median_lengthscale",
     "meka",
     "near_optimal",
     "near_optimal_adaptive",
     "nystrom",
+    "pcg",
     "pivoted_cholesky",
     "prototype",
     "relative_error",
     "rpcholesky",
     "screened_cholesky",
+    "spectral_clustering",
     "spectral_shift",
     "uniform",
     "uniform_adaptive",

@@ -60,6 +60,11 @@ class LowRank(Opaque):
     def root(self) -> Float[Array, "r r"] | None:
         """R, or `None` for the identity."""
 
+    def scatter(self, mean: Float[Array, "1 r"]) -> Float[Array, "r r"]:
+        """The Gram matrix of B − `mean`, which is B's mean row, or zero."""
+        real = self.tiling.is_real().astype(mean.dtype)
+        return self.gram(real) - self.tiling.n * mean.T @ mean
+
     def core_times(self, small: Float[Array, "r k"]) -> Float[Array, "r k"]:
         core = self.core()
         return small if core is None else core @ small
@@ -100,6 +105,12 @@ class Factor(LowRank):
             return gram(rows * safe_sqrt(weights)[:, None])
 
         return self.tiling.sum(part, self.basis, weights)
+
+    def scatter(self, mean: Float[Array, "1 r"]) -> Float[Array, "r r"]:
+        def part(rows: Array, real: Array) -> Array:
+            return gram(jnp.where(real[:, None], rows - mean, 0))
+
+        return self.tiling.sum(part, self.basis, self.tiling.is_real())
 
     def coordinates(self) -> tuple[Array, Array, Array]:
         rough = whitening(self.tiling, self.basis)

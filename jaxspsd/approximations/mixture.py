@@ -23,7 +23,7 @@ def _end_to_end(stack: Array) -> Array:
 def weighted_sum(
     K: Matrix, members: Approximation, weights: Float[Array, " p"]
 ) -> Approximation:
-    """Σ weights[i]·members[i], for non-negative weights and members of `K` from a `vmap`."""
+    """Σ weights[i]·members[i], for non-negative weights and members from a `vmap`."""
     part, expansion = members._operator.low_rank, members._basis_map
     if not isinstance(part, Factor):
         raise TypeError("`model` must store its basis whole, which `meka` does not.")

@@ -13,6 +13,7 @@ from ..core.checks import require
 from ..core.transforms import constant, differentiate_as
 from ..linalg.cholesky import PIVOT_FLOOR
 from ..linalg.dense import epsilon, magnitude, nonzero
+from ..matrices.tiling import Tiling
 from .low_rank import Operator
 
 _REFINEMENTS = 2
@@ -60,6 +61,10 @@ class Woodbury(eqx.Module):
             is_positive = (swaps + jnp.sum(pivots < 0)) % 2 == 0
             self._require(is_positive & jnp.all(jnp.isfinite(pivots) & (pivots != 0)))
 
+    @property
+    def tiling(self) -> Tiling:
+        return self.operator.tiling
+
     def _require(self, definite: Array) -> None:
         message = _TOO_SMALL.format(dtype=self.weights.dtype)
         require(definite, message, 1 / self.weights.max())
@@ -92,6 +97,10 @@ class Woodbury(eqx.Module):
         start = (weights * y, z, jnp.zeros((), y.dtype))
         x, z, moved = jax.lax.fori_loop(0, 1 + _REFINEMENTS, refine, start)
         return x, z, moved <= _SETTLED * magnitude(y)
+
+    def apply(self, y: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
+        """The solution, unchecked, to precondition with."""
+        return self.refined(y)[0]
 
     def solve(self, y: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
         """The solution, differentiated implicitly."""

@@ -72,7 +72,7 @@ def _residual_grams(
     chosen = None if batch.indices is None else batch.indices.reshape(-1)
     size = max(min(_HELD_OUT, K.tiling.n // 4), 1)
     held_out = draw(K.tiling, None, min(2 * size, K.tiling.n), key, exclude=chosen)
-    held_out = jnp.resize(held_out, 2 * size)
+    held_out = jnp.resize(held_out, (2 * size,))
     exact = K.against(K.at(held_out))
     residuals = jax.vmap(lambda A: exact - operator_of(A).columns(held_out))(batch)
     stack = jnp.concatenate([residuals, exact[None]]) / magnitude(exact)
@@ -87,7 +87,7 @@ def _exponential(gram: Float[Array, "p+1 p+1"]) -> Float[Array, "options p"]:
 
 
 def _ridge(gram: Float[Array, "p+1 p+1"]) -> Float[Array, "options p"]:
-    """Shrunk towards equal weights, so that members which agree with K still add up to it."""
+    """Shrunk towards equal weights, so that exact members still add up to K."""
     count = len(gram) - 1
     identity = jnp.eye(count, dtype=gram.dtype)
     # A member is K minus its residual.

@@ -20,7 +20,7 @@ _THIN = 32
 def fit_links(
     K: Matrix, rows: Int[Array, "b s"], maps: Float[Array, "b s k"], share: float
 ) -> tuple[Float[Array, "p k k"], Int[Array, "p 2"]]:
-    """The largest `share` of the links `maps[i]ᵀ K[rows[i], rows[j]] maps[j]`, and (i, j)."""
+    """The largest `share` of `maps[i]ᵀ K[rows[i], rows[j]] maps[j]`, and their (i, j)."""
     clusters, size, width = maps.shape
     pairs = jnp.asarray(np.transpose(np.triu_indices(clusters, 1)), jnp.int32)
     kept, tiling = math.ceil(round(share * len(pairs), 9)), K.tiling.resized(size)

@@ -19,7 +19,7 @@ def conjugate_gradients(
     rhs: Array,
     precondition: Callable[[Array], Array] | None,
     tolerance: Array | float,
-    max_steps: int,
+    max_steps: Array | int,
 ) -> tuple[Array, Int[Array, ""]]:
     """Solve `times(x) = rhs` to a relative residual, and count the steps.
 
@@ -38,7 +38,7 @@ def conjugate_gradients(
         atol=1.0,
         norm=lambda scaled: jnp.linalg.norm(scaled) / goal,
         stabilise_every=None,
-        max_steps=max_steps,
+        max_steps=max_steps,  # pyright: ignore[reportArgumentType]
     )
     options = {} if precondition is None else {"preconditioner": definite(precondition)}
     # `linear_solve` would add its own derivative, which holds a host callback.

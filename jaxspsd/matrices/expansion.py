@@ -5,9 +5,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
-from jaxtyping import Array, Float
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
 
-from ..core.checks import require_finite
+from ..core.checks import Opaque, require, require_finite
 from ..kernels.base import KernelLike, evaluator
 from ..kernels.points import Points
 from .base import Matrix, with_finite_entries
@@ -15,7 +16,7 @@ from .sites import Sites, entries
 from .tiling import Tiling
 
 
-class Expansion(eqx.Module):
+class Expansion(Opaque):
     """The function x ↦ Σᵢ k(x, anchorᵢ)·weights[i].
 
     The anchors are a few sites, or all the matrix's rows. For a stored matrix there is
@@ -91,3 +92,22 @@ class Expansion(eqx.Module):
 
     def __call__(self, points: Points) -> Float[Array, "m r"]:
         return self.stream(self.block, points)
+
+
+class Fitted(eqx.Module):
+    """An expansion inside a result. It remembers whether that was built from good input."""
+
+    _expansion: Expansion
+    ok: Bool[Array, ""]
+
+    def __init__(self, expansion: Expansion):
+        self._expansion, self.ok = expansion, jnp.array(True)
+
+    def expansion(self) -> Expansion:
+        if self.ok.ndim > 0:
+            raise ValueError(
+                f"This is a batch of {self.ok.shape} results, as `vmap` returns. Use it "
+                "inside a `vmap`."
+            )
+        require(self.ok, "This result was built from bad input under a trace.")
+        return self._expansion

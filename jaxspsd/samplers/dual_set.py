@@ -16,7 +16,7 @@ def dual_set(
     energies: Float[Array, " padded"],
     steps: int,
 ) -> tuple[Int[Array, " steps"], Float[Array, " steps"]]:
-    """Rows, which may repeat, and weights s for them, given k < `steps` orthonormal columns.
+    """Rows, which may repeat, and their weights s, for k < `steps` orthonormal columns.
 
     The least eigenvalue of Σ s·vvᵀ is at least (1 − √(k/steps))², and Σ s·energy is at
     most the sum of all the energies. O(n·k²) for each step.

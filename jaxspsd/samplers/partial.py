@@ -1,6 +1,7 @@
 """Adaptive samplers that read only part of K, in time linear in n."""
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..core.arguments import as_count

@@ -1,0 +1,1 @@
+"""What approximations are for: solves, regression, PCA and clustering."""

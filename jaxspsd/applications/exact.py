@@ -1,0 +1,204 @@
+"""Exact solves with K, with an approximation as the preconditioner."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array, Bool, Float, Int
+
+from ..approximations.approximation import Approximation, factorise
+from ..composites.error import matching
+from ..core.arguments import Numeric, as_count, as_scalar
+from ..core.checks import require_positive
+from ..core.entry import entry
+from ..core.transforms import batch_max, constant
+from ..kernels.points import Points, as_points
+from ..linalg.conjugate import conjugate_gradients
+from ..linalg.dense import epsilon, magnitude, nonzero
+from ..matrices.base import Matrix, with_finite_entries
+from ..matrices.expansion import Expansion, Fitted
+from ..matrices.rows import as_columns, as_noise
+from ..matrices.stored import MatrixLike, OperatorMatrix, as_matrix
+
+Preconditioner = Approximation | lx.AbstractLinearOperator | None
+_Map = Callable[[Float[Array, "padded k"]], Float[Array, "padded k"]]
+
+
+class Solution(eqx.Module):
+    """What `pcg` returns.
+
+    **Attributes:**
+
+    - `value`: the solution, shaped like `y`.
+    - `steps`: the iterations that the slowest column took.
+    - `residual`: the largest ‖y − (K + noise)·value‖/‖y‖ of a column, computed afresh.
+    - `converged`: whether that is within `rtol`. If not, `value` is the last iterate.
+    """
+
+    value: Float[Array, "n ..."]
+    steps: Int[Array, ""]
+    residual: Float[Array, ""]
+    converged: Bool[Array, ""]
+
+
+@entry
+def pcg(
+    K: MatrixLike,
+    y: Numeric,
+    noise: Numeric,
+    *,
+    preconditioner: Preconditioner,
+    rtol: Numeric | None = None,
+    max_steps: int = 1000,
+) -> Solution:
+    """The exact (K + diag(noise))⁻¹y, by conjugate gradients: one pass over `K` a step.
+
+    `preconditioner` is an approximation of `K`, a lineax operator that applies an
+    approximate inverse, or `None`. `rtol` bounds the relative residual, and is √eps by
+    default: 3e-4 in float32, 1e-8 in float64. Check `.converged`. Derivatives are
+    implicit, and take one more solve with the same settings.
+    """
+    K = as_matrix(K)
+    columns = as_columns(y, "y", K.tiling, K.dtype)
+    rtol = as_scalar(epsilon(columns) ** 0.5 if rtol is None else rtol, "rtol", K.dtype)
+    require_positive(rtol, "rtol")
+    max_steps = as_count(max_steps, "max_steps")
+    diagonal = as_noise(noise, K.tiling, K.dtype).reshape(-1, 1)
+    inverse = _as_inverse(K, preconditioner, noise)
+
+    # Near the least eigenvalue, as `conjugate_gradients` wants.
+    unit = jnp.min(jnp.asarray(noise, K.dtype))
+    if not isinstance(K, OperatorMatrix):
+        unit = jnp.where(unit > 0, unit, magnitude(K.padded_diagonal()))
+    unit, goal = jax.lax.stop_gradient((nonzero(unit), rtol))
+
+    def solve(times: _Map, columns: Array) -> tuple[Array, tuple[Array, Array]]:
+        def one(column: Array) -> tuple[Array, tuple[Array, Array]]:
+            return _restarted(
+                lambda v: times(v[:, None])[:, 0] / unit,
+                column,
+                lambda v: inverse(v[:, None], unit)[:, 0],
+                goal,
+                max_steps,
+            )
+
+        x, (steps, residual) = jax.vmap(one, 1, (1, 0))(columns)
+        return x / unit, (steps.max(), residual.max())
+
+    def times(rows: Array) -> Array:
+        return K.times(rows) + diagonal * rows
+
+    x, (steps, residual) = jax.lax.custom_linear_solve(
+        times, columns, lambda _, rhs: solve(times, rhs), symmetric=True, has_aux=True
+    )
+    value = K.tiling.unpad(x[:, 0] if jnp.ndim(y) == 1 else x)
+    return Solution(value, steps, with_finite_entries(residual), residual <= rtol)
+
+
+def _as_inverse(
+    K: Matrix, preconditioner: Preconditioner, noise: Numeric
+) -> Callable[[Array, Array], Array]:
+    """The preconditioner of the system divided by a unit, given rows and that unit."""
+    if preconditioner is None:
+        return lambda rows, _: rows
+    if isinstance(preconditioner, lx.AbstractLinearOperator):
+        inverse = OperatorMatrix(constant(preconditioner))
+        if inverse.shape != K.shape:
+            raise ValueError(
+                f"`preconditioner` has shape {inverse.shape}, but `K` has shape {K.shape}."
+            )
+        tiling, apply, dtype = inverse.tiling, inverse.times, inverse.dtype
+    else:
+        matching(K, preconditioner, "preconditioner")
+        system = factorise(constant(preconditioner), constant(noise), "preconditioner")
+        tiling, apply, dtype = system.tiling, system.apply, preconditioner.dtype
+
+    def on_rows_of_K(rows: Array, unit: Array) -> Array:
+        solved = apply(tiling.adopt(rows, K.tiling).astype(dtype))
+        return unit * K.tiling.adopt(solved, tiling).astype(K.dtype)
+
+    return on_rows_of_K
+
+
+def _restarted(
+    times: Callable[[Array], Array],
+    y: Float[Array, " padded"],
+    inverse: Callable[[Array], Array],
+    rtol: Array,
+    max_steps: int,
+) -> tuple[Array, tuple[Array, Array]]:
+    """The solution, its steps and its true relative residual.
+
+    The residual that the iteration tracks drifts from the true one. So it starts again
+    from the true one, for as long as that helps.
+    """
+    unit = magnitude(y)
+    y = y / unit
+    length = nonzero(jnp.linalg.norm(y))
+
+    def skipping_zero(v: Array) -> Array:
+        # lineax starts with a product with zero, which would cost a pass.
+        return jax.lax.cond(batch_max(jnp.any(v != 0)), times, lambda v: v, v)
+
+    def run(state: tuple) -> tuple:
+        x, left, steps, error, _ = state
+        goal, allowed = 0.9 * rtol / error, max_steps - steps
+        change, more = conjugate_gradients(skipping_zero, left, inverse, goal, allowed)
+        left = y - times(x + change)
+        return x + change, left, steps + more, jnp.linalg.norm(left) / length, error
+
+    def unfinished(state: tuple) -> Array:
+        _, _, steps, error, before = state
+        return (error > rtol) & (steps < max_steps) & (error < before / 2)
+
+    error = jnp.linalg.norm(y) / length
+    start = (jnp.zeros_like(y), y, jnp.int32(0), error, jnp.full_like(error, jnp.inf))
+    x, _, steps, error, _ = jax.lax.while_loop(unfinished, run, start)
+    return x * unit, (steps, error)
+
+
+class KernelRidge(eqx.Module):
+    """What `kernel_ridge` returns.
+
+    **Attributes:**
+
+    - `coefficients`: (K + noise)⁻¹y, shaped like `y`.
+    - `steps`, `converged`: as for `pcg`.
+    """
+
+    coefficients: Float[Array, "n ..."]
+    steps: Int[Array, ""]
+    converged: Bool[Array, ""]
+    _fitted: Fitted
+
+    def predict(self, x_new: Numeric) -> Float[Array, "m ..."]:
+        """`K.cross(x_new) @ coefficients`. If K was an array, pass the cross block."""
+        return _predict(self, as_points(x_new, "x_new"))
+
+
+@entry
+def _predict(ridge: KernelRidge, points: Points) -> Float[Array, "m ..."]:
+    prediction = ridge._fitted.expansion()(points)
+    return prediction[:, 0] if ridge.coefficients.ndim == 1 else prediction
+
+
+@entry
+def kernel_ridge(
+    K: MatrixLike,
+    y: Numeric,
+    noise: Numeric,
+    *,
+    preconditioner: Preconditioner,
+    rtol: Numeric | None = None,
+    max_steps: int = 1000,
+) -> KernelRidge:
+    """Exact kernel ridge regression, by `pcg`. `noise` is scikit-learn's `alpha`."""
+    K = as_matrix(K)
+    solved = pcg(
+        K, y, noise, preconditioner=preconditioner, rtol=rtol, max_steps=max_steps
+    )
+    weights = K.tiling.pad(solved.value.reshape(K.tiling.n, -1))
+    fitted = Fitted(Expansion.over_rows(K, weights))
+    return KernelRidge(solved.value, solved.steps, solved.converged, fitted)
