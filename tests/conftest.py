@@ -15,6 +15,7 @@ import numpy as np
 import pytest
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_num_cpu_devices", 4)
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

@@ -1,8 +1,11 @@
 """Dense formulas in NumPy float64, and the small inputs that the tests share."""
 
+import itertools
+
 import jax
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.stats import chisquare
 
 import jaxspsd as sp
 
@@ -92,5 +95,34 @@ def assert_distinct(indices, count, n=N):
     assert indices.min() >= 0 and indices.max() < n
 
 
-def slope(function, at, step=1e-5):
-    return (function(at + step) - function(at - step)) / (2 * step)
+def slope(function, at, step=2e-4):
+    near, far = (function(at + h) - function(at - h) for h in (step, 2 * step))
+    return (8 * near - far) / (12 * step)
+
+
+def gradient(function, size):
+    return [slope(lambda s, e=e: function(s * e), 0.0) for e in np.eye(size)]
+
+
+def many(sampler, K, count, draws):
+    keys = jax.random.split(key(), draws)
+    return np.asarray(jax.jit(jax.vmap(lambda k: sampler(K, count, key=k)))(keys))
+
+
+def assert_follows(draws, law):
+    """A chi-squared test of ordered tuples of indices against `law(tuple)`."""
+    n, count = draws.max() + 1, draws.shape[1]
+    outcomes = [o for o in itertools.permutations(range(n), count) if law(o) > 1e-12]
+    observed = np.array([(draws == o).all(axis=1).sum() for o in outcomes])
+    assert observed.sum() == len(draws)
+    expected = len(draws) * np.array([law(o) for o in outcomes])
+    assert chisquare(observed, expected).pvalue > 1e-3
+
+
+def with_diagonal(K, approximation):
+    return approximation + np.diag(np.diag(K - approximation))
+
+
+def inexact_spectral_shift(K, C, shift):
+    identity = shift * np.eye(len(K))
+    return prototype(K - identity, C) + identity

@@ -12,6 +12,11 @@ BUILDERS = {
     "nystrom": lambda K: sp.nystrom(K, COLUMNS),
     "prototype": lambda K: sp.prototype(K, COLUMNS),
     "spectral_shift": lambda K: sp.spectral_shift(K, COLUMNS, initial_shift=0.9),
+    "diagonal_nystrom": lambda K: sp.diagonal_nystrom(K, COLUMNS),
+    "ensemble": lambda K: sp.ensemble(K, 4, 3, key=key(), model=sp.spectral_shift),
+    "meka": lambda K: sp.meka(
+        K, 14, key=key(), clusters=4, links=0.5, model=sp.spectral_shift
+    ),
 }
 
 
@@ -113,3 +118,21 @@ def test_it_describes_itself():
     assert A.nbytes == sum(leaf.nbytes for leaf in jax.tree.leaves(A))
     assert 4 * N * 12 < A.nbytes < 2 * 4 * N * 12
     assert A.sample(key=jax.random.PRNGKey(0)).shape == (N,)
+
+
+@pytest.mark.parametrize("model", [sp.nystrom, sp.diagonal_nystrom])
+def test_eigenpairs_have_the_dense_matrixs_derivatives(model, x64):
+    x, y = cloud(np.float64), normal(N)
+
+    def loss(scale):
+        values, vectors = model(lazy(x, scale), COLUMNS).eigenpairs(3)
+        return values @ (y @ vectors) ** 2
+
+    def dense_loss(scale):
+        values, vectors = np.linalg.eigh(model(lazy(x, scale), COLUMNS).to_dense())
+        return values[-3:] @ (y @ vectors[:, -3:]) ** 2
+
+    gradient = jax.jit(jax.grad(loss))
+    assert_close(gradient(1.5), ref.slope(dense_loss, 1.5), 1e-6)
+    # Here K is the identity, and every eigenvalue is repeated.
+    assert gradient(1e-3) == 0

@@ -3,10 +3,12 @@
 import re
 
 import jax
+import jax.numpy as jnp
 import pytest
 from reference import COUNT, cloud, key, lazy
 
 import jaxspsd as sp
+from jaxspsd.matrices.memory import tile_for
 
 
 def use(A, x):
@@ -27,7 +29,60 @@ def plain(K, x):
     return use(sp.nystrom(K, columns), x) + sp.prototype(K, columns).trace()
 
 
-PROGRAMS = [paper, plain]
+def linear(K, x):
+    A = sp.approximate(K, COUNT, key=key(), tolerance=1e-3)
+    samplers = (sp.rpcholesky, sp.pivoted_cholesky, sp.incomplete_uniform_adaptive2)
+    columns = jnp.concatenate([sampler(K, 4, key=key()) for sampler in samplers])
+    fitted = [
+        model(K, columns, key=key()) for model in (sp.faster, sp.faster_spectral_shift)
+    ]
+    errors = sp.estimate_error(K, A, key=key(), samples=8)
+    return use(A, x) + sum(errors) + sum(B.trace() for B in fitted)
+
+
+def rest_of_the_paper(K, x):
+    samplers = (
+        sp.adaptive,
+        sp.adaptive_partial,
+        sp.near_optimal,
+        sp.near_optimal_adaptive,
+    )
+    columns = jnp.concatenate([sampler(K, 4, key=key()) for sampler in samplers])
+    fitted = [
+        sp.inexact_spectral_shift(K, columns, initial_shift=0.1),
+        sp.ensemble(
+            K, 4, 2, key=key(), sampler=sp.gaussian_projection, weights="ridge"
+        ),
+        sp.best_of(K, 4, 2, key=key(), sampler=sp.uniform),
+    ]
+    sparse = sp.meka(K, COUNT, key=key(), clusters=3, links=0.5)
+    return use(sparse, x) + sum(A.trace() for A in fitted)
+
+
+def applications(K, x):
+    A, y = sp.diagonal_nystrom(K, sp.Landmarks(x[:4])), x[:, 0]
+    clustering = sp.spectral_clustering(A, 2, key=key())
+    results = [
+        *sp.gp_regression(A, y, 0.1).predict(x),
+        sp.gp_elbo(K, sp.Landmarks(x[:4]), y, 0.1),
+        sp.kernel_ridge(K, y, 0.1, preconditioner=A).predict(x),
+        sp.kernel_pca(A, 2).transform(x),
+        clustering.embedding * clustering.predict(x)[:, None],
+        sp.as_operator(K, 0.1).mv(sp.as_preconditioner(A, 0.1).mv(y)),
+    ]
+    return sum(result.sum() for result in results)
+
+
+def kernels(K, x):
+    scale = sp.median_lengthscale(x, key=key())
+    kernel = (
+        sp.Matern(2.5, scale) * sp.Laplacian(scale) + sp.Linear() + sp.Polynomial(2)
+    )
+    K = sp.KernelMatrix(kernel + (lambda a, b: a @ b), x)
+    return K.to_dense().sum() + (K.cross(x) @ K.diagonal()).sum()
+
+
+PROGRAMS = [paper, plain, linear, rest_of_the_paper, applications, kernels]
 
 
 @pytest.mark.parametrize("program", PROGRAMS)
@@ -42,3 +97,33 @@ def test_it_lowers_at_full_precision_with_no_callback_or_float64(program):
     assert products
     assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
     assert not re.search(r"custom_call @\w*callback|f64>", text)
+
+
+def test_an_accelerators_tile_follows_its_memory():
+    assert [tile_for(gb * 2**30) for gb in (0, 4, 16, 80, 1000)] == [
+        1024,
+        2048,
+        4096,
+        8192,
+        8192,
+    ]
+
+
+@pytest.mark.parametrize("devices", [1, 4])
+def test_progress_draws_bars_and_changes_no_result(devices, capsys):
+    mesh = jax.make_mesh((4,), ("rows",)) if devices > 1 else None
+
+    def fit(progress):
+        K = sp.KernelMatrix(
+            sp.RBF(1.5), cloud(), block_size=8, mesh=mesh, progress=progress
+        )
+        trace = sp.approximate(K, COUNT, key=key(), model=sp.prototype).trace()
+        return jax.block_until_ready(trace)
+
+    quiet = fit(False)
+    assert capsys.readouterr().err == ""
+    assert abs(fit(True) - quiet) < 1e-5 * quiet
+    jax.effects_barrier()
+    drawn = capsys.readouterr().err
+    # The sampler, the columns, and the pass over K.
+    assert drawn.count("100%\n") == 3 and "\rapproximate [#" in drawn

@@ -1,3 +1,5 @@
+from functools import partial
+
 import chex
 import jax
 import numpy as np
@@ -19,12 +21,36 @@ from reference import (
 
 import jaxspsd as sp
 
+# With all the rows as their sample, the faster models are the exact ones.
 FORMULAS = {
     sp.nystrom: lambda K, C, W: ref.nystrom(C, W),
+    sp.diagonal_nystrom: lambda K, C, W: ref.with_diagonal(K, ref.nystrom(C, W)),
     sp.prototype: lambda K, C, W: ref.prototype(K, C),
+    partial(sp.faster, samples=10_000): lambda K, C, W: ref.prototype(K, C),
     sp.spectral_shift: lambda K, C, W: ref.spectral_shift(K, C),
+    partial(sp.faster_spectral_shift, samples=10_000): lambda K, C, W: (
+        ref.spectral_shift(K, C)
+    ),
 }
-every_model = pytest.mark.parametrize("model", FORMULAS, ids=lambda m: m.__name__)
+every_model = pytest.mark.parametrize(
+    "model", FORMULAS, ids=lambda model: getattr(model, "func", model).__name__
+)
+
+
+@every_model
+@pytest.mark.parametrize("kind", ["landmarks", "projection"])
+def test_landmarks_and_projections_follow_the_same_formulas(model, kind):
+    x, z, P = cloud(), cloud(n=COUNT, seed=4), normal(N, COUNT, dtype=np.float32)
+    K = rbf(x, x)
+    if kind == "landmarks":
+        A, C, W = model(lazy(x), sp.Landmarks(z)), rbf(x, z), rbf(z, z)
+    else:
+        A, C, W = model(lazy(x), sp.Projection(P)), K @ P, P.T @ K @ P
+    assert A.indices is None and A.rank == COUNT
+    assert_close(A.to_dense(), FORMULAS[model](K, C, W), 2e-5)
+    is_nystrom = model in (sp.nystrom, sp.diagonal_nystrom)
+    low_rank = ref.nystrom(C, W) if is_nystrom else ref.prototype(K, C)
+    assert_close(A.features(x) @ A.features(x).T, low_rank, 2e-5)
 
 
 @every_model
@@ -140,7 +166,7 @@ def test_gradients_equal_those_of_the_dense_formula(model, x64):
         ) * np.eye(N)
         return np.linalg.solve(noisy, y) @ y + np.linalg.slogdet(noisy)[1]
 
-    expected = [ref.slope(lambda s, e=e: dense_loss(s * e), 0.0) for e in np.eye(4)]
+    expected = ref.gradient(dense_loss, 4)
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(np.zeros(4)), expected, 1e-6)
 
 

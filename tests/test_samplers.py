@@ -1,37 +1,29 @@
 import functools
-import itertools
 
 import jax
 import numpy as np
 import pytest
 import reference as ref
-from reference import COUNT, N, assert_distinct, cloud, key, lazy
-from scipy.stats import chisquare
+from reference import COUNT, N, assert_distinct, assert_follows, cloud, key, lazy, many
 
 import jaxspsd as sp
+from jaxspsd.matrices.tiling import Tiling
+from jaxspsd.samplers.dual_set import dual_set
 
 SAMPLERS = {
     "uniform": sp.uniform,
     "adaptive": sp.adaptive,
     "uniform_adaptive": functools.partial(sp.uniform_adaptive, rounds=3),
     "uniform_adaptive2": sp.uniform_adaptive2,
+    "incomplete_uniform_adaptive2": sp.incomplete_uniform_adaptive2,
+    "adaptive_partial": sp.adaptive_partial,
+    "near_optimal": sp.near_optimal,
+    "near_optimal_adaptive": functools.partial(sp.near_optimal_adaptive, target_rank=3),
+    "rpcholesky": sp.rpcholesky,
+    "pivoted_cholesky": sp.pivoted_cholesky,
+    "screened_cholesky": sp.screened_cholesky,
 }
 every_sampler = pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)
-
-
-def many(sampler, K, count, draws):
-    keys = jax.random.split(key(), draws)
-    return np.asarray(jax.jit(jax.vmap(lambda k: sampler(K, count, key=k)))(keys))
-
-
-def assert_follows(draws, law):
-    """A chi-squared test of ordered tuples of indices against `law(tuple)`."""
-    n, count = draws.max() + 1, draws.shape[1]
-    outcomes = [o for o in itertools.permutations(range(n), count) if law(o) > 1e-12]
-    observed = np.array([(draws == o).all(axis=1).sum() for o in outcomes])
-    assert observed.sum() == len(draws)
-    expected = len(draws) * np.array([law(o) for o in outcomes])
-    assert chisquare(observed, expected).pvalue > 1e-3
 
 
 @every_sampler
@@ -41,6 +33,28 @@ def test_indices_are_distinct_and_do_not_depend_on_scale(sampler):
     for scale in (2.0**-40, 2.0**40):
         scaled = sampler(lazy(cloud(), variance=scale), COUNT, key=key())
         np.testing.assert_array_equal(scaled, indices)
+
+
+MODELS = [
+    sp.nystrom,
+    sp.diagonal_nystrom,
+    sp.prototype,
+    sp.faster,
+    sp.spectral_shift,
+    sp.faster_spectral_shift,
+    functools.partial(sp.inexact_spectral_shift, initial_shift=0.0),
+]
+
+
+@pytest.mark.parametrize("sampler", [*SAMPLERS.values(), sp.gaussian_projection])
+def test_every_sampler_with_every_model_recovers_a_low_rank_matrix(sampler):
+    x = cloud()
+    exact = x.astype(np.float64) @ x.T
+    for K in (sp.KernelMatrix(sp.Linear(), x, block_size=25), exact.astype(np.float32)):
+        sketch = sampler(K, COUNT, key=key())
+        for model in MODELS:
+            A = model(K, sketch, key=key(1))
+            assert A.rank == 5 and ref.error(exact, A) < 1e-5
 
 
 @every_sampler
@@ -56,7 +70,7 @@ def test_indices_stay_distinct_when_nothing_is_left_to_sample(sampler):
 @every_sampler
 @pytest.mark.parametrize("n", [1, 5])
 def test_every_column_can_be_asked_for(sampler, n):
-    K = np.eye(n, dtype=np.float32) + 1
+    K, sampler = np.eye(n, dtype=np.float32) + 1, getattr(sampler, "func", sampler)
     assert_distinct(sampler(K, n, key=jax.random.PRNGKey(0)), n, n)
 
 
@@ -95,3 +109,30 @@ def test_later_rounds_find_what_earlier_ones_missed():
 def test_column_budget_is_algorithm_3s():
     assert sp.column_budget(10, 0.5) == (1060, 350, 200)
     assert sp.column_budget(1, 0.7, coherence=2.0) == (120, 25, 15)
+
+
+@pytest.mark.parametrize("steps", [5, 12, 40])
+def test_dual_set_meets_its_two_guarantees(steps, dtype):
+    k, tiling = 4, Tiling(N)
+    V = np.linalg.qr(ref.normal(N, k) ** 3)[0]
+    energies = ref.normal(N, seed=1) ** 4
+    select = jax.jit(lambda V, e: dual_set(tiling, V, e, steps))
+    rows, weights = map(np.asarray, select(V.astype(dtype), energies.astype(dtype)))
+    assert (weights > 0).all()
+    least = np.linalg.eigvalsh((V[rows].T * weights) @ V[rows])[0]
+    assert least >= (1 - (k / steps) ** 0.5) ** 2
+    assert weights @ energies[rows] <= energies.sum()
+
+
+def test_adaptive_partial_draws_by_the_residual_of_half_the_rank():
+    K = ref.low_rank(5, n=5) + np.eye(5)
+
+    def law(outcome):
+        first, last = list(outcome[:2]), outcome[2]
+        least = np.linalg.eigh(K[first][:, first])[1][:, 0]
+        norms = (K[:, first] @ least) ** 2
+        return norms[last] / np.delete(norms, first).sum() / 20
+
+    assert_follows(
+        many(functools.partial(sp.adaptive_partial, rounds=1), K, 3, 20_000), law
+    )

@@ -95,3 +95,34 @@ def test_a_flat_tail_is_recovered_exactly(dtype):
     assert error(K, A) < ref.tolerance(dtype)
     assert_close(A.shift, theta, ref.tolerance(dtype))
     assert squared_error(K, sp.prototype(K, columns)) >= (N - COUNT) * theta**2
+
+
+@pytest.mark.parametrize("probes", [32, None])
+def test_near_optimal_adaptive_meets_its_error_bound(probes):
+    k, epsilon = 3, 0.25
+    # Coherent eigenvectors, on which uniform columns are far from the bound.
+    weights = np.where(np.arange(200) < k, 30.0, 1.0)
+    K = planted(0.97 ** np.arange(200.0)) * np.outer(weights, weights)
+    bound = (1 + epsilon) * np.sum(np.linalg.eigvalsh(K)[:-k] ** 2)
+
+    def mean_error(sampler, **options):
+        draws = [
+            sampler(K, int(2 * k / epsilon), key=key(i), **options) for i in range(8)
+        ]
+        return np.mean(
+            [squared_error(K, sp.prototype(K, columns)) for columns in draws]
+        )
+
+    assert mean_error(sp.near_optimal_adaptive, target_rank=k, probes=probes) <= bound
+    assert mean_error(sp.uniform) > 2 * bound
+
+
+@pytest.mark.parametrize("shift", [0.05, 0.3, 0.9])
+def test_inexact_spectral_shift_is_its_formula_and_never_better(shift):
+    x = cloud(np.float64)
+    K = ref.rbf(x, x)
+    inexact = sp.inexact_spectral_shift(lazy(x), ref.COLUMNS, initial_shift=shift)
+    C = (K - shift * np.eye(N))[:, ref.COLUMNS]
+    assert_close(inexact.to_dense(), ref.inexact_spectral_shift(K, C, shift), 1e-11)
+    exact = sp.spectral_shift(lazy(x), ref.COLUMNS, initial_shift=shift)
+    assert error(K, exact) <= error(K, inexact)

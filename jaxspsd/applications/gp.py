@@ -81,10 +81,11 @@ def _prior_variance(
 ) -> Array:
     if given is not None:
         prior = jnp.asarray(as_array(given, "prior_variance"), features.weights.dtype)
-        if prior.shape not in ((), points.value.shape[:1]):
+        m = len(points.value)
+        if prior.shape not in ((), (m,)):
             raise ValueError(
-                f"`prior_variance` must be a scalar or have shape {points.value.shape[:1]}, "
-                f"but has shape {prior.shape}."
+                f"`prior_variance` must be a scalar or have shape ({m},), but has shape "
+                f"{prior.shape}."
             )
         require_non_negative(prior, "prior_variance")
         return prior

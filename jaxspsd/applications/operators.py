@@ -34,15 +34,13 @@ class _PSDOperator(lx.AbstractLinearOperator):
     held: _Held
     noise: Float[Array, "..."]
 
-    def _times(self, columns: Float[Array, "n k"]) -> Float[Array, "n k"]:
+    @entry
+    def _times(self, columns: Numeric) -> Float[Array, "n k"]:
         matrix = self.held.matrix
-        with jax.default_matmul_precision("highest"):
-            rows = matrix.tiling.pad(columns.astype(self.noise.dtype))
-            product = (
-                matrix.apply(rows)
-                if isinstance(matrix, Woodbury)
-                else matrix.times(rows)
-            )
+        rows = matrix.tiling.pad(columns.astype(self.noise.dtype))
+        product = (
+            matrix.apply(rows) if isinstance(matrix, Woodbury) else matrix.times(rows)
+        )
         return matrix.tiling.unpad(product + self.noise.reshape(-1, 1) * rows)
 
     def mv(self, vector: Any) -> Float[Array, " n"]:
@@ -71,16 +69,14 @@ def _materialise(operator: _PSDOperator) -> lx.AbstractLinearOperator:
     return lx.MatrixLinearOperator(operator.as_matrix(), lx.positive_semidefinite_tag)
 
 
+@entry
 def _diagonal(operator: _PSDOperator) -> Float[Array, " n"]:
     matrix = operator.held.matrix
     if isinstance(matrix, Woodbury):
         return jnp.diagonal(operator.as_matrix())
-    with jax.default_matmul_precision("highest"):
-        diagonal = (
-            matrix.padded_diagonal()
-            if isinstance(matrix, Matrix)
-            else matrix.diagonal()
-        )
+    diagonal = (
+        matrix.padded_diagonal() if isinstance(matrix, Matrix) else matrix.diagonal()
+    )
     return matrix.tiling.unpad(diagonal + operator.noise)
 
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core.checks import Opaque
-from ..linalg.dense import block_diagonal, safe_sqrt
+from ..linalg.dense import block_diagonal, inner, safe_sqrt
 from ..linalg.whitening import polishing
 from ..matrices.basis import gram, whitening
 from ..matrices.random import gaussian
@@ -92,7 +92,7 @@ class Factor(LowRank):
         return self.basis.shape[-1]
 
     def project(self, rows: Float[Array, "padded k"]) -> Float[Array, "r k"]:
-        return self.basis.T @ rows
+        return inner(self.basis, rows)
 
     def expand(self, small: Float[Array, "r k"]) -> Float[Array, "padded k"]:
         return self.basis @ small
@@ -119,8 +119,8 @@ class Factor(LowRank):
             nearly = rows @ rough
             return gram(nearly), nearly.T @ rows
 
-        inner, overlap = self.tiling.sum(part, self.basis)
-        polish, live = polishing(inner)
+        products, overlap = self.tiling.sum(part, self.basis)
+        polish, live = polishing(products)
         return rough @ polish, polish.T @ overlap, live
 
     def diagonal(self) -> Float[Array, " padded"]:

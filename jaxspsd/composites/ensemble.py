@@ -20,7 +20,7 @@ from ..samplers.oblivious import uniform
 from .approximate import Model, Sampler, approximate
 from .error import estimate_error, relative_error
 
-_HELD_OUT = 32
+_HELD_OUT = 20
 _EXACT_UP_TO, _JUDGING_COLUMNS = 16_384, 2048
 
 
@@ -73,11 +73,16 @@ def _residual_grams(
     size = max(min(_HELD_OUT, K.tiling.n // 4), 1)
     held_out = draw(K.tiling, None, min(2 * size, K.tiling.n), key, exclude=chosen)
     held_out = jnp.resize(held_out, (2 * size,))
-    exact = K.against(K.at(held_out))
-    residuals = jax.vmap(lambda A: exact - operator_of(A).columns(held_out))(batch)
-    stack = jnp.concatenate([residuals, exact[None]]) / magnitude(exact)
-    stack = stack.reshape(len(stack), -1, 2, size)
-    return jnp.einsum("pnhs,qnhs->hpq", stack, stack)
+    unit = magnitude(K.padded_diagonal())
+
+    @jax.checkpoint
+    def gram(columns: Array) -> Array:
+        exact = K.against(K.at(columns))
+        residuals = jax.vmap(lambda A: exact - operator_of(A).columns(columns))(batch)
+        stack = jnp.concatenate([residuals, exact[None]]) / unit
+        return jnp.einsum("pns,qns->pq", stack, stack)
+
+    return jax.lax.map(gram, held_out.reshape(2, size))
 
 
 def _exponential(gram: Float[Array, "p+1 p+1"]) -> Float[Array, "options p"]:

@@ -10,6 +10,7 @@ from ..core.arguments import as_count, as_key
 from ..core.entry import entry
 from ..linalg.dense import magnitude, nonzero, safe_sqrt
 from ..matrices.base import Matrix, with_finite_entries
+from ..matrices.passes import half_sum
 from ..matrices.random import draw_with_replacement
 from ..matrices.sites import strips
 from ..matrices.stored import MatrixLike, as_matrix
@@ -50,7 +51,7 @@ def relative_error(K: MatrixLike, A: Approximation) -> Float[Array, ""]:
         return jnp.stack(squares, axis=1)
 
     rows = (K.sites, left, right, shift)
-    squares = K.tiling.half_sum(pair, lambda _, squares: squares.sum(axis=0), rows)
+    squares = half_sum(K.tiling, pair, lambda _, squares: squares.sum(axis=0), rows)
     return ratio_of_norms(*with_finite_entries(squares))
 
 
@@ -113,8 +114,9 @@ def estimate_error(
     value = ratio_of_norms(residual, total)
     influence = (squares[:, 0] - value**2 * squares[:, 1]) / nonzero(total)
     # Under a narrow kernel a few close pairs hold the error, and a sample can miss them
-    # all. So allow for one more column, as large as any seen, or as a pair could be.
-    pair = jnp.max(missed**2 / nonzero(chance)) / nonzero(total)
+    # all. So allow for one more column as large as any seen, and let two standard errors
+    # cover the largest that one entry could be.
+    pair = jnp.max(missed**2 / nonzero(chance)) / nonzero(2 * total)
     unseen = jnp.maximum(jnp.abs(influence - influence.mean()).max(), pair) / samples
     spread = safe_sqrt(influence.var(ddof=1) / samples + unseen**2)
     return value, spread / nonzero(safe_sqrt(value**2 + spread) + value)

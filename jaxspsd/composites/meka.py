@@ -81,6 +81,11 @@ def meka(
     """
     K, (partition_key, block_key) = as_matrix(K), jax.random.split(as_key(key))
     K.require_entries()
+    if K.tiling.mesh is not None:
+        raise NotImplementedError(
+            "`meka` does not run on a `mesh`, as its clusters cut across the devices' "
+            "rows. Use `approximate`, or a `KernelMatrix` on one device."
+        )
     require_methods(sampler, model)
     rank = min(as_count(rank, "rank"), K.tiling.n)
     clusters = as_count(clusters, "clusters")
@@ -170,6 +175,7 @@ def _fit_cluster(
     sketch = sampler(sampled, width, key=sampler_key)
     if isinstance(sketch, jax.Array):
         # The absent row may have been drawn, and a short cluster has one column less.
+        sketch = sketch[jnp.argsort(members[sketch] == ABSENT)]
         sketch = jnp.where(
             members[sketch] == ABSENT, first_unused(sketch, width)[0], sketch
         )

@@ -103,9 +103,11 @@ def array_module(array: object) -> Any:
 
 def non_finite(array: Array | np.ndarray) -> Any:
     """Zero if all of `array` is finite; otherwise a NaN or an infinity."""
-    xp = array_module(array)
-    with np.errstate(invalid="ignore"):
-        return xp.sum(xp.where(xp.isfinite(array), 0, array))
+    if array_module(array) is np:
+        return np.asarray(array)[~np.isfinite(array)][:1].sum()
+    # A plain sum, since a mask would be an array as large as this one.
+    total = jnp.sum(array, dtype=jnp.promote_types(array.dtype, jnp.float32))
+    return jnp.where(jnp.isfinite(total), 0, total)
 
 
 def require_finite(array: Array | np.ndarray, name: str) -> None:

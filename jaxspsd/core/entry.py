@@ -13,6 +13,7 @@ import numpy as np
 
 from . import checks
 from .arguments import TRACED, as_traced
+from .meshes import with_automatic_axes
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -39,8 +40,11 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
         passed = jnp.stack([check.passed for check in made]).all()
         return checks.poison(result, passed), passed, made
 
-    checked.__name__ = checked.__qualname__ = function.__name__
-    compiled = eqx.filter_jit(checked)
+    def program(arguments: dict[str, Any]) -> tuple[R, Any, list[checks.Check]]:
+        return with_automatic_axes(checked, arguments)
+
+    program.__name__ = program.__qualname__ = function.__name__
+    compiled = eqx.filter_jit(program)
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:

@@ -1,10 +1,12 @@
 """Control over what `grad` and `vmap` see."""
 
+import functools
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 from jax.custom_batching import custom_vmap
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, Shaped
 
 T = TypeVar("T")
@@ -45,3 +47,22 @@ def batch_max(choice: Shaped[Array, ""]) -> Shaped[Array, ""]:
 @batch_max.def_vmap
 def _(size: int, batched: Any, choice: Array) -> tuple[Array, bool]:
     return batch_max(choice.max()), False
+
+
+@jax.custom_jvp
+def as_both_sides(array: Array) -> tuple[Array, Array]:
+    """`array` twice, for a function that is symmetric in its two arguments.
+
+    The first copy carries the whole derivative, so the second needs no cotangent.
+    """
+    return array, array
+
+
+@functools.partial(as_both_sides.defjvp, symbolic_zeros=True)
+def _(primals: Any, tangents: Any) -> Any:
+    (array,), (tangent,) = primals, tangents
+    zero = zero_from_primal(array, symbolic_zeros=True)
+    return (array, array), (
+        zero if isinstance(tangent, SymbolicZero) else 2 * tangent,
+        zero,
+    )

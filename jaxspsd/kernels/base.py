@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, PyTree
 
 from ..core.arguments import Numeric, as_array, working_dtype
 from ..core.entry import entry, trace_floats
+from ..core.meshes import loop_body
 from .points import Points
 
 KernelLike = Callable[..., Any]
@@ -144,7 +145,7 @@ def _in_batches(function: Callable[[Array], Array], points: Any, size: int) -> A
     padding = [(0, batches * size - count)] + [(0, 0)] * (points.ndim - 1)
     points = jnp.pad(points, padding, mode="edge")
     points = points.reshape(batches, size, *points.shape[1:])
-    result = jax.lax.map(jax.checkpoint(function), points)
+    result = jax.lax.map(loop_body(function, points[0]), points)
     return result.reshape(batches * size, -1)[:count]
 
 

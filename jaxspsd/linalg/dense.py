@@ -26,7 +26,15 @@ def safe_sqrt(square: Array) -> Array:
 
 def magnitude(array: Array) -> Float[Array, ""]:
     """A positive constant to divide by, so that squares neither vanish nor overflow."""
-    return nonzero(jax.lax.stop_gradient(jnp.abs(array)).max())
+    array = jax.lax.stop_gradient(array)
+    return nonzero(jnp.maximum(array.max(), -array.min()))
+
+
+def inner(left: Float[Array, "n p"], right: Float[Array, "n q"]) -> Float[Array, "p q"]:
+    """`left.T @ right`. A gradient would store that transpose as a copy."""
+    return jax.lax.dot_general(
+        left, right, (((0,), (0,)), ((), ())), precision="highest"
+    )
 
 
 def symmetrised(matrix: Float[Array, "c c"]) -> Float[Array, "c c"]:

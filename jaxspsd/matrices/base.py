@@ -1,6 +1,7 @@
 """What samplers and models may ask of a symmetric matrix."""
 
 import abc
+import math
 from typing import Self
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from ..core.checks import is_concrete, non_finite, require, require_finite
 from ..core.entry import entry
 from ..core.transforms import constant
 from ..kernels.base import KernelLike, evaluator
-from ..linalg.dense import symmetrised
+from ..linalg.dense import inner, symmetrised
 from .memory import require_room
 from .rows import apply_to_columns, as_indices
 from .sites import Sites, entries
@@ -89,6 +90,13 @@ class Matrix(eqx.Module):
         if self.shift is not None and not is_concrete(self.shift):
             require_finite(self.shift, "s")
 
+    @property
+    def dimension(self) -> int:
+        """The coordinates that each entry is computed from: none if it is looked up."""
+        if self.kernel is None or self.sites.points is None:
+            return 0
+        return math.prod(self.sites.points.value.shape[1:])
+
     def require_entries(self) -> None:
         """Refuse a matrix that offers only products."""
 
@@ -123,9 +131,11 @@ class Matrix(eqx.Module):
         """A stored matrix's diagonal entry if they are all equal, and else −1."""
         return None
 
-    def against(self, columns: Sites) -> Float[Array, "padded c"]:
+    def against(self, columns: Sites, shown: bool = False) -> Float[Array, "padded c"]:
         """The block between all the rows and `columns`."""
-        return self.tiling.map(lambda rows: self.block(rows, columns), self.sites)
+        return self.tiling.map(
+            lambda rows: self.block(rows, columns), self.sites, shown=shown
+        )
 
     @abc.abstractmethod
     def unshifted_diagonal(self) -> Float[Array, " padded"]: ...
@@ -141,7 +151,7 @@ class Matrix(eqx.Module):
 
     def compress(self, basis: Float[Array, "padded c"]) -> Float[Array, "c c"]:
         """`basisᵀ K basis`."""
-        return with_finite_entries(symmetrised(basis.T @ self.times(basis)))
+        return with_finite_entries(symmetrised(inner(basis, self.times(basis))))
 
     def _plus_shift(self, product: Array, vectors: Array) -> Array:
         if self.shift is None:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..linalg.cholesky import invert_lower
-from ..linalg.dense import magnitude, symmetrised
+from ..linalg.dense import inner, magnitude, symmetrised
 from ..linalg.whitening import polishing, rough_whitening
 from .base import Matrix
 from .random import signs
@@ -40,8 +40,16 @@ class Basis(NamedTuple):
         return symmetrised(self.polish.T @ K.compress(self.nearly) @ self.polish)
 
 
+@jax.custom_jvp
 def gram(tall: Float[Array, "n c"]) -> Float[Array, "c c"]:
-    return tall.T @ tall
+    """`tallᵀ tall`, with a derivative of one product and not two."""
+    return inner(tall, tall)
+
+
+@gram.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    half = inner(*primals, *tangents)
+    return gram(*primals), half + half.T
 
 
 def span_remover(
@@ -51,7 +59,7 @@ def span_remover(
     rough = whitening(tiling, tall)
 
     def step(_: Array, rows: Array) -> Array:
-        return rows - tall @ (rough @ (rough.T @ (tall.T @ rows)))
+        return rows - tall @ (rough @ (rough.T @ inner(tall, rows)))
 
     return lambda rows: jax.lax.fori_loop(0, 3, step, rows)
 
@@ -93,5 +101,5 @@ def orthonormal_basis(tiling: Tiling, tall: Float[Array, "padded c"]) -> Basis:
     any rank.
     """
     rough = whitening(tiling, tall)
-    nearly = tall @ rough
+    nearly = tiling.transform(tall, rough)
     return Basis(nearly, rough, *polishing(gram(nearly)))

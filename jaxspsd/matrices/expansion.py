@@ -85,9 +85,13 @@ class Expansion(Opaque):
         require_finite(points.value, "x_new")
         if self.kernel is not None:
             evaluator(self.kernel).check()
-        tiling = self.tiling.resized(points.value.shape[0])
+        # A sum over all the anchors already uses the mesh.
+        mesh = None if self.on_all_rows else self.tiling.mesh
+        tiling = Tiling(
+            points.value.shape[0], self.tiling.block_size, mesh, self.tiling.progress
+        )
         padded = jax.tree.map(lambda part: tiling.pad(part, "edge"), points)
-        result = jax.tree.map(tiling.unpad, tiling.map(function, padded))
+        result = jax.tree.map(tiling.unpad, tiling.map(function, padded, shown=True))
         return jax.tree.map(with_finite_entries, result)
 
     def __call__(self, points: Points) -> Float[Array, "m r"]:

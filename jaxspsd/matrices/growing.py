@@ -52,11 +52,8 @@ def append_columns(
         return factor, jnp.sum(new * new, axis=1)
 
     def local(factor: Array, rows: PyTree) -> tuple[Array, Array]:
-        tiles = jax.tree.map(
-            lambda a: a.reshape(tiling.tiles, tile, *a.shape[1:]), rows
-        )
         first_rows = tile * jnp.arange(tiling.tiles, dtype=jnp.int32)
-        factor, norms = jax.lax.scan(visit, factor, (first_rows, tiles))
+        factor, norms = jax.lax.scan(visit, factor, (first_rows, tiling.split(rows)))
         return factor, norms.reshape(-1)
 
     return tiling.on_devices(local, factor, rows)

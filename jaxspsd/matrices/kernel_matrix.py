@@ -6,16 +6,20 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from ..core.arguments import Numeric, as_count
 from ..core.checks import require_finite
+from ..core.entry import entry
+from ..core.meshes import AnyMesh, row_mesh
 from ..core.transforms import constant
 from ..kernels.base import Frozen, KernelLike, as_kernel, evaluator
 from ..kernels.points import Points, as_points
 from .base import Matrix, with_finite_entries
 from .cross import CrossMatrix
 from .expansion import Expansion
+from .passes import half_sum, sweep
 from .sites import ABSENT, Sites
 from .tiling import Tiling
 
@@ -30,6 +34,10 @@ class KernelMatrix(Matrix):
     - `x`: the points, along the first axis. Shape `(n,)` means one dimension. Their
         dtype is the matrix's.
     - `block_size`: the most rows in a tile. It changes speed and memory, not results.
+    - `mesh`: split the rows over all its axes. By default, that of an `x` whose rows are
+        already split; under your own `jit`, only explicit axes show that.
+    - `progress`: draw a bar on standard error during long passes. It puts host callbacks
+        in the compiled program.
     """
 
     kernel: KernelLike
@@ -38,17 +46,23 @@ class KernelMatrix(Matrix):
     tiling: Tiling
 
     def __init__(
-        self, kernel: KernelLike, x: Numeric, *, block_size: int | None = None
+        self,
+        kernel: KernelLike,
+        x: Numeric,
+        *,
+        block_size: int | None = None,
+        mesh: Mesh | None = None,
+        progress: bool = False,
     ):
-        self.kernel = as_kernel(kernel)
-        points = as_points(x, "x")
+        self.kernel, self.shift = as_kernel(kernel), None
         if block_size is not None:
             block_size = as_count(block_size, "block_size")
-        self.tiling = tiling = Tiling(points.value.shape[0], block_size)
-        # Padding repeats a real point, on which any kernel is defined.
-        points = jax.tree.map(lambda part: tiling.pad(part, "edge"), points)
-        self.sites = Sites(jnp.where(tiling.is_real(), tiling.index(), ABSENT), points)
-        self.shift = None
+        if not isinstance(mesh, AnyMesh | None):
+            raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, but got {mesh!r}.")
+        split = row_mesh(x) if mesh is None else mesh
+        points = as_points(x, "x")
+        self.tiling = Tiling(points.value.shape[0], block_size, split, bool(progress))
+        self.sites = _as_sites(self.tiling, points)
 
     def __repr__(self) -> str:
         kernel = type(self.kernel).__name__
@@ -94,12 +108,22 @@ class KernelMatrix(Matrix):
             block = self.block(a[0], b[0])
             return block @ b[1], block.T @ a[1]
 
-        return self.tiling.sweep(pair, (self.sites, vectors))
+        return sweep(self.tiling, pair, (self.sites, vectors))
 
     def compress(self, basis: Float[Array, "padded c"]) -> Float[Array, "c c"]:
-        half = self.tiling.half_sum(
+        half = half_sum(
+            self.tiling,
             lambda a, b: self.block(a[0], b[0]) @ b[1],
             lambda a, product: a[1].T @ product,
             (self.sites, basis),
         )
         return with_finite_entries(half + half.T)
+
+
+@entry
+def _as_sites(tiling: Tiling, points: Points) -> Sites:
+    # Padding repeats a real point, on which any kernel is defined.
+    points = jax.tree.map(lambda part: tiling.pad(part, "edge"), points)
+    return Sites(
+        tiling.sharded(jnp.where(tiling.is_real(), tiling.index(), ABSENT)), points
+    )

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
-_CPU_TILE = 1024
+_CPU_TILE, _LARGEST_TILE = 1024, 8192
 _TALL_ARRAYS = 2.5
 _SQUARE_ARRAYS = 6
 
@@ -29,7 +29,16 @@ def device_bytes() -> int | None:
 
 
 def default_tile() -> int:
-    return _CPU_TILE
+    """A CPU's tile fits its cache. An accelerator's is as large as memory allows."""
+    if jax.default_backend() == "cpu":
+        return _CPU_TILE
+    return tile_for(device_bytes() or 0)
+
+
+def tile_for(memory: int) -> int:
+    """The largest power of two whose square, in float32, takes a 256th of `memory`."""
+    side = 1 << max(math.isqrt(memory // (256 * 4)).bit_length() - 1, 0)
+    return min(max(side, _CPU_TILE), _LARGEST_TILE)
 
 
 def require_memory(rows: int, rank: int, dtype: DTypeLike) -> None:

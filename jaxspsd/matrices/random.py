@@ -17,7 +17,15 @@ _LOG_OF_ZERO = -200.0
 def gaussian(
     tiling: Tiling, count: int, dtype: DTypeLike, key: PRNGKeyArray
 ) -> Float[Array, "padded count"]:
-    return tiling.masked(jax.random.normal(key, (tiling.padded, count), dtype))
+    """Standard normals, by tiles: drawn at once, they take five times their own memory."""
+
+    def row(index: Array) -> Array:
+        return jax.random.normal(jax.random.fold_in(key, index), (count,), dtype)
+
+    def tile(indices: Array) -> Array:
+        return jnp.where(indices[:, None] < tiling.n, jax.vmap(row)(indices), 0)
+
+    return tiling.map(tile, tiling.index())
 
 
 def signs(
@@ -79,16 +87,21 @@ def draw_with_replacement(
 
     A group first, then a row in it: float32 cannot resolve one sum over millions.
     """
-    size = math.isqrt(tiling.n - 1) + 1
-    groups = jnp.pad(tiling.unpad(weights), (0, -tiling.n % size)).reshape(-1, size)
+    if tiling.mesh is None:
+        size = math.isqrt(tiling.n - 1) + 1
+        groups = jnp.pad(weights[: tiling.n], (0, -tiling.n % size)).reshape(-1, size)
+    else:
+        size, groups = tiling.tile, weights.reshape(-1, tiling.tile)
+    group_key, row_key = jax.random.split(key)
+    group = jax.random.choice(group_key, len(groups), (count,), p=groups.sum(axis=1))
+    rows = size * group[:, None] + jnp.arange(size)[None, :]
+    within = tiling.take(weights, rows.reshape(-1)).reshape(rows.shape)
 
-    def one(key: PRNGKeyArray) -> Array:
-        group_key, row_key = jax.random.split(key)
-        group = jax.random.choice(group_key, len(groups), p=groups.sum(axis=1))
-        return group * size + jax.random.choice(row_key, size, p=groups[group])
+    def one(key: PRNGKeyArray, rows: Array, weights: Array) -> Array:
+        return jax.random.choice(key, rows, p=jnp.where(rows < tiling.n, weights, 0))
 
-    rows = jax.vmap(one)(jax.random.split(key, count))
-    return jnp.minimum(rows, tiling.n - 1).astype(jnp.int32)
+    drawn = jax.vmap(one)(jax.random.split(row_key, count), rows, within)
+    return drawn.astype(jnp.int32)
 
 
 def first_unused(used: Int[Array, " c"], count: int) -> Int[Array, " count"]:

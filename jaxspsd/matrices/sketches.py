@@ -11,7 +11,7 @@ from ..core.arguments import TRACED, Numeric, as_array, working_dtype
 from ..core.checks import is_concrete, require_finite
 from ..kernels.points import Points, as_points
 from .base import Matrix, with_finite_entries
-from .basis import orthonormal_basis
+from .basis import whitening
 from .expansion import Expansion
 from .memory import require_memory
 from .rows import as_columns, as_indices
@@ -57,7 +57,7 @@ class SiteSketch(NamedTuple):
         return len(self.sites.index)
 
     def of(self, K: Matrix) -> Float[Array, "padded c"]:
-        return with_finite_entries(K.against(self.sites))
+        return with_finite_entries(K.against(self.sites, shown=True))
 
     def expansion(self, K: Matrix, transform: Array) -> Expansion:
         """`self.of(K) @ transform`, as a function of new points."""
@@ -65,7 +65,7 @@ class SiteSketch(NamedTuple):
 
 
 class ProjectionSketch(NamedTuple):
-    """The product with orthonormal `directions`."""
+    """The product with nearly orthonormal `directions`."""
 
     directions: Float[Array, "padded c"]
     indices: None = None
@@ -78,7 +78,7 @@ class ProjectionSketch(NamedTuple):
         return with_finite_entries(K.times(self.directions))
 
     def expansion(self, K: Matrix, transform: Array) -> Expansion:
-        return Expansion.over_rows(K, self.directions @ transform)
+        return Expansion.over_rows(K, K.tiling.transform(self.directions, transform))
 
 
 Sketch = SiteSketch | ProjectionSketch
@@ -96,7 +96,7 @@ def as_sketch(K: Matrix, sketch: SketchLike) -> Sketch:
         P = as_columns(sketch.P, "P", K.tiling, K.dtype)
         require_memory(K.tiling.local, P.shape[1], K.dtype)
         # Models depend on the span alone, and P's own conditioning would cost digits.
-        return ProjectionSketch(orthonormal_basis(K.tiling, P).vectors())
+        return ProjectionSketch(K.tiling.transform(P, whitening(K.tiling, P)))
     if isinstance(sketch, Landmarks):
         result = SiteSketch(_landmark_sites(K, sketch), None)
     else:

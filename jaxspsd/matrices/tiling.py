@@ -1,8 +1,9 @@
 """The primitives behind all work of size n.
 
-A *row array* has one row for each row of the matrix, padded to whole tiles. The padding
-is zero unless said otherwise. Each pass is a checkpointed loop over tiles, so neither
-it nor its gradient holds more than one tile's intermediate values.
+A *row array* has one row for each row of the matrix, padded to whole tiles and split over
+the devices of a mesh, if there is one. The padding is zero unless said otherwise. Each
+pass is a checkpointed loop over tiles, so neither it nor its gradient holds more than one
+tile's intermediate values.
 """
 
 from collections.abc import Callable
@@ -11,55 +12,91 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PyTree, Shaped
+from jax.sharding import NamedSharding
+from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
 
 from ..core.checks import array_module
-from ..core.transforms import constant, differentiate_as
+from ..core.meshes import AnyMesh, Layout, automatic, loop_body, note_rows
+from ..core.transforms import differentiate_as
 from .memory import default_tile
+from .progress import show_progress
 
 T = TypeVar("T")
 
 
-def _add(left: T, right: T) -> T:
+def add(left: T, right: T) -> T:
     return jax.tree.map(jnp.add, left, right)
 
 
-def _zeros(shapes: PyTree) -> PyTree:
+def zeros_like(shapes: PyTree) -> PyTree:
     return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
 
 
-def _tile_shapes(tiles: PyTree) -> PyTree:
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), tiles)
+def _first(tiles: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: a[0], tiles)
 
 
-class Tiling(eqx.Module):
-    """How `n` rows are cut into `tiles` equal tiles of `tile` rows."""
+class Tiling(Layout):
+    """How `n` rows are cut into equal tiles of `tile` rows, `tiles` on each device."""
 
     n: int = eqx.field(static=True)
     tile: int = eqx.field(static=True)
     tiles: int = eqx.field(static=True)
     block_size: int | None = eqx.field(static=True)
+    mesh: AnyMesh | None = eqx.field(static=True)
+    progress: bool = eqx.field(static=True)
 
-    def __init__(self, n: int, block_size: int | None = None):
-        self.n, self.block_size = n, block_size
-        self.tiles = -(-n // (block_size or default_tile()))
-        self.tile = -(-n // self.tiles)
+    def __init__(
+        self,
+        n: int,
+        block_size: int | None = None,
+        mesh: AnyMesh | None = None,
+        progress: bool = False,
+    ):
+        self.n, self.block_size, self.mesh, self.progress = (
+            n,
+            block_size,
+            mesh,
+            progress,
+        )
+        share = -(-n // self.devices)
+        self.tiles = -(-share // (block_size or default_tile()))
+        self.tile = -(-share // self.tiles)
 
     def resized(self, n: int) -> "Tiling":
-        """The same settings for another number of rows."""
+        """The same tile size for a few rows, which every device holds whole."""
         return Tiling(n, self.block_size)
 
+    def silent(self) -> "Tiling":
+        return Tiling(self.n, self.block_size, self.mesh)
+
     @property
-    def padded(self) -> int:
-        return self.tiles * self.tile
+    def devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
 
     @property
     def local(self) -> int:
         """The rows that one device holds."""
-        return self.padded
+        return self.tiles * self.tile
+
+    @property
+    def padded(self) -> int:
+        return self.devices * self.local
+
+    @property
+    def axes(self) -> tuple[Any, ...]:
+        return () if self.mesh is None else self.mesh.axis_names
+
+    def sharded(self, rows: Array, split: bool = True) -> Array:
+        if self.mesh is None:
+            return rows
+        spec = jax.P(self.axes) if split else jax.P()
+        return jax.lax.with_sharding_constraint(
+            rows, NamedSharding(automatic(self.mesh), spec)
+        )
 
     def index(self) -> Int[Array, " padded"]:
-        return jnp.arange(self.padded, dtype=jnp.int32)
+        return self.sharded(jnp.arange(self.padded, dtype=jnp.int32))
 
     def is_real(self) -> Bool[Array, " padded"]:
         return self.index() < self.n
@@ -69,122 +106,146 @@ class Tiling(eqx.Module):
         if self.padded > self.n:
             padding = [(0, self.padded - self.n)] + [(0, 0)] * (array.ndim - 1)
             array = array_module(array).pad(array, padding, mode=mode)
-        return jnp.asarray(array)
+        return self.sharded(jnp.asarray(array))
 
     def unpad(self, rows: Shaped[Array, "padded ..."]) -> Shaped[Array, "n ..."]:
-        return rows[: self.n]
+        """The n real rows: still split if the devices divide n, and else on each."""
+        if self.mesh is not None:
+            note_rows(self.n)
+        return self.sharded(rows[: self.n], split=self.n % self.devices == 0)
 
     def adopt(self, rows: Array, other: "Tiling") -> Array:
         """A row array of `other`, as one of this tiling."""
-        return rows if other.padded == self.padded else self.pad(other.unpad(rows))
+        return rows if other.padded == self.padded else self.pad(rows[: self.n])
 
     def masked(self, rows: Array) -> Array:
         """`rows` with its padding zeroed."""
         real = self.is_real().reshape(-1, *[1] * (rows.ndim - 1))
-        return jnp.where(real, rows, 0)
+        return self.sharded(jnp.where(real, rows, 0))
+
+    def on_devices(
+        self, function: Callable[..., T], *rows: PyTree, total: bool = False
+    ) -> T:
+        """Apply `function` to each device's share of the row arrays.
+
+        It returns rows, or with `total`, small arrays that are added up. It must close
+        over no row array, which every device would then receive whole.
+        """
+        if self.mesh is None:
+            return function(*rows)
+
+        def run(*shares: PyTree) -> T:
+            result = function(*shares)
+            return jax.lax.psum(result, self.axes) if total else result
+
+        split, mesh = jax.P(self.axes), automatic(self.mesh)
+        out = jax.P() if total else split
+        return jax.shard_map(
+            run, mesh=mesh, in_specs=split, out_specs=out, check_vma=False
+        )(*rows)
+
+    def device(self) -> Int[Array, ""]:
+        """Inside `on_devices`, which device this is."""
+        return jnp.int32(0) if self.mesh is None else jax.lax.axis_index(self.axes)
 
     def take(self, rows: T, indices: Int[Array, " c"]) -> T:
-        """Gather a few rows."""
-        return jax.tree.map(lambda a: jnp.take(a, indices, axis=0, mode="clip"), rows)
+        """Gather a few rows onto every device. Indices out of range are clipped."""
+
+        def gather(share: Array) -> Array:
+            if self.mesh is None:
+                return jnp.take(share, indices, axis=0, mode="clip")
+            here = indices.clip(0, self.padded - 1) - self.device() * self.local
+            found = ((here >= 0) & (here < self.local)).reshape(
+                -1, *[1] * (share.ndim - 1)
+            )
+            return jnp.where(found, jnp.take(share, here, axis=0, mode="clip"), 0)
+
+        return self.on_devices(
+            lambda shares: jax.tree.map(gather, shares), rows, total=True
+        )
 
     def top_k(self, scores: Array, count: int) -> tuple[Array, Int[Array, " count"]]:
         """The `count` largest scores and their rows, never padding."""
-        values, rows = jax.lax.top_k(jnp.where(self.is_real(), scores, -jnp.inf), count)
-        return values, rows
 
-    def on_devices(self, function: Callable[..., T], *rows: PyTree) -> T:
-        """Apply `function` to each device's share of the row arrays; it returns rows."""
-        return function(*rows)
+        def best(scores: Array) -> tuple[Array, Array]:
+            values, rows = jax.lax.top_k(scores, min(count, self.local))
+            return values, rows + self.device() * self.local
 
-    def _split(self, rows: T) -> T:
+        values, rows = self.on_devices(
+            best, jnp.where(self.is_real(), scores, -jnp.inf)
+        )
+        if self.mesh is None:
+            return values, rows
+        values, places = jax.lax.top_k(self.sharded(values, split=False), count)
+        return values, self.sharded(rows, split=False)[places]
+
+    def split(self, share: T) -> T:
+        """One device's rows, as tiles."""
         return jax.tree.map(
-            lambda a: a.reshape(self.tiles, self.tile, *a.shape[1:]), rows
+            lambda a: a.reshape(self.tiles, self.tile, *a.shape[1:]), share
         )
 
-    def _join(self, tiles: T) -> T:
-        return jax.tree.map(
-            lambda a: a.reshape(self.tiles * self.tile, *a.shape[2:]), tiles
-        )
+    def join(self, tiles: T) -> T:
+        return jax.tree.map(lambda a: a.reshape(self.local, *a.shape[2:]), tiles)
 
-    def map(self, function: Callable[..., T], *rows: PyTree) -> T:
-        """Apply `function` to each tile of the row arrays; it returns a tile of rows."""
-        body = jax.checkpoint(lambda tiles: function(*tiles))
+    def report(self, done: Array, total: int) -> None:
+        """Inside `on_devices`, move the progress bar, if there is one."""
+        if self.progress:
+            show_progress(done, total, self.device() == 0)
+
+    def map_share(
+        self, function: Callable[..., T], *shares: PyTree, shown: bool = False
+    ) -> T:
+        """`map`, on one device's rows."""
+        tiles = self.split(shares)
+        body = loop_body(lambda tile: function(*tile), _first(tiles))
+
+        def step(numbered: tuple[Array, PyTree]) -> T:
+            if shown:
+                self.report(numbered[0] + 1, self.tiles)
+            return body(numbered[1])
+
+        if self.tiles == 1 and not (shown and self.progress):
+            return body(shares)
+        return self.join(jax.lax.map(step, (jnp.arange(self.tiles), tiles)))
+
+    def sum_share(self, function: Callable[..., T], *shares: PyTree) -> T:
+        """`sum`, on one device's rows."""
+        tiles = self.split(shares)
+        body = loop_body(lambda tile: function(*tile), first := _first(tiles))
         if self.tiles == 1:
-            return body(rows)
-        return self._join(jax.lax.map(body, self._split(rows)))
+            return body(shares)
+        start = zeros_like(jax.eval_shape(body, first))
+        return jax.lax.scan(lambda s, t: (add(s, body(t)), None), start, tiles)[0]
+
+    def map(self, function: Callable[..., T], *rows: PyTree, shown: bool = False) -> T:
+        """Apply `function` to each tile of the row arrays; it returns a tile of rows.
+
+        A pass that is `shown` has a progress bar, if those are on.
+        """
+        return self.on_devices(
+            lambda *s: self.map_share(function, *s, shown=shown), *rows
+        )
+
+    def transform(
+        self, rows: Float[Array, "padded c"], square: Float[Array, "c c"]
+    ) -> Float[Array, "padded c"]:
+        """`rows @ square`, written over `rows` if nothing else needs them."""
+        fixed = jax.lax.stop_gradient(square)
+
+        def overwrite(share: Array) -> Array:
+            def step(i: Array, tiles: Array) -> Array:
+                return tiles.at[i].set(tiles[i] @ fixed)
+
+            return self.join(jax.lax.fori_loop(0, self.tiles, step, self.split(share)))
+
+        if self.tiles == 1:
+            return rows @ square
+        product = self.on_devices(overwrite, jax.lax.stop_gradient(rows))
+        return differentiate_as(product, rows @ square)
 
     def sum(self, function: Callable[..., T], *rows: PyTree) -> T:
         """Add up `function` over the tiles of the row arrays."""
-        body = jax.checkpoint(lambda tiles: function(*tiles))
-        if self.tiles == 1:
-            return body(rows)
-        tiles = self._split(rows)
-        start = _zeros(jax.eval_shape(body, _tile_shapes(tiles)))
-        return jax.lax.scan(lambda s, t: (_add(s, body(t)), None), start, tiles)[0]
-
-    def _across(self, function: Callable[[Any, Any], T], rows: PyTree) -> T:
-        """For each tile a, the sum of `function(a, b)` over all tiles b."""
-        return self.map(lambda a: self.sum(lambda b: function(a, b), rows), rows)
-
-    def _tile_of(self, rows: PyTree, i: Array) -> PyTree:
-        return jax.tree.map(lambda a: a[i], self._split(rows))
-
-    def sweep(self, function: Callable[[Any, Any], tuple[T, T]], rows: PyTree) -> T:
-        """One pass over a symmetric matrix, giving row arrays.
-
-        `function(a, b)` returns what that pair of tiles adds to a's rows, and what the
-        pair (b, a) adds to b's. So only the lower triangle of tiles is visited.
-        """
-        whole = self._across(lambda a, b: function(a, b)[0], rows)
-        if self.tiles == 1:
-            return whole
-
-        def row_of_tiles(i: Array, totals: T) -> T:
-            def visit(j: Array, totals: T) -> T:
-                pair = function(self._tile_of(rows, i), self._tile_of(rows, j))
-                return jax.tree.map(
-                    lambda total, a, b: (
-                        total.at[i].add(a).at[j].add(jnp.where(i == j, 0, b))
-                    ),
-                    totals,
-                    *constant(pair),
-                )
-
-            return jax.lax.fori_loop(0, i + 1, visit, totals)
-
-        totals = jax.lax.fori_loop(
-            0, self.tiles, row_of_tiles, self._split(_zeros(whole))
+        return self.on_devices(
+            lambda *s: self.sum_share(function, *s), *rows, total=True
         )
-        # The triangle's loop has no fixed length, so it has no reverse derivative.
-        return differentiate_as(self._join(totals), whole)
-
-    def half_sum(
-        self,
-        function: Callable[[Any, Any], Array],
-        finish: Callable[[Any, Array], Array],
-        rows: PyTree,
-    ) -> Array:
-        """Σ `finish(a, function(a, b))` over the lower triangle of tiles.
-
-        The diagonal counts half. `finish` must be linear in its second argument, and
-        swapping the tiles must transpose its result: the sum over all pairs is then this
-        plus its transpose.
-        """
-        whole = self.sum(finish, rows, self._across(function, rows)) / 2
-        if self.tiles == 1:
-            return whole
-
-        def row_of_tiles(i: Array, total: Array) -> Array:
-            a = self._tile_of(rows, i)
-
-            def visit(j: Array, row: Array) -> Array:
-                part = constant(function(a, self._tile_of(rows, j)))
-                return row + jnp.where(i == j, 0.5, 1.0) * part
-
-            start = _zeros(jax.eval_shape(function, a, a))
-            return total + constant(
-                finish(a, jax.lax.fori_loop(0, i + 1, visit, start))
-            )
-
-        half = jax.lax.fori_loop(0, self.tiles, row_of_tiles, _zeros(whole))
-        return differentiate_as(half, whole)

@@ -28,7 +28,10 @@ def from_core(
     require_psd(factor.leftover, scale, "factoring it on the sketch's span leaves {}")
     root = basis.polish @ factor.root
     if shift is None:
-        low_rank, transform = Factor(K.tiling, basis.nearly @ root), basis.rough @ root
+        low_rank, transform = (
+            Factor(K.tiling, K.tiling.transform(basis.nearly, root)),
+            basis.rough @ root,
+        )
     else:
         low_rank = Deflated(
             K.tiling, basis.nearly, root, basis.polish[None], shift[None]

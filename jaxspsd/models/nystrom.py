@@ -12,7 +12,7 @@ from ..linalg.cholesky import (
     numerical_rank,
     pivoted_factor,
 )
-from ..linalg.dense import epsilon, magnitude, symmetrised, times_upper
+from ..linalg.dense import epsilon, inner, magnitude, symmetrised, times_upper
 from ..matrices.base import Matrix, with_finite_entries
 from ..matrices.definiteness import checked_diagonal, require_psd, require_psd_residual
 from ..matrices.random import is_among
@@ -53,7 +53,7 @@ def _nystrom(K: MatrixLike, sketch: SketchLike, keep_diagonal: bool) -> Approxim
     diagonal = checked_diagonal(K)
     W = _factor_intersection(K.block(checked.sites, checked.sites))
     pivots = SiteSketch(checked.sites[W.order].where(W.live), checked.indices)
-    factor, explained = cholesky_columns(K, pivots.sites, W.inverse)
+    factor, explained = cholesky_columns(K, pivots.sites, W.inverse, shown=True)
     residual = diagonal - with_finite_entries(explained)
     require_psd_residual(K, residual, factor, W.inverse, magnitude(diagonal))
     return from_cholesky(
@@ -68,7 +68,7 @@ def _factor_intersection(W: Float[Array, "c c"]) -> PivotedCholesky:
 
 
 def cholesky_columns(
-    K: Matrix, pivots: Sites, inverse: Float[Array, "c c"]
+    K: Matrix, pivots: Sites, inverse: Float[Array, "c c"], shown: bool = False
 ) -> tuple[Float[Array, "padded c"], Float[Array, " padded"]]:
     """F = C·L⁻ᵀ and the diagonal of FFᵀ. C is never stored."""
 
@@ -76,7 +76,7 @@ def cholesky_columns(
         factor = times_upper(K.block(rows, pivots), inverse.T)
         return factor, jnp.sum(factor * factor, axis=1)
 
-    return K.tiling.map(tile, K.sites)
+    return K.tiling.map(tile, K.sites, shown=shown)
 
 
 def from_cholesky(
@@ -111,11 +111,11 @@ def _from_projection(
     K: Matrix, sketch: ProjectionSketch, keep_diagonal: bool
 ) -> Approximation:
     C = sketch.of(K)
-    intersection = sketch.directions.T @ C
+    intersection = inner(sketch.directions, C)
     require_symmetric(intersection)
     W = _factor_intersection(intersection)
     transform = W.inverse.T[jnp.argsort(W.order)]
-    low_rank, shift = Factor(K.tiling, C @ transform), None
+    low_rank, shift = Factor(K.tiling, K.tiling.transform(C, transform)), None
     if keep_diagonal or not isinstance(K, OperatorMatrix):
         diagonal = checked_diagonal(K)
         residual = diagonal - low_rank.diagonal()

@@ -19,6 +19,7 @@ from ..matrices.base import Matrix, with_finite_entries
 from ..matrices.definiteness import checked_diagonal, require_psd_residual
 from ..matrices.growing import append_columns
 from ..matrices.memory import require_memory
+from ..matrices.progress import show_progress
 from ..matrices.random import first_unused
 from ..matrices.sites import ABSENT
 
@@ -133,7 +134,10 @@ def factorise(
         ]
         pivots = pivots.at[slots].set(chosen.index, mode="drop")
         filled += live.sum(dtype=jnp.int32)
-        return filled, pivots, factor, residual.set(0, mode="drop"), key
+        residual = residual.set(0, mode="drop")
+        if tiling.progress:
+            show_progress(jnp.where(unfinished(filled, residual), filled, count), count)
+        return filled, pivots, factor, residual, key
 
     empty = tiling.masked(jnp.zeros((tiling.padded, count), K.dtype))
     _, pivots, factor, residual, _ = jax.lax.while_loop(

@@ -11,20 +11,25 @@ from ..matrices.base import Matrix
 from ..matrices.random import race, signs
 from .engine import Proposal, Strategy, block_for
 
-TUNE = dict(rounds=8, cand=8, probes=64, rows=32)
+_ROUNDS, _PROBES = 4, 64
+# Candidates and witness rows for each column. Screening reads their product in entries,
+# so both are halved where an entry is costly.
+_CANDIDATES, _WITNESSES, _COSTLY_DIMENSION = 8, 16, 256
 _GROWTH_PROBES = 8
 # A round ends once its candidates' residuals are this far below where it began.
 _DEPTH = 30
 
 
 def screening(K: Matrix, count: int, candidates: int | None = None) -> Strategy:
-    n, block = K.tiling.n, block_for(count, TUNE["rounds"])
+    K.require_entries()
+    n, block = K.tiling.n, block_for(count, _ROUNDS)
+    thrift = 2 if K.dimension > _COSTLY_DIMENSION else 1
     if candidates is None:
-        candidates = max(TUNE["cand"] * block, 128)
+        candidates = max(_CANDIDATES * block // thrift, 128)
     size = min(as_count(candidates, "candidates"), n)
     if size < n:
         block = min(block, max(size // 2, 1))
-    witnesses = min(size + int(TUNE["rows"] * max(count, 128)), n)
+    witnesses = min(size + _WITNESSES * max(count, 128) // thrift, n)
 
     def propose(
         factor: Array, pivots: Array, weights: Array, key: PRNGKeyArray
@@ -39,7 +44,7 @@ def screening(K: Matrix, count: int, candidates: int | None = None) -> Strategy:
             -K.tiling.take(weights, rows) * jnp.exp(-earliness[-1].clip(-60))
         )
         chance = jnp.where((jnp.arange(witnesses) < size) | (witnesses == n), 1, chance)
-        probes = signs(witnesses, TUNE["probes"], K.dtype, probe_key)
+        probes = signs(witnesses, _PROBES, K.dtype, probe_key)
         probes *= (jax.lax.rsqrt(nonzero(chance)) / unit)[:, None]
         side = jnp.vstack(
             [

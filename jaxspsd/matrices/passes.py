@@ -1,0 +1,130 @@
+"""Passes over all pairs of tiles of a symmetric matrix.
+
+One device visits the lower triangle only. Its loops have no fixed length, and so no
+reverse derivative: that is taken from the whole square. A mesh visits the whole square,
+each device receiving one other's rows at a time.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..core.meshes import loop_body
+from ..core.transforms import as_both_sides, constant, differentiate_as
+from .tiling import Tiling, add, zeros_like
+
+T = TypeVar("T")
+
+
+def _across(
+    tiling: Tiling, function: Callable[[Any, Any], T], rows: PyTree, others: PyTree
+) -> T:
+    """For each tile a of `rows`, Σ `function(a, b)` over the tiles b of `others`."""
+
+    def against(share: PyTree, others: PyTree, shown: bool) -> T:
+        def row(a: PyTree) -> T:
+            return tiling.sum_share(lambda b: function(a, b), others)
+
+        return tiling.map_share(row, share, shown=shown)
+
+    def rotated(by: int, share: PyTree) -> PyTree:
+        count = tiling.devices
+        return jax.lax.ppermute(
+            share, tiling.axes, [(i, (i + by) % count) for i in range(count)]
+        )
+
+    # Rotating afresh from the device's own rows keeps a gradient from storing them all.
+    def visit(share: PyTree, others: PyTree, turn: Array) -> T:
+        rotations = [functools.partial(rotated, by) for by in range(tiling.devices)]
+        return against(share, jax.lax.switch(turn, rotations, others), False)
+
+    def circulate(share: PyTree, others: PyTree) -> T:
+        body = loop_body(visit, share, others, jnp.int32(0))
+
+        def step(total: T, turn: Array) -> tuple[T, None]:
+            tiling.report(turn + 1, tiling.devices)
+            return add(total, body(share, others, turn)), None
+
+        start = zeros_like(jax.eval_shape(body, share, others, jnp.int32(0)))
+        return jax.lax.scan(step, start, jnp.arange(tiling.devices, dtype=jnp.int32))[0]
+
+    if tiling.mesh is None:
+        return against(rows, others, True)
+    return tiling.on_devices(circulate, rows, others)
+
+
+def _in_triangle(tiling: Tiling, row: Callable[[Array, T], T], start: T) -> T:
+    def step(i: Array, total: T) -> T:
+        tiling.report((i + 1) * (i + 2) // 2, tiling.tiles * (tiling.tiles + 1) // 2)
+        return row(i, total)
+
+    return jax.lax.fori_loop(0, tiling.tiles, step, start)
+
+
+def _tile(tiling: Tiling, rows: PyTree, i: Array) -> PyTree:
+    return jax.tree.map(lambda a: a[i], tiling.split(rows))
+
+
+def sweep(
+    tiling: Tiling, function: Callable[[Any, Any], tuple[Array, Array]], rows: PyTree
+) -> Array:
+    """A row array. `function(a, b)` is what (a, b) adds to a's rows, and (b, a) to b's."""
+
+    def whole(tiling: Tiling) -> Array:
+        return _across(tiling, lambda a, b: function(a, b)[0], rows, rows)
+
+    if tiling.tiles == 1 or tiling.mesh is not None:
+        return whole(tiling)
+
+    def row(i: Array, total: Array) -> Array:
+        def visit(j: Array, total: Array) -> Array:
+            a, b = constant(function(_tile(tiling, rows, i), _tile(tiling, rows, j)))
+            return total.at[i].add(a).at[j].add(jnp.where(i == j, 0, b))
+
+        return jax.lax.fori_loop(0, i + 1, visit, total)
+
+    formula = whole(tiling.silent())
+    total = _in_triangle(tiling, row, tiling.split(zeros_like(formula)))
+    return differentiate_as(tiling.join(total), formula)
+
+
+def half_sum(
+    tiling: Tiling,
+    function: Callable[[Any, Any], Array],
+    finish: Callable[[Any, Array], Array],
+    rows: PyTree,
+) -> Array:
+    """An H for which H + Hᵀ = Σ `finish(a, function(a, b))` over all pairs of tiles.
+
+    `finish` must be linear in its second argument, and swapping the tiles must transpose
+    its result.
+    """
+    leaves, structure = jax.tree.flatten(rows)
+    left, right = map(
+        structure.unflatten, zip(*map(as_both_sides, leaves), strict=True)
+    )
+    if tiling.tiles == 1 or tiling.mesh is not None:
+        return tiling.sum(finish, left, _across(tiling, function, left, right)) / 2
+
+    def row(i: Array, total: Array) -> Array:
+        a = _tile(tiling, rows, i)
+
+        def visit(j: Array, row: Array) -> Array:
+            return row + jnp.where(i == j, 0.5, 1.0) * constant(
+                function(a, _tile(tiling, rows, j))
+            )
+
+        start = zeros_like(jax.eval_shape(function, a, a))
+        return total + constant(finish(a, jax.lax.fori_loop(0, i + 1, visit, start)))
+
+    formula = (
+        tiling.sum(
+            lambda a: finish(a, tiling.sum(lambda b: function(a, b), right)), left
+        )
+        / 2
+    )
+    return differentiate_as(_in_triangle(tiling, row, zeros_like(formula)), formula)

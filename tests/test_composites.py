@@ -1,0 +1,142 @@
+import jax
+import numpy as np
+import pytest
+import reference as ref
+from reference import N, assert_close, cloud, error, key, lazy, normal, rbf
+
+import jaxspsd as sp
+
+X = cloud()
+DENSE = rbf(X, X)
+
+
+def fitted_weights(A, model):
+    members = [
+        model(lazy(X), row).to_dense().ravel() for row in A.indices.reshape(3, 12)
+    ]
+    members, total = np.transpose(members).astype(np.float64), A.to_dense().ravel()
+    weights = np.linalg.lstsq(members, total)[0]
+    assert_close(members @ weights, total, 2e-5)
+    return weights
+
+
+@pytest.mark.parametrize(
+    ("model", "weighting"),
+    [
+        (sp.spectral_shift, "uniform"),
+        (sp.diagonal_nystrom, "exponential"),
+        (sp.nystrom, "ridge"),
+    ],
+)
+def test_an_ensemble_is_the_weighted_sum_of_its_members(model, weighting):
+    A = sp.ensemble(lazy(X), 12, 3, key=key(), model=model, weights=weighting)
+    weights = fitted_weights(A, model)
+    assert (weights > -1e-4).all()
+    assert A.rank == len(set(A.indices.tolist()))
+    if weighting == "uniform":
+        assert_close(weights, [1 / 3] * 3, 1e-4)
+    elif weighting == "exponential":
+        assert abs(weights.sum() - 1) < 1e-4 and np.ptp(weights) > 1e-3
+    else:
+        equal = (
+            sum(model(lazy(X), row).to_dense() for row in A.indices.reshape(3, 12)) / 3
+        )
+        assert error(DENSE, A) < error(DENSE, equal)
+        assert_close(A.features(X) @ A.features(X).T, A.to_dense(), 2e-5)
+
+
+@pytest.mark.parametrize("sampler", [sp.gaussian_projection, sp.rpcholesky])
+def test_a_ridge_ensemble_of_exact_members_is_exact(sampler):
+    K = ref.low_rank(3, np.float32)
+    A = sp.ensemble(K, 5, 2, key=key(), sampler=sampler, weights="ridge")
+    assert A.rank == 3 and error(K, A) < 1e-5
+    assert error(K, A.features(K) @ A.features(K).T) < 1e-5
+
+
+def test_best_of_beats_nearly_every_single_draw():
+    best = sp.best_of(lazy(X), 12, 40, key=key(), sampler=sp.uniform)
+    draws = [sp.uniform(lazy(X), 12, key=key(seed)) for seed in range(40)]
+    errors = [error(DENSE, sp.diagonal_nystrom(lazy(X), columns)) for columns in draws]
+    assert error(DENSE, best) < np.quantile(errors, 0.15)
+
+
+def blobs(n=60):
+    return (
+        normal(n, 2) + 30 * np.array([[0, 0], [1, 0], [3, 0]])[np.arange(n) % 3]
+    ).astype("f4")
+
+
+def test_meka_without_links_is_each_clusters_own_model():
+    x = blobs()
+    A, K = sp.meka(lazy(x), 13, key=key(), clusters=3, links=0), rbf(x, x)
+    S = np.asarray(A.indices)
+    ref.assert_distinct(S, 13, 60)
+    assert sorted(np.bincount(S % 3)) == [4, 4, 5] and A.rank == 13
+    assert_close(A.to_dense(), ref.nystrom(K[:, S], K[S][:, S]), 2e-5)
+    new = x[:9] + 0.3
+    expected = rbf(new, x[S]) @ np.linalg.solve(K[S][:, S], K[S])
+    assert_close(A.features(new) @ A.features(x).T, expected, 5e-5)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"sampler": sp.rpcholesky, "model": sp.diagonal_nystrom},
+        {"sampler": sp.gaussian_projection},
+    ],
+)
+def test_meka_recovers_a_low_rank_array(options):
+    K = ref.low_rank(3, np.float32)
+    A = sp.meka(K, 16, key=key(), clusters=4, **options)
+    assert A.rank == 3 and error(K, A) < 1e-5
+    assert error(K, A.features(K) @ A.features(K).T) < 1e-5
+
+
+def test_meka_at_full_rank_is_exact_and_its_error_is_measured():
+    A = sp.meka(lazy(X), N, key=key(), clusters=3)
+    ref.assert_distinct(A.indices, N)
+    assert error(DENSE, A) < 1e-5
+    assert_close(sp.relative_error(lazy(2 * X), A), error(rbf(2 * X, 2 * X), A), 1e-5)
+
+
+@pytest.mark.parametrize("links", [0.3, 1.0])
+def test_meka_stays_psd_on_smooth_kernels_with_repeated_rows(links):
+    for seed in range(20):
+        x = np.random.default_rng(seed).random((100, 5), np.float32)[
+            np.arange(200) % 100
+        ]
+        A = sp.meka(lazy(x, 1.0), 60, key=key(seed), clusters=5, links=links)
+        values = np.linalg.eigvalsh(np.asarray(A.to_dense(), np.float64))
+        assert values[0] > -1e-6 * values[-1]
+        assert np.isfinite(A.solve(x[:, 0], 1e-3)).all()
+
+
+def test_mekas_size_is_its_bases_and_links():
+    n, rank, clusters = 20_000, 1000, 10
+    K, width = sp.KernelMatrix(sp.RBF(), np.zeros((n, 2), np.float32)), rank // clusters
+    for links, kept in [(0.2, 9), (1.0, 45)]:
+        A = jax.eval_shape(lambda links=links: sp.meka(K, rank, key=key(), links=links))
+        stored = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(A))
+        assert 1 < stored / (4 * (n * width + (kept + clusters) * width**2)) < 1.1
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda K: sp.meka(K, 12, key=key(), clusters=3),
+        lambda K: sp.meka(K, 12, key=key(), clusters=4, links=0.5),
+        lambda K: sp.ensemble(K, 6, 2, key=key(), weights="ridge"),
+    ],
+    ids=["meka", "sparse meka", "ensemble"],
+)
+def test_gradients_equal_finite_differences(build, x64):
+    x, y = cloud(np.float64), normal(N)
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(scale):
+        A = build(lazy(x, scale))
+        return A.solve(y, 0.1) @ y + A.logdet(0.1)
+
+    assert_close(loss(3.0)[1], ref.slope(lambda scale: loss(scale)[0], 3.0), 1e-6)

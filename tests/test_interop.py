@@ -1,0 +1,148 @@
+"""Against the real lineax, tinygp, GPJax and scikit-learn."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+import numpy as np
+import pytest
+import reference as ref
+import tinygp
+from reference import COLUMNS, COUNT, N, assert_close, cloud, key, lazy, normal, rbf
+from sklearn import kernel_approximation
+from sklearn.datasets import load_digits
+from sklearn.linear_model import RidgeClassifier
+from sklearn.metrics.pairwise import pairwise_kernels
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.utils.estimator_checks import check_estimator
+
+import jaxspsd as sp
+from jaxspsd.sklearn import Nystroem
+
+X, Y = cloud(np.float64), normal(N, seed=5)
+
+
+def test_lineax_solves_and_differentiates_with_our_operators(x64):
+    def loss(scale):
+        K = lazy(X, scale)
+        options = {"preconditioner": sp.as_preconditioner(sp.nystrom(K, COLUMNS), 0.1)}
+        solver = lx.CG(rtol=1e-11, atol=1e-11)
+        return (
+            Y
+            @ lx.linear_solve(sp.as_operator(K, 0.1), Y, solver, options=options).value
+        )
+
+    def dense(scale):
+        return Y @ np.linalg.solve(rbf(X, X, scale) + 0.1 * np.eye(N), Y)
+
+    value, gradient = jax.jit(jax.value_and_grad(loss))(1.5)
+    assert_close(value, dense(1.5), 1e-9)
+    assert_close(gradient, ref.slope(dense, 1.5), 1e-6)
+
+
+def test_an_approximation_is_an_operator_with_an_inverse():
+    A, noise = sp.diagonal_nystrom(lazy(cloud()), COLUMNS), np.linspace(0.1, 1, N)
+    dense, operator = A.to_dense() + np.diag(noise), sp.as_operator(A, noise)
+    assert_close(operator.as_matrix(), dense, 1e-5)
+    assert_close(lx.diagonal(operator), np.diag(dense), 1e-5)
+    expected = np.linalg.solve(dense, Y)
+    assert_close(lx.linear_solve(operator, jnp.asarray(Y)).value, expected, 2e-5)
+    inverse = sp.as_preconditioner(A, noise)
+    assert_close(inverse.mv(Y), expected, 2e-5)
+    assert sp.pcg(sp.as_operator(A), Y, noise, preconditioner=inverse).steps == 1
+
+
+def test_an_operator_on_a_pytree_serves_the_methods_that_need_only_products():
+    K = ref.low_rank(4, np.float32)
+
+    def product(tree):
+        flat = jnp.asarray(K) @ jnp.append(tree["a"], tree["b"])
+        return {"a": flat[:60].reshape(6, 10), "b": flat[60]}
+
+    operator = lx.FunctionLinearOperator(
+        product, {"a": jnp.zeros((6, 10)), "b": jnp.zeros(())}
+    )
+    for model in (sp.nystrom, sp.prototype):
+        A = sp.approximate(
+            operator, COUNT, key=key(), sampler=sp.gaussian_projection, model=model
+        )
+        assert A.rank == 4 and ref.error(K, A) < 1e-5
+    for name in ("rpcholesky", "uniform_adaptive2", "meka"):
+        with pytest.raises(TypeError, match=f"`{name}` needs entries.*lineax operator"):
+            getattr(sp, name)(operator, COUNT, key=key())
+
+
+def peer_kernel(library, scale):
+    if library == "tinygp":
+        return tinygp.kernels.ExpSquared(scale).evaluate
+    import gpjax
+
+    return gpjax.kernels.RBF(lengthscale=scale)
+
+
+@pytest.mark.parametrize("library", ["tinygp", "gpjax"])
+def test_their_kernels_work_and_are_differentiable(library, x64):
+    def elbo(kernel):
+        return sp.gp_elbo(sp.KernelMatrix(kernel, X), COLUMNS, Y, 0.1)
+
+    kernel = peer_kernel(library, jnp.array(1.5))
+    A = sp.approximate(sp.KernelMatrix(kernel, X), COUNT, key=key(), sampler=sp.uniform)
+    assert_close(
+        A.to_dense(), sp.diagonal_nystrom(lazy(X), A.indices).to_dense(), 1e-10
+    )
+    gradient = eqx.filter_jit(jax.grad(lambda scale: elbo(peer_kernel(library, scale))))
+    assert_close(
+        gradient(jnp.array(1.5)), ref.slope(lambda s: elbo(sp.RBF(s)), 1.5), 1e-6
+    )
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
+def test_nystroem_passes_scikit_learns_checks():
+    results = check_estimator(Nystroem(n_components=1, sampler="uniform"))
+    assert sum(result["status"] == "passed" for result in results) > 40
+
+
+@pytest.mark.parametrize(
+    "parameters",
+    [
+        {},
+        {"kernel": "laplacian", "gamma": 0.3},
+        {"kernel": "poly", "degree": 2, "coef0": 0.5},
+        {"kernel": "rbf", "kernel_params": {"gamma": 2.0}},
+        {"kernel": "chi2"},
+        {
+            "kernel": lambda a, b, c: np.exp(-c * np.abs(a - b).sum()),
+            "kernel_params": {"c": 1},
+        },
+    ],
+)
+def test_with_uniform_rows_nystroem_is_scikit_learns(parameters):
+    x, settings = np.abs(X), {"n_components": COUNT, "random_state": 0, **parameters}
+    peer = kernel_approximation.Nystroem(**settings).fit(x)
+    ours = Nystroem(sampler="uniform", **settings).fit(x)
+    np.testing.assert_array_equal(ours.component_indices_, peer.component_indices_)
+    assert ours.transform(x).dtype == np.float64 and not jax.config.jax_enable_x64
+    assert_close(ours.normalization_, peer.normalization_, 1e-9)
+    assert_close(ours.transform(x), peer.transform(x), 1e-9)
+
+
+@pytest.mark.parametrize("kernel", ["linear", "cosine", "precomputed"])
+def test_nystroems_own_sampler_recovers_low_rank_kernels(kernel):
+    exact = pairwise_kernels(X, metric="linear" if kernel == "precomputed" else kernel)
+    data = exact if kernel == "precomputed" else X
+    features = Nystroem(kernel, n_components=COUNT, random_state=0).fit_transform(data)
+    assert_close(features @ features.T, exact, 1e-10)
+
+
+def test_nystroem_works_in_a_pipeline_and_a_grid_search():
+    x, y = load_digits(return_X_y=True)
+    pipeline = make_pipeline(
+        Nystroem(n_components=60, random_state=0), RidgeClassifier(0.01)
+    )
+    search = GridSearchCV(pipeline, {"nystroem__gamma": [5e-4, 1.0]}, cv=2).fit(
+        x[:600], y[:600]
+    )
+    assert (
+        search.best_params_ == {"nystroem__gamma": 5e-4} and search.best_score_ > 0.85
+    )
