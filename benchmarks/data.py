@@ -41,3 +41,33 @@ def points(
     if rows is not None and rows < len(x):
         x = x[np.random.default_rng(0).permutation(len(x))[:rows]]
     return x
+
+
+# Each task's data set, output column, length scale and noise variance.
+REGRESSIONS = {
+    "power_plant": ("power_plant", 0, 0.1, 0.1),
+    "wine_white": ("wine_white", 0, 1.0, 0.01),
+    "wine_red": ("wine_red", 0, 1.0, 0.01),
+    "concrete": ("concrete", 0, 1.0, 0.0002),
+    "energy, heating": ("energy", 0, 0.5, 0.0005),
+    "energy, cooling": ("energy", 1, 0.5, 0.001),
+    "housing": ("housing", 0, 1.0, 0.005),
+}
+
+
+def split(
+    folder: Path, task: str, seed: int, dtype: type = np.float32
+) -> tuple[np.ndarray, ...]:
+    """x and y for a random 80% of the rows, then for the rest."""
+    name, output, _, _ = REGRESSIONS[task]
+    x = points(folder, name, dtype=dtype)
+    y = to_unit_interval(
+        np.load(folder / f"{name}.npz")["y"]
+        .astype(dtype)
+        .reshape(len(x), -1)[:, output]
+    )
+    train, test = np.split(
+        np.random.default_rng(seed).permutation(len(x)), [int(0.8 * len(x))]
+    )
+    y -= y.mean()
+    return x[train], y[train], x[test], y[test]

@@ -101,5 +101,5 @@ def orthonormal_basis(tiling: Tiling, tall: Float[Array, "padded c"]) -> Basis:
     any rank.
     """
     rough = whitening(tiling, tall)
-    nearly = tiling.transform(tall, rough)
+    nearly = tall @ rough
     return Basis(nearly, rough, *polishing(gram(nearly)))

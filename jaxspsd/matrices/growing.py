@@ -13,6 +13,32 @@ from .tiling import Tiling
 _PANEL = 256
 
 
+def minus_filled(
+    block: Float[Array, "m b"],
+    left: Float[Array, "rows c"],
+    right: Float[Array, "b c"],
+    filled: Int[Array, ""],
+    first_row: Int[Array, ""] | int = 0,
+) -> Float[Array, "m b"]:
+    """`block − left[first_row:][:m] @ right.T`, skipping the zeros after `filled`."""
+    count = right.shape[1]
+    width = -(-count // -(-count // _PANEL))
+
+    def subtract(panel: Array, block: Array) -> Array:
+        # The last panel may lap over the one before it.
+        first = jnp.minimum(panel * width, count - width)
+        fresh = first + jnp.arange(width) >= panel * width
+        a = jax.lax.dynamic_slice(
+            left, (jnp.int32(first_row), first), (len(block), width)
+        )
+        b = jax.lax.dynamic_slice_in_dim(right, first, width, axis=1)
+        return block - a @ jnp.where(fresh[None, :], b, 0).T
+
+    return jax.lax.fori_loop(
+        jnp.int32(0), batch_max(-(-filled // width)), subtract, block
+    )
+
+
 def append_columns(
     tiling: Tiling,
     factor: Float[Array, "padded c"],
@@ -24,28 +50,17 @@ def append_columns(
 ) -> tuple[Float[Array, "padded c"], Float[Array, " padded"]]:
     """Add `(columns(rows) − factor @ overlap.T) @ transform` after `filled` columns.
 
-    The columns from `filled` on are zero, so the product skips them. Those of
-    `transform` that would not fit must be zero. Also gives the new squared row norms.
+    Columns of `transform` that would not fit must be zero. Also gives the squared row
+    norms of what it added.
     """
     (block, count), tile = overlap.shape, tiling.tile
     start = jnp.minimum(filled, count - block)
     transform = jnp.roll(transform, filled - start, axis=1)
-    width = -(-count // -(-count // _PANEL))
-    panels = batch_max(-(-filled // width))
 
     def visit(factor: Array, step: tuple[Array, Any]) -> tuple[Array, Array]:
         first_row, rows = step
-
-        def subtract(panel: Array, residual: Array) -> Array:
-            # The last panel may lap over the one before it.
-            first = jnp.minimum(panel * width, count - width)
-            fresh = first + jnp.arange(width) >= panel * width
-            left = jax.lax.dynamic_slice(factor, (first_row, first), (tile, width))
-            right = jax.lax.dynamic_slice_in_dim(overlap, first, width, axis=1)
-            return residual - left @ jnp.where(fresh[None, :], right, 0).T
-
         new = (
-            jax.lax.fori_loop(jnp.int32(0), panels, subtract, columns(rows)) @ transform
+            minus_filled(columns(rows), factor, overlap, filled, first_row) @ transform
         )
         old = jax.lax.dynamic_slice(factor, (first_row, start), (tile, block))
         factor = jax.lax.dynamic_update_slice(factor, old + new, (first_row, start))

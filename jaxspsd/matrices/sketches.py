@@ -78,7 +78,7 @@ class ProjectionSketch(NamedTuple):
         return with_finite_entries(K.times(self.directions))
 
     def expansion(self, K: Matrix, transform: Array) -> Expansion:
-        return Expansion.over_rows(K, K.tiling.transform(self.directions, transform))
+        return Expansion.over_rows(K, self.directions @ transform)
 
 
 Sketch = SiteSketch | ProjectionSketch
@@ -96,7 +96,7 @@ def as_sketch(K: Matrix, sketch: SketchLike) -> Sketch:
         P = as_columns(sketch.P, "P", K.tiling, K.dtype)
         require_memory(K.tiling.local, P.shape[1], K.dtype)
         # Models depend on the span alone, and P's own conditioning would cost digits.
-        return ProjectionSketch(K.tiling.transform(P, whitening(K.tiling, P)))
+        return ProjectionSketch(P @ whitening(K.tiling, P))
     if isinstance(sketch, Landmarks):
         result = SiteSketch(_landmark_sites(K, sketch), None)
     else:

@@ -13,11 +13,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import NamedSharding
-from jaxtyping import Array, Bool, Float, Int, PyTree, Shaped
+from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
 from ..core.checks import array_module
 from ..core.meshes import AnyMesh, Layout, automatic, loop_body, note_rows
-from ..core.transforms import differentiate_as
 from .memory import default_tile
 from .progress import show_progress
 
@@ -226,23 +225,6 @@ class Tiling(Layout):
         return self.on_devices(
             lambda *s: self.map_share(function, *s, shown=shown), *rows
         )
-
-    def transform(
-        self, rows: Float[Array, "padded c"], square: Float[Array, "c c"]
-    ) -> Float[Array, "padded c"]:
-        """`rows @ square`, written over `rows` if nothing else needs them."""
-        fixed = jax.lax.stop_gradient(square)
-
-        def overwrite(share: Array) -> Array:
-            def step(i: Array, tiles: Array) -> Array:
-                return tiles.at[i].set(tiles[i] @ fixed)
-
-            return self.join(jax.lax.fori_loop(0, self.tiles, step, self.split(share)))
-
-        if self.tiles == 1:
-            return rows @ square
-        product = self.on_devices(overwrite, jax.lax.stop_gradient(rows))
-        return differentiate_as(product, rows @ square)
 
     def sum(self, function: Callable[..., T], *rows: PyTree) -> T:
         """Add up `function` over the tiles of the row arrays."""

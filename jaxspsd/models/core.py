@@ -29,7 +29,7 @@ def from_core(
     root = basis.polish @ factor.root
     if shift is None:
         low_rank, transform = (
-            Factor(K.tiling, K.tiling.transform(basis.nearly, root)),
+            Factor(K.tiling, basis.nearly @ root),
             basis.rough @ root,
         )
     else:

@@ -115,7 +115,7 @@ def _from_projection(
     require_symmetric(intersection)
     W = _factor_intersection(intersection)
     transform = W.inverse.T[jnp.argsort(W.order)]
-    low_rank, shift = Factor(K.tiling, K.tiling.transform(C, transform)), None
+    low_rank, shift = Factor(K.tiling, C @ transform), None
     if keep_diagonal or not isinstance(K, OperatorMatrix):
         diagonal = checked_diagonal(K)
         residual = diagonal - low_rank.diagonal()

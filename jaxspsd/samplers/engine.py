@@ -17,7 +17,7 @@ from ..linalg.cholesky import PIVOT_FLOOR, eliminate, invert_lower
 from ..linalg.dense import epsilon, magnitude
 from ..matrices.base import Matrix, with_finite_entries
 from ..matrices.definiteness import checked_diagonal, require_psd_residual
-from ..matrices.growing import append_columns
+from ..matrices.growing import append_columns, minus_filled
 from ..matrices.memory import require_memory
 from ..matrices.progress import show_progress
 from ..matrices.random import first_unused
@@ -108,7 +108,7 @@ def factorise(
 
         rows, start, floor = tiling.take((factor, weights, floor), candidates)
         sites = K.at(candidates)
-        H = K.block(sites, sites) - rows @ rows.T
+        H = minus_filled(K.block(sites, sites), rows, rows, filled)
         H = jnp.where(sites.coincide(sites), start[:, None], H)
 
         def rule(left: Array, side: Any) -> tuple[Array, Array]:

@@ -1,0 +1,56 @@
+"""Time and memory."""
+
+import concurrent.futures
+import multiprocessing
+import re
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+
+def timed(job: Callable[[], T]) -> tuple[T, float]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(job())
+    return result, time.perf_counter() - start
+
+
+class Timing(NamedTuple):
+    first: float
+    best: float
+
+
+def interleaved(*jobs: Callable[[], Any], repeats: int = 3) -> list[Timing]:
+    """The first call's time and the best of `repeats` more, taking the jobs in turn."""
+    rounds = [[timed(job)[1] for job in jobs] for _ in range(1 + repeats)]
+    return [Timing(times[0], min(times)) for times in zip(*rounds, strict=True)]
+
+
+def compiled(function: Callable[..., T], *example: Any) -> Callable[..., T]:
+    """`function`, compiled now, so that one call can be timed."""
+    return jax.jit(function).lower(*example).compile()
+
+
+def product_rate(size: int = 4096) -> float:
+    """The flops a second of one large float32 product: the limit for every job."""
+    a = jnp.ones((size, size), jnp.float32)
+    (timing,) = interleaved(lambda: jnp.matmul(a, a, precision="highest"), repeats=4)
+    return 2 * size**3 / timing.best
+
+
+def _with_peak(job: Callable[..., T], *arguments: Any) -> tuple[T, float]:
+    result = job(*arguments)
+    peak = re.findall(r"VmHWM:\s*(\d+) kB", Path("/proc/self/status").read_text())
+    return result, int(peak[0]) * 1024 / 1e9
+
+
+def in_new_process(job: Callable[..., T], *arguments: Any) -> tuple[T, float]:
+    """`job(*arguments)`, and the peak resident memory of its process in GB. Linux only."""
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
+        return pool.submit(_with_peak, job, *arguments).result()
