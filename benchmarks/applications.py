@@ -65,7 +65,8 @@ def peers(run: Run) -> None:
         if job == "clustering":
             quality = f"adjusted Rand index {adjusted_rand_score(exact, result):.3f}"
         else:
-            quality = f"differs by {np.linalg.norm(result - exact) / np.linalg.norm(exact):.0e}"
+            gap = np.linalg.norm(result - exact) / np.linalg.norm(exact)
+            quality = f"differs by {gap:.0e}"
         ratio = f"{min(peer_times) / min(times):.1f}×"
         rows.append(
             [

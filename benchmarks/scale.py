@@ -76,7 +76,8 @@ def memory(run: Run) -> None:
             1.0, jax.ShapeDtypeStruct((n, 16), np.float32)
         )
         sizes = program.compile().memory_analysis()
-        return f"{(sizes.temp_size_in_bytes + sizes.output_size_in_bytes) / (4 * n * rank):.1f}"
+        total = sizes.temp_size_in_bytes + sizes.output_size_in_bytes
+        return f"{total / (4 * n * rank):.1f}"
 
     def row(build: Callable[[sp.KernelMatrix], sp.Approximation]) -> list[str]:
         def fit(scale: float, x: jax.Array) -> sp.Approximation:

@@ -51,7 +51,7 @@ def factor_flops(x: np.ndarray, rank: int) -> float:
 
 
 def paper_flops(x: np.ndarray, c: int) -> float:
-    """Three passes over half of K, two with 32 probes; two Gram matrices and two products."""
+    """Three passes over half of K, two with 32 probes, and the basis and its core."""
     n, d = x.shape
     return n * n * (3 * d + 2 * 2 * 32 + c) + 6 * n * c * c
 

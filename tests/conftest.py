@@ -11,11 +11,16 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
     )
 
 import jax
+import jaxtyping
 import numpy as np
 import pytest
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
+
+# Every annotation in the package, shapes included, is checked as the tests run.
+with jaxtyping.install_import_hook("jaxspsd", "beartype.beartype"):
+    importlib.import_module("jaxspsd")
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

@@ -88,6 +88,43 @@ REFUSALS = {
     r"`x_new` must be finite": lambda: A().features(spoiled(X, np.nan)),
     r"`A` has shape \(61, 61\), but `K`": lambda: sp.relative_error(np.eye(3), A()),
     r"`A` must be an `Approximation`": lambda: sp.relative_error(K(), K()),
+    r"`rank` must be at least 1.*0": lambda: sp.approximate(K(), 0, key=key()),
+    r"`sampler` must be a function.*'uniform'": lambda: sp.approximate(
+        K(), 3, key=key(), sampler="uniform"
+    ),
+    r"`tolerance` needs a `sampler`": lambda: sp.approximate(
+        K(), 3, key=key(), sampler=sp.uniform, tolerance=0.1
+    ),
+    r"`tolerance` must be in \[0, 1\).*2": lambda: sp.approximate(
+        K(), 3, key=key(), tolerance=2.0
+    ),
+    r"`K` must be positive semi-definite.*-3": lambda: sp.rpcholesky(
+        np.diag([1.0, -3.0]), 1, key=key()
+    ),
+    r"`key` must be one PRNG key.*None": lambda: sp.faster(K(), COLUMNS),
+    r"`samples` must be at least 12": lambda: sp.faster(
+        K(), COLUMNS, key=key(), samples=5
+    ),
+    r"`initial_shift` must be a constant 0 with `Landmarks`": lambda: sp.spectral_shift(
+        K(), sp.Landmarks(X), initial_shift=0.1
+    ),
+    r"`Landmarks` need a kernel": lambda: sp.nystrom(np.eye(3), sp.Landmarks(X)),
+    r"`z` must be m points": lambda: sp.nystrom(K(), sp.Landmarks(X[:, :2])),
+    r"`P` must have shape \(61,\)": lambda: sp.nystrom(K(), sp.Projection(X[1:])),
+    r"`weights` must be one of": lambda: sp.ensemble(
+        K(), 3, 2, key=key(), weights="best"
+    ),
+    r"`clusters` must be at most the `rank`, 5": lambda: sp.meka(K(), 5, key=key()),
+    r"`links` must be a static number.*1.5": lambda: sp.meka(
+        K(), 20, key=key(), links=1.5
+    ),
+    r"`components` must be from 1 to 12": lambda: sp.kernel_pca(A(), 13),
+    r"`preconditioner` has shape \(61, 61\)": lambda: sp.pcg(
+        np.eye(3), Y[:3], 0.1, preconditioner=A()
+    ),
+    r"`A` must be an `Approximation`.*KernelMatrix": lambda: sp.gp_regression(
+        K(), Y, 0.1
+    ),
 }
 
 
@@ -97,7 +134,11 @@ def test_the_error_names_its_cause(message):
         REFUSALS[message]()
 
 
-MODELS = [sp.nystrom, sp.prototype, sp.spectral_shift]
+def by_default(K, columns):
+    return sp.approximate(K, len(columns), key=key())
+
+
+MODELS = [sp.nystrom, sp.prototype, sp.spectral_shift, by_default]
 
 
 @pytest.mark.parametrize("model", MODELS)
@@ -136,3 +177,18 @@ def test_a_failed_approximation_is_refused_outside_the_trace():
     assert repr(failed).endswith("ok=False)")
     with pytest.raises(ValueError, match="`ok` is false"):
         failed.trace()
+
+
+@pytest.mark.parametrize(
+    "sampler", [sp.uniform, sp.screened_cholesky, sp.pivoted_cholesky]
+)
+def test_under_a_trace_a_sampler_gives_minus_one_for_bad_points(sampler):
+    draw = jax.jit(lambda x: sampler(lazy(x), 5, key=key()))
+    assert (draw(spoiled(X, np.nan)) == -1).all() and (draw(X) >= 0).all()
+
+
+def test_a_gram_matrix_that_float32_cannot_factor_is_reported():
+    x = np.linspace(0, 1, 100_000, dtype=np.float32)
+    A = sp.nystrom(sp.KernelMatrix(sp.RBF(1.0), x), np.arange(10) * 10_000)
+    with pytest.raises(ValueError, match="`noise` is too small.*float32"):
+        A.solve(x, 1e-14)

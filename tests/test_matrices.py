@@ -71,8 +71,21 @@ def test_a_job_that_cannot_fit_is_refused_at_once():
     for job in (
         lambda: sp.nystrom(K, np.arange(100_000)),
         lambda: sp.uniform_adaptive2(K, 100_000, key=key()),
+        lambda: sp.approximate(K, 100_000, key=key()),
+        lambda: sp.ensemble(K, 1000, 100, key=key()),
+        lambda: sp.meka(K, 100_000, key=key()),
     ):
         with pytest.raises(MemoryError, match=r"estimated [\d.]+ GB.*Rank \d+ would"):
             job()
     with pytest.raises(MemoryError, match="4000.0 GB"):
         K.to_dense()
+
+
+def test_variances_at_many_points_hold_no_large_array():
+    def variances(x, new):
+        A = sp.approximate(sp.KernelMatrix(sp.RBF(), x), 50, key=key())
+        return sp.gp_regression(A, x[:, 0], 0.1).predict(new)[1]
+
+    x, new = (jax.ShapeDtypeStruct((n, 5), jnp.float32) for n in (200_000, 100_000))
+    program = jax.jit(variances).lower(x, new).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 2.5 * 200_000 * 50 * 4

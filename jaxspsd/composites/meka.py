@@ -30,7 +30,8 @@ from ..samplers.oblivious import uniform
 from .approximate import Model, Sampler, require_methods
 from .links import fit_links, make_definite
 
-_LINK_ROWS = 4
+# Rows that fit a link, for each column of a basis; and a number that is cheap at any rank.
+_LINK_ROWS, _FEWEST_LINK_ROWS = 4, 512
 
 
 class _Cluster(NamedTuple):
@@ -196,7 +197,7 @@ def _fit_cluster(
     has_shift = isinstance(part, Deflated) or operator.shift.ndim > 0
     diagonal = tiling.unpad(jnp.broadcast_to(operator.shift, tiling.padded))
 
-    rows = min(_LINK_ROWS * width, tiling.n)
+    rows = min(max(_LINK_ROWS * width, _FEWEST_LINK_ROWS), tiling.n)
     sample = subsample(tiling, basis, rows, A.indices, True, link_key)
     local = expansion.anchors.index
     return _Cluster(

@@ -40,13 +40,13 @@ def eliminate(
     rule: PivotRule,
     side: Float[Array, "p m"] | None = None,
 ) -> Elimination:
-    """Run `steps` steps on `matrix`, whose diagonal is `residual`, pivoting by `rule`.
+    """Take up to `steps` pivots by `rule`, from `matrix`, whose diagonal is `residual`.
 
     The rows of `side` are further rows of the matrix: eliminated, but never pivots.
     """
 
-    def step(t: Array, state: tuple[Elimination, Any]) -> tuple[Elimination, Any]:
-        (pivots, live, rows, residual), side = state
+    def step(state: tuple[Elimination, Any, Array]) -> tuple[Elimination, Any, Array]:
+        (pivots, live, rows, residual), side, t = state
         j, found = rule(residual, side)
         inverse = jnp.where(found, jax.lax.rsqrt(residual[j]), 0)
         is_pivot = found & (jnp.arange(len(residual)) == j)
@@ -55,7 +55,8 @@ def eliminate(
         if side is not None:
             side = side - jnp.outer(side[:, j] * inverse, row)
         pivots, live = pivots.at[t].set(j.astype(jnp.int32)), live.at[t].set(found)
-        return Elimination(pivots, live, rows.at[t].set(row), residual), side
+        done = Elimination(pivots, live, rows.at[t].set(row), residual)
+        return done, side, jnp.where(found, t + 1, steps)
 
     start = Elimination(
         jnp.zeros(steps, jnp.int32),
@@ -63,7 +64,9 @@ def eliminate(
         jnp.zeros((steps, len(residual)), matrix.dtype),
         residual,
     )
-    return jax.lax.fori_loop(0, steps, step, (start, side))[0]
+    return jax.lax.while_loop(
+        lambda s: s[2] < steps, step, (start, side, jnp.int32(0))
+    )[0]
 
 
 def invert_lower(

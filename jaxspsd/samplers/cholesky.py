@@ -13,18 +13,18 @@ from ..matrices.base import Matrix
 from ..matrices.random import draw_with_replacement
 from ..matrices.stored import MatrixLike
 from .arguments import sampling_arguments
-from .engine import Proposal, Strategy, block_for, factorise
+from .engine import Candidates, Proposal, Strategy, block_for, factorise
 from .screening import screening
 
 
 def _greedy(K: Matrix, count: int) -> Strategy:
-    def propose(
-        factor: Array, pivots: Array, weights: Array, key: PRNGKeyArray
-    ) -> Proposal:
+    def propose(factor: Array, weights: Array, key: PRNGKeyArray) -> Proposal:
         largest, candidates = K.tiling.top_k(weights, min(256, K.tiling.n))
         # Residuals only fall, so no other row can beat a candidate above this.
         bound = largest[-1] if len(largest) < K.tiling.n else 0
-        return Proposal(candidates, lambda left, _: jnp.where(left >= bound, left, 0))
+        return Proposal(
+            candidates, lambda now: jnp.where(now.left >= bound, now.left, 0)
+        )
 
     return Strategy(min(count, 16), propose)
 
@@ -45,9 +45,7 @@ def _by_rejection(K: Matrix, count: int) -> Strategy:
     block = block_for(count, 8)
     proposals = 4 * block
 
-    def propose(
-        factor: Array, pivots: Array, weights: Array, key: PRNGKeyArray
-    ) -> Proposal:
+    def propose(factor: Array, weights: Array, key: PRNGKeyArray) -> Proposal:
         draw_key, accept_key = jax.random.split(key)
         candidates = draw_with_replacement(K.tiling, weights, proposals, draw_key)
         start = K.tiling.take(weights, candidates)
@@ -55,9 +53,9 @@ def _by_rejection(K: Matrix, count: int) -> Strategy:
         first_copy = jnp.argmax(candidates[:, None] == candidates[None, :], axis=1)
         earliness = jnp.arange(proposals, 0, -1).astype(K.dtype)
 
-        def first_accepted(left: Array, _: None) -> Array:
-            least = left.at[first_copy].min(left)[first_copy]
-            return jnp.where((left > bar) & (least > 0), earliness, 0)
+        def first_accepted(now: Candidates) -> Array:
+            least = now.left.at[first_copy].min(now.left)[first_copy]
+            return jnp.where((now.left > bar) & (least > 0), earliness, 0)
 
         return Proposal(candidates, first_accepted)
 

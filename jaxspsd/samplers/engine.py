@@ -6,42 +6,53 @@ rule runs on the candidates' small residual block, and one pass appends its pivo
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ..core.transforms import batch_max
 from ..linalg.cholesky import PIVOT_FLOOR, eliminate, invert_lower
-from ..linalg.dense import epsilon, magnitude
+from ..linalg.dense import epsilon, magnitude, nonzero, safe_sqrt
 from ..matrices.base import Matrix, with_finite_entries
 from ..matrices.definiteness import checked_diagonal, require_psd_residual
 from ..matrices.growing import append_columns, minus_filled
 from ..matrices.memory import require_memory
 from ..matrices.progress import show_progress
-from ..matrices.random import first_unused
+from ..matrices.random import first_unused, signs
 from ..matrices.sites import ABSENT
 
 # A pivot's relative error passes to every larger residual. So one within this many eps
 # of its diagonal entry must wait until it is this share of the largest residual.
 _INEXACT, _SHARE = 1000, 0.3
-_LARGEST_BLOCK = 256
+_LARGEST_BLOCK, _PROBES = 256, 16
+
+
+class Candidates(NamedTuple):
+    """The state of a round's candidates, as its pivots are eliminated."""
+
+    left: Float[Array, " m"]
+    """The residual diagonal, or zero where it is too small to pivot on."""
+    growth: Float[Array, " m"]
+    """How many times the elimination so far has amplified round-off."""
+    sketch: Float[Array, "p m"]
 
 
 class Proposal(NamedTuple):
-    candidates: Int[Array, " m"]
-    preference: Callable[[Array, Any], Float[Array, " m"]]
-    """From their residual diagonal and `side`: the highest wins, if it is positive."""
-    side: Float[Array, "p m"] | None = None
-    """Sketched rows of their residual columns, kept up to date for `preference`."""
+    rows: Int[Array, " m"]
+    preference: Callable[[Candidates], Float[Array, " m"]]
+    """The highest is the next pivot, if it is positive."""
+    sketch: Float[Array, "p m"] | None = None
+    """Combinations of the rows of their residual columns, to be kept up to date."""
 
 
 class Strategy(NamedTuple):
     block: int
     """The most pivots that a round adds."""
-    propose: Callable[[Array, Array, Array, PRNGKeyArray], Proposal]
-    """From the factor, its pivots, and the residual diagonal: zero at unusable rows."""
+    propose: Callable[[Array, Array, PRNGKeyArray], Proposal]
+    """From the factor, and the residual diagonal with zeros at unusable rows."""
 
 
 def block_for(count: int, rounds: int) -> int:
@@ -67,6 +78,15 @@ class Factorisation(NamedTuple):
         return jnp.where(self.live, self.pivots, spare)
 
 
+class _State(NamedTuple):
+    filled: Int[Array, ""]
+    pivots: Int[Array, " c"]
+    factor: Float[Array, "padded c"]
+    residual: Float[Array, " padded"]
+    unfinished: Bool[Array, ""]
+    key: PRNGKeyArray
+
+
 def factorise(
     K: Matrix,
     count: int,
@@ -78,81 +98,124 @@ def factorise(
 
     With `tolerance`, stop when the residual's trace is that share of K's.
     """
-    tiling, block = K.tiling, strategy.block
+    tiling = K.tiling
     require_memory(tiling.local, count, K.dtype)
     diagonal = checked_diagonal(K)
-    scale, round_off = magnitude(diagonal), epsilon(diagonal) * diagonal
-    enough = None if tolerance is None else tolerance * diagonal.sum()
+    enough = 0 if tolerance is None else tolerance * diagonal.sum()
 
-    def usable(residual: Array) -> Array:
-        return jnp.where(residual > PIVOT_FLOOR * jnp.abs(round_off), residual, 0)
-
-    def unfinished(filled: Array, residual: Array) -> Array:
-        more = (
-            (filled < count) & (usable(residual).max() > 0) & ~jnp.isnan(residual.sum())
-        )
-        return (
-            more if enough is None else more & (jnp.maximum(residual, 0).sum() > enough)
-        )
-
-    def add_block(state: tuple) -> tuple:
-        filled, pivots, factor, residual, key = state
-        key, round_key = jax.random.split(key)
-        weights = usable(residual)
-        floor = jnp.minimum(_SHARE * weights.max(), _INEXACT * round_off)
-        floor = jnp.maximum(floor, PIVOT_FLOOR * round_off)
-        weights = jnp.where(weights > floor, weights, 0)
-        candidates, preference, side = strategy.propose(
-            factor, pivots, weights, round_key
-        )
-
-        rows, start, floor = tiling.take((factor, weights, floor), candidates)
-        sites = K.at(candidates)
-        H = minus_filled(K.block(sites, sites), rows, rows, filled)
-        H = jnp.where(sites.coincide(sites), start[:, None], H)
-
-        def rule(left: Array, side: Any) -> tuple[Array, Array]:
-            scores = jnp.where(left > floor, preference(left, side), 0)
-            # Also on a NaN, which then reaches the residual and ends the loop.
-            return jnp.argmax(scores), ~(scores.max() <= 0)
-
-        done = eliminate(H, start, block, rule, side)
-        slots = filled + jnp.arange(block, dtype=jnp.int32)
-        live = done.live & (slots < count) & unfinished(filled, residual)
-        chosen = sites[done.pivots].where(live)
-        factor, explained = append_columns(
-            tiling,
-            factor,
-            filled,
-            lambda tile: K.block(tile, chosen),
-            K.sites,
-            rows[done.pivots],
-            invert_lower(done.rows[:, done.pivots].T, live).T,
-        )
-        residual = (residual - explained).at[
-            jnp.where(live, chosen.index, tiling.padded)
-        ]
-        pivots = pivots.at[slots].set(chosen.index, mode="drop")
-        filled += live.sum(dtype=jnp.int32)
-        residual = residual.set(0, mode="drop")
+    def add_block(state: _State) -> _State:
+        state = _add_block(K, diagonal, strategy, state)
+        more = state.unfinished & (state.filled < count)
+        more &= jnp.maximum(state.residual, 0).sum() > enough
         if tiling.progress:
-            show_progress(jnp.where(unfinished(filled, residual), filled, count), count)
-        return filled, pivots, factor, residual, key
+            show_progress(jnp.where(more, state.filled, count), count)
+        return state._replace(unfinished=more)
 
     empty = tiling.masked(jnp.zeros((tiling.padded, count), K.dtype))
-    _, pivots, factor, residual, _ = jax.lax.while_loop(
-        # A member of a `vmap` that has finished accepts nothing more.
-        lambda state: batch_max(unfinished(state[0], state[3])),
-        add_block,
-        (jnp.int32(0), jnp.full(count, ABSENT, jnp.int32), empty, diagonal, key),
+    none = jnp.full(count, ABSENT, jnp.int32)
+    start = _State(jnp.int32(0), none, empty, diagonal, jnp.array(True), key)
+    # A member of a `vmap` that has finished accepts nothing more.
+    end = jax.lax.while_loop(
+        lambda state: batch_max(state.unfinished), add_block, start
     )
-    if enough is not None:
+    pivots, factor, residual = end.pivots, end.factor, end.residual
+    if tolerance is not None:
         gains = jnp.sum(factor * factor, axis=0)
-        before = jnp.maximum(residual, 0).sum() + jnp.cumsum(gains[::-1])[::-1]
-        surplus = before <= enough
+        surplus = (
+            jnp.maximum(residual, 0).sum() + jnp.cumsum(gains[::-1])[::-1] <= enough
+        )
         residual += jnp.sum(jnp.where(surplus[None, :], factor * factor, 0), axis=1)
         pivots = jnp.where(surplus, ABSENT, pivots)
         factor = jnp.where(surplus[None, :], 0, factor)
     inverse = invert_lower(tiling.take(factor, pivots), pivots != ABSENT)
-    require_psd_residual(K, with_finite_entries(residual), factor, inverse, scale)
+    require_psd_residual(
+        K, with_finite_entries(residual), factor, inverse, magnitude(diagonal)
+    )
     return Factorisation(pivots, factor, inverse, residual)
+
+
+def _add_block(K: Matrix, diagonal: Array, strategy: Strategy, state: _State) -> _State:
+    tiling, eps, (filled, pivots, factor, residual, _, _) = (
+        K.tiling,
+        epsilon(diagonal),
+        state,
+    )
+    key, round_key, probe_key = jax.random.split(state.key, 3)
+    weights = jnp.where(residual > PIVOT_FLOOR * eps * jnp.abs(diagonal), residual, 0)
+    floor = jnp.minimum(_SHARE * weights.max(), _INEXACT * eps * diagonal)
+    floor = jnp.maximum(floor, PIVOT_FLOOR * eps * diagonal)
+    weights = jnp.where(weights > floor, weights, 0)
+    proposal = strategy.propose(factor, weights, round_key)
+
+    rows, start, floor, own = tiling.take(
+        (factor, weights, floor, diagonal), proposal.rows
+    )
+    sites = K.at(proposal.rows)
+    H = minus_filled(K.block(sites, sites), rows, rows, filled)
+    H = jnp.where(sites.coincide(sites), start[:, None], H)
+    side = _coefficients(
+        tiling.take((factor, diagonal), pivots), pivots, rows, own, probe_key
+    )
+    if proposal.sketch is not None:
+        side = jnp.vstack([side, proposal.sketch])
+
+    def candidates(left: Array, side: Array) -> Candidates:
+        spread = jnp.mean(jnp.square(side[:_PROBES]), axis=0)
+        clear = (left > floor) & (left > PIVOT_FLOOR * eps * spread)
+        return Candidates(
+            jnp.where(clear, left, 0), spread / nonzero(own), side[_PROBES:]
+        )
+
+    def rule(left: Array, side: Array) -> tuple[Array, Array]:
+        now = candidates(left, side)
+        scores = jnp.where(now.left > 0, proposal.preference(now), 0)
+        # Also on a NaN, which then reaches the residual and ends the loop.
+        return jnp.argmax(scores), ~(scores.max() <= 0)
+
+    done = eliminate(H, start, strategy.block, rule, side)
+    slots = filled + jnp.arange(strategy.block, dtype=jnp.int32)
+    live = done.live & (slots < len(pivots)) & state.unfinished
+    chosen = sites[done.pivots].where(live)
+    inverse = invert_lower(done.rows[:, done.pivots].T, live)
+    factor, explained = append_columns(
+        tiling,
+        factor,
+        filled,
+        lambda tile: K.block(tile, chosen),
+        K.sites,
+        rows[done.pivots],
+        inverse.T,
+    )
+    at_pivots = (residual - explained).at[jnp.where(live, chosen.index, tiling.padded)]
+    # When most of the candidates' residual is round-off, so is most of what is left.
+    is_signal = candidates(start, side).left.sum() > start.sum() / 4
+    return _State(
+        filled + live.sum(dtype=jnp.int32),
+        pivots.at[slots].set(chosen.index, mode="drop"),
+        factor,
+        at_pivots.set(0, mode="drop"),
+        live.any() & is_signal,
+        key,
+    )
+
+
+def _coefficients(
+    at_pivots: tuple[Float[Array, "c c"], Float[Array, " c"]],
+    pivots: Int[Array, " c"],
+    rows: Float[Array, "m c"],
+    own: Float[Array, " m"],
+    key: PRNGKeyArray,
+) -> Float[Array, "p m"]:
+    """Random projections of each candidate's v, for which its residual is vᵀKv.
+
+    That residual errs by about eps·Σ vᵢ²Kᵢᵢ, which is their mean square.
+    """
+    (lower, diagonal), count = at_pivots, len(pivots)
+    probes = signs(count + len(rows), _PROBES, rows.dtype, key)
+    probes *= safe_sqrt(jnp.append(diagonal, own))[:, None]
+    lower = jnp.where(
+        (pivots != ABSENT)[:, None], lower, jnp.eye(count, dtype=rows.dtype)
+    )
+    return (
+        probes[count:] - rows @ solve_triangular(lower, probes[:count], lower=True)
+    ).T

@@ -2,20 +2,18 @@
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..core.arguments import as_count
 from ..linalg.dense import epsilon, magnitude, nonzero
 from ..matrices.base import Matrix
 from ..matrices.random import race, signs
-from .engine import Proposal, Strategy, block_for
+from .engine import Candidates, Proposal, Strategy, block_for
 
 _ROUNDS, _PROBES = 4, 64
 # Candidates and witness rows for each column. Screening reads their product in entries,
 # so both are halved where an entry is costly.
 _CANDIDATES, _WITNESSES, _COSTLY_DIMENSION = 8, 16, 256
-_GROWTH_PROBES = 8
 # A round ends once its candidates' residuals are this far below where it began.
 _DEPTH = 30
 
@@ -31,10 +29,8 @@ def screening(K: Matrix, count: int, candidates: int | None = None) -> Strategy:
         block = min(block, max(size // 2, 1))
     witnesses = min(size + _WITNESSES * max(count, 128) // thrift, n)
 
-    def propose(
-        factor: Array, pivots: Array, weights: Array, key: PRNGKeyArray
-    ) -> Proposal:
-        draw_key, probe_key, growth_key = jax.random.split(key, 3)
+    def propose(factor: Array, weights: Array, key: PRNGKeyArray) -> Proposal:
+        draw_key, probe_key = jax.random.split(key)
         weights, unit = weights / magnitude(weights), magnitude(weights)
         # The first rows to arrive are the candidates. They and the next ones stand for
         # all n rows, each weighted by its chance of being there.
@@ -46,30 +42,25 @@ def screening(K: Matrix, count: int, candidates: int | None = None) -> Strategy:
         chance = jnp.where((jnp.arange(witnesses) < size) | (witnesses == n), 1, chance)
         probes = signs(witnesses, _PROBES, K.dtype, probe_key)
         probes *= (jax.lax.rsqrt(nonzero(chance)) / unit)[:, None]
-        side = jnp.vstack(
-            [
-                _residual_sketch(K, factor, rows[:size], rows, probes),
-                _coefficient_sketch(K, factor, pivots, rows[:size], growth_key),
-            ]
-        )
-        return Proposal(rows[:size], lambda left, side: _gain(left / unit, side), side)
+        sketch = _residual_sketch(K, factor, rows[:size], rows, probes)
+        return Proposal(rows[:size], lambda now: _gain(now, unit), sketch)
 
     return Strategy(block, propose)
 
 
-def _gain(left: Float[Array, " m"], side: Float[Array, "p m"]) -> Float[Array, " m"]:
+def _gain(now: Candidates, largest: Float[Array, ""]) -> Float[Array, " m"]:
     """The trace that each candidate would remove, or zero if it is unsafe.
 
     The best gains come from extrapolating, which on a smooth kernel amplifies round-off
-    without bound. So a pivot whose coefficients have grown must be among the largest.
-    `left` is relative to the largest residual at the round's start.
+    without bound. So a pivot's residual must be near the `largest` at the round's start,
+    and the nearer the more its round-off has grown.
     """
-    norms, growth = jnp.split(side * side, [len(side) - _GROWTH_PROBES])
+    left, norms = now.left / largest, jnp.sum(jnp.square(now.sketch), axis=0)
     # About 30 in float32, and 2000 in float64.
     allowed = epsilon(left) ** -0.21
-    safe = left >= jnp.minimum(left.max(), growth.mean(axis=0) / allowed)
+    safe = left >= jnp.minimum(left.max(), now.growth / allowed)
     safe &= left.max() > 1 / _DEPTH
-    return jnp.where(safe, norms.sum(axis=0) / left + left, 0)
+    return jnp.where(safe, norms / left + left, 0)
 
 
 def _residual_sketch(
@@ -89,19 +80,3 @@ def _residual_sketch(
 
     exact, overlap = tiling.sum(part, tiling.pad(rows), tiling.pad(probes))
     return exact - overlap @ K.tiling.take(factor, candidates).T
-
-
-def _coefficient_sketch(
-    K: Matrix,
-    factor: Float[Array, "padded c"],
-    pivots: Int[Array, " c"],
-    candidates: Int[Array, " m"],
-    key: PRNGKeyArray,
-) -> Float[Array, "p m"]:
-    """Random projections of each candidate's v, for which its residual is vᵀKv."""
-    count = len(pivots)
-    probes = signs(count + len(candidates), _GROWTH_PROBES, K.dtype, key)
-    identity = jnp.eye(count, dtype=K.dtype)
-    lower = jnp.where((pivots >= 0)[:, None], K.tiling.take(factor, pivots), identity)
-    through_pivots = solve_triangular(lower, probes[:count], lower=True)
-    return (probes[count:] - K.tiling.take(factor, candidates) @ through_pivots).T

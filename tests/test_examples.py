@@ -1,0 +1,78 @@
+"""The examples at a small size, and every block of Python in the README and the manual."""
+
+import json
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+from examples import (
+    demo,
+    gauss_newton,
+    gp_classification,
+    learn_kernel,
+    segment_photograph,
+    sweep,
+)
+
+ROOT = Path(__file__).parent.parent
+PAGES = [
+    p
+    for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if "```python" in p.read_text()
+]
+
+
+@pytest.fixture(autouse=True)
+def in_a_scratch_folder(tmp_path, monkeypatch):
+    plt.switch_backend("agg")
+    monkeypatch.chdir(tmp_path)
+    yield
+    plt.close("all")
+
+
+def test_the_demo_ranks_the_models():
+    errors = demo.main(rows=300, rank=30)
+    order = ["diagonal_nystrom", "spectral_shift", "prototype", "nystrom"]
+    assert sorted(order, key=errors.get) == order
+
+
+def test_segments_explain_the_photographs_colours():
+    assert segment_photograph.main(stride=12, rank=60) > 0.85
+    assert Path("segments.png").exists()
+
+
+def test_the_sweep_finds_an_optimum_inside_its_grid():
+    scale, noise = sweep.main(steps=5, rank=30)
+    assert 2 < scale < 20 and 0.4 < noise < 0.6
+
+
+def test_optax_raises_the_bound():
+    bounds = learn_kernel.main(steps=40, landmarks=8)
+    assert bounds[-1] > bounds[0] + 100
+
+
+def test_laplaces_method_classifies_the_moons():
+    assert gp_classification.main(rows=400, rank=40) > 0.92
+
+
+def test_products_alone_give_the_top_of_the_spectrum():
+    assert gauss_newton.main(width=4, rank=100) < 0.02
+
+
+def test_the_notebook_runs():
+    cells = json.loads((ROOT / "examples/accelerator.ipynb").read_text())["cells"]
+    _, *code = (
+        "".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"
+    )
+    scope = {"ROWS": 1000, "RANK": 40}
+    exec("\n".join(code), scope)
+    assert scope["curves"]["jaxspsd"][-1][1] < scope["curves"]["scikit-learn"][-1][1]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_code_runs_and_its_assertions_hold(page):
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
+    assert blocks
+    exec(compile("\n".join(blocks), page.name, "exec"), {"__name__": "page"})

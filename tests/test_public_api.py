@@ -1,0 +1,71 @@
+"""Released names and signatures. Add lines to the record; change or remove none."""
+
+import dataclasses
+import inspect
+from pathlib import Path
+
+import jaxspsd as sp
+from jaxspsd.sklearn import Nystroem
+
+RECORD = Path(__file__).with_name("public_api.txt")
+BUILT_BY_THE_LIBRARY = (
+    sp.Approximation,
+    sp.Clustering,
+    sp.GaussianProcess,
+    sp.KernelPCA,
+    sp.KernelRidge,
+    sp.Solution,
+)
+# The rest of a matrix's and a kernel's attributes serve the library itself.
+ONLY = {
+    sp.KernelMatrix: [
+        "shape",
+        "dtype",
+        "diagonal",
+        "columns",
+        "to_dense",
+        "shifted",
+        "cross",
+        "kernel",
+    ],
+    Nystroem: ["fit", "transform"],
+    sp.Landmarks: ["z"],
+}
+INTERNAL = {"check", "correlation", "pairwise", "profile"}
+
+
+def arguments(name, function):
+    """One line for each argument, so that a new keyword only adds a line."""
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        default = getattr(parameter.default, "__name__", repr(parameter.default))
+        where = "keyword" if parameter.kind is parameter.KEYWORD_ONLY else place
+        yield f"{name}({where}: {parameter.name}{'' if default == '_empty' else f' = {default}'})"
+
+
+def current():
+    for name, value in [
+        *((n, getattr(sp, n)) for n in sp.__all__),
+        ("sklearn.Nystroem", Nystroem),
+    ]:
+        if not inspect.isclass(value):
+            yield from arguments(name, value)
+            continue
+        if value not in BUILT_BY_THE_LIBRARY:
+            yield from arguments(name, value.__init__)
+        hidden = INTERNAL | ({"diagonal"} if hasattr(value, "pairwise") else set())
+        members = ONLY.get(value) or {
+            *dir(value),
+            *(f.name for f in dataclasses.fields(value)),
+        }
+        for member in sorted(m for m in set(members) - hidden if not m.startswith("_")):
+            attribute = getattr(value, member, None)
+            yield f"{name}.{member}"
+            if callable(attribute):
+                yield from arguments(f"{name}.{member}", attribute)
+
+
+def test_the_public_api_is_the_recorded_one():
+    assert (
+        sorted(line for line in current() if ": self)" not in line)
+        == RECORD.read_text().splitlines()
+    )
