@@ -10,7 +10,7 @@ from sklearn.datasets import load_digits
 import jaxspsd as sp
 
 
-def main(width: int = 32, rank: int = 150, picture: str = "spectrum.png") -> float:
+def main(width: int = 32, rank: int = 300, picture: str = "spectrum.png") -> float:
     """Returns the largest relative error among the top ten eigenvalues."""
     x = jnp.asarray(load_digits().data[:500] / 16)
     network_key, sketch_key = jax.random.split(jax.random.key(0))

@@ -1,4 +1,4 @@
-"""GP classification by Laplace's method: each Newton step is a regression on per-row noise."""
+"""GP classification by Laplace's method: Newton steps are solves with per-row noise."""
 
 import jax
 import jax.numpy as jnp

@@ -4,7 +4,7 @@ import functools
 import numbers
 import warnings
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import jax
 import numpy as np
@@ -81,7 +81,7 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None) -> "Nystroem":
         """Choose the rows, and find their Gram matrix's inverse square root."""
         X = self._validated(X, reset=True)
         count = as_count(self.n_components, "n_components")

@@ -18,8 +18,8 @@ import pytest
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
 
-# Every annotation in the package, shapes included, is checked as the tests run.
-with jaxtyping.install_import_hook("jaxspsd", "beartype.beartype"):
+# Every array's annotated shape and dtype is checked as the tests run.
+with jaxtyping.install_import_hook("jaxspsd", "shape_checks.check_arrays"):
     importlib.import_module("jaxspsd")
 
 

@@ -188,7 +188,8 @@ def test_under_a_trace_a_sampler_gives_minus_one_for_bad_points(sampler):
 
 
 def test_a_gram_matrix_that_float32_cannot_factor_is_reported():
-    x = np.linspace(0, 1, 100_000, dtype=np.float32)
-    A = sp.nystrom(sp.KernelMatrix(sp.RBF(1.0), x), np.arange(10) * 10_000)
+    # Two members span one space, so their factors' Gram matrix is singular.
+    x = normal(100_000, 2, dtype=np.float32)
+    A = sp.ensemble(sp.KernelMatrix(sp.Linear(), x), 2, 2, key=key())
     with pytest.raises(ValueError, match="`noise` is too small.*float32"):
-        A.solve(x, 1e-14)
+        A.solve(x, 1e-8)

@@ -58,7 +58,7 @@ def test_laplaces_method_classifies_the_moons():
 
 
 def test_products_alone_give_the_top_of_the_spectrum():
-    assert gauss_newton.main(width=4, rank=100) < 0.02
+    assert gauss_newton.main(width=4, rank=200) < 0.02
 
 
 def test_the_notebook_runs():

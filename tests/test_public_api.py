@@ -39,7 +39,8 @@ def arguments(name, function):
     for place, parameter in enumerate(inspect.signature(function).parameters.values()):
         default = getattr(parameter.default, "__name__", repr(parameter.default))
         where = "keyword" if parameter.kind is parameter.KEYWORD_ONLY else place
-        yield f"{name}({where}: {parameter.name}{'' if default == '_empty' else f' = {default}'})"
+        suffix = "" if default == "_empty" else f" = {default}"
+        yield f"{name}({where}: {parameter.name}{suffix})"
 
 
 def current():

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
 from ..linalg.cholesky import pivoted_factor
 from ..linalg.dense import block_diagonal, epsilon, magnitude, safe_sqrt
@@ -50,8 +50,8 @@ class BlockSparse(LowRank):
         return small.reshape(*self.live.shape, small.shape[1])
 
     def in_row_order(
-        self, clustered: Float[Array, "b m ..."]
-    ) -> Float[Array, "padded ..."]:
+        self, clustered: Shaped[Array, "b m ..."]
+    ) -> Shaped[Array, "padded ..."]:
         rows = jnp.zeros((self.tiling.padded, *clustered.shape[2:]), clustered.dtype)
         return rows.at[self.members].set(
             clustered, mode="drop", wrap_negative_indices=False

@@ -67,7 +67,7 @@ def ensemble(
 
 def _residual_grams(
     K: Matrix, batch: Approximation, key: PRNGKeyArray
-) -> Float[Array, "2 p+1 p+1"]:
+) -> Float[Array, "2 q q"]:
     """Inner products of each K − K̃, then K, on two sets of held-out columns."""
     chosen = None if batch.indices is None else batch.indices.reshape(-1)
     size = max(min(_HELD_OUT, K.tiling.n // 4), 1)
@@ -85,13 +85,13 @@ def _residual_grams(
     return jax.lax.map(gram, held_out.reshape(2, size))
 
 
-def _exponential(gram: Float[Array, "p+1 p+1"]) -> Float[Array, "options p"]:
+def _exponential(gram: Float[Array, "q q"]) -> Float[Array, "options q-1"]:
     errors = safe_sqrt(jnp.diagonal(gram)[:-1])
     rates = jnp.array([0.3, 1, 3, 10, 30, 100], gram.dtype)
     return jax.nn.softmax(-jnp.outer(rates, errors / nonzero(errors.mean())), axis=1)
 
 
-def _ridge(gram: Float[Array, "p+1 p+1"]) -> Float[Array, "options p"]:
+def _ridge(gram: Float[Array, "q q"]) -> Float[Array, "options q-1"]:
     """Shrunk towards equal weights, so that exact members still add up to K."""
     count = len(gram) - 1
     identity = jnp.eye(count, dtype=gram.dtype)

@@ -2,7 +2,6 @@
 
 import abc
 import math
-from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -75,7 +74,7 @@ class Matrix(eqx.Module):
         """All n² entries, for tests and small problems."""
         return symmetrised(self.columns(jnp.arange(self.tiling.n)))
 
-    def shifted(self, s: Numeric) -> Self:
+    def shifted(self, s: Numeric) -> "Matrix":
         """K + sI, still lazy. `s` may be negative."""
         s = as_scalar(s, "s", self.dtype)
         shift = s if self.shift is None else self.shift + s
@@ -100,7 +99,7 @@ class Matrix(eqx.Module):
     def require_entries(self) -> None:
         """Refuse a matrix that offers only products."""
 
-    def frozen(self) -> Self:
+    def frozen(self) -> "Matrix":
         """The same matrix as a constant, for loops that choose indices."""
         return constant(self)
 

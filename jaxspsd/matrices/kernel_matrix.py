@@ -1,7 +1,5 @@
 """The kernel matrix of a set of points."""
 
-from typing import Self
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -87,7 +85,7 @@ class KernelMatrix(Matrix):
         evaluator(self.kernel).check()
         require_finite(self.points.value, "x")
 
-    def frozen(self) -> Self:
+    def frozen(self) -> "KernelMatrix":
         kernel = Frozen(evaluator(self.kernel))
         return constant(eqx.tree_at(lambda K: K.kernel, self, kernel))
 
