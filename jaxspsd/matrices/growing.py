@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int, PyTree
 from ..core.transforms import batch_max
 from .tiling import Tiling
 
-_PANEL = 256
+_NARROWEST, _WIDEST = 64, 256
 
 
 def minus_filled(
@@ -22,7 +22,7 @@ def minus_filled(
 ) -> Float[Array, "m b"]:
     """`block − left[first_row:][:m] @ right.T`, skipping the zeros after `filled`."""
     count = right.shape[1]
-    width = -(-count // -(-count // _PANEL))
+    width = min(max(-(-count // 4), _NARROWEST), _WIDEST, count)
 
     def subtract(panel: Array, block: Array) -> Array:
         # The last panel may lap over the one before it.

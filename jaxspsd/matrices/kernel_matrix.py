@@ -104,7 +104,8 @@ class KernelMatrix(Matrix):
     def times(self, vectors: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
         def pair(a: tuple[Sites, Array], b: tuple[Sites, Array]) -> tuple[Array, Array]:
             block = self.block(a[0], b[0])
-            return block @ b[1], block.T @ a[1]
+            # Transposing the tile itself would copy it.
+            return block @ b[1], (a[1].T @ block).T
 
         return sweep(self.tiling, pair, (self.sites, vectors))
 

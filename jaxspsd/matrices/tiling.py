@@ -167,7 +167,9 @@ class Tiling(Layout):
         """The `count` largest scores and their rows, never padding."""
 
         def best(scores: Array) -> tuple[Array, Array]:
-            values, rows = jax.lax.top_k(scores, min(count, self.local))
+            # Without the barrier, a slice of the result turns this into a full sort.
+            found = jax.lax.top_k(scores, min(count, self.local))
+            values, rows = jax.lax.optimization_barrier(found)
             return values, rows + self.device() * self.local
 
         values, rows = self.on_devices(

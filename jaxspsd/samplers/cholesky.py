@@ -42,7 +42,8 @@ def pivoted_cholesky(
 
 
 def _by_rejection(K: Matrix, count: int) -> Strategy:
-    block = block_for(count, 8)
+    # Narrower blocks than 64 make poor products.
+    block = max(block_for(count, 8), min(count, 64))
     proposals = 4 * block
 
     def propose(factor: Array, weights: Array, key: PRNGKeyArray) -> Proposal:
