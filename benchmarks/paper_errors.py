@@ -3,6 +3,7 @@
 import collections
 import functools
 import math
+from collections.abc import Callable
 
 import jax
 
@@ -15,8 +16,8 @@ from .report import Run, panels
 KEY = jax.random.key(0)
 
 
-def fit(sampler: object, model: object) -> object:
-    return functools.partial(sp.approximate, key=KEY, sampler=sampler, model=model)
+def fit(sampler: Callable, model: Callable) -> Callable[..., sp.Approximation]:
+    return lambda K, c: sp.approximate(K, c, key=KEY, sampler=sampler, model=model)
 
 
 def algorithm_5(K: sp.KernelMatrix, c: int) -> sp.Approximation:
@@ -26,17 +27,13 @@ def algorithm_5(K: sp.KernelMatrix, c: int) -> sp.Approximation:
     return sp.spectral_shift(K, columns, initial_shift=shift)
 
 
-def shifted_meka(K: sp.KernelMatrix, c: int) -> sp.Approximation:
-    """With a quarter of the links, at the rank that stores as much as nc + c² numbers."""
-    n = K.shape[0]
-    # n·r/10 for the bases, and (r/10)² for each of 10 blocks, 10 maps and 12 links.
-    rank = (math.sqrt((n / 10) ** 2 + 4 * 0.32 * (n * c + c * c)) - n / 10) / 0.64
-    options = {
-        "sampler": sp.uniform_adaptive2,
-        "model": sp.spectral_shift,
-        "links": 0.25,
-    }
-    return sp.meka(K, int(rank), key=KEY, **options)
+def shifted_meka(K: sp.KernelMatrix, c: int, links: float = 0.25) -> sp.Approximation:
+    """At the rank that stores as much as nc + c² numbers."""
+    # With k columns in a cluster: nk for the bases, and k² for each block, map and link.
+    n, squares = K.shape[0], 20 + math.ceil(45 * links)
+    k = (math.sqrt(n * n + 4 * squares * (n * c + c * c)) - n) / (2 * squares)
+    options = {"sampler": sp.uniform_adaptive2, "model": sp.spectral_shift}
+    return sp.meka(K, int(10 * k), key=KEY, links=links, **options)
 
 
 METHODS = {
@@ -74,9 +71,13 @@ def errors(run: Run) -> None:
         for share in (0.03, 0.1) if run.quick else (0.01, 0.04, 0.1):
             c = int(share * len(x))
             for label, method in METHODS.items():
-                example = next(iter(matrices.values()))
-                program = compiled(lambda K, method=method, c=c: method(K, c), example)
+                program = None
                 for setting, K in matrices.items():
+                    # There, the clusters overlap too much to drop any link.
+                    if method is shifted_meka and setting == ("letters", 0.29):
+                        program = compiled(functools.partial(method, c=c, links=1.0), K)
+                    elif program is None:
+                        program = compiled(functools.partial(method, c=c), K)
                     A, seconds = timed(functools.partial(program, K))
                     error = float(sp.relative_error(K, A))
                     found[setting][label].append((c, A.nbytes / 1e6, seconds, error))

@@ -14,9 +14,10 @@ from ..kernels.points import Points
 from ..linalg.dense import magnitude, nonzero
 from .base import Matrix
 from .expansion import Expansion
+from .random import draw
 from .sites import ABSENT, Sites, entries
 
-_ITERATIONS = 12
+_SUBSET, _STARTS, _ITERATIONS = 4096, 32, 6
 
 
 def even_shares(total: int, parts: int) -> np.ndarray:
@@ -47,6 +48,41 @@ def _descend(low: Array, high: Array, right: Array) -> tuple[Array, Array]:
     return jnp.where(right, middle, low), jnp.where(right, high, middle)
 
 
+def _best_planes(
+    x: Float[Array, "s d"],
+    member: Float[Array, "s b"],
+    node: Int[Array, " s"],
+    share: Float[Array, " s"],
+    affinity: Float[Array, "s s"],
+    key: PRNGKeyArray,
+) -> Float[Array, "b d"]:
+    """For each node, a normal whose plane cuts off `share` of it, and little `affinity`.
+
+    The candidates are the iterates of two-means at that share, from several starts.
+    """
+    together = node[:, None] == node[None, :]
+    affinity = jnp.where(together, affinity, 0)
+    cut_place = jnp.sum(node[None, :] < node[:, None], axis=1) + share * together.sum(
+        axis=1
+    )
+    offsets = x - member @ (member.T @ x / nonzero(member.sum(axis=0))[:, None])
+
+    def advance(planes: Array) -> tuple[Array, Array]:
+        heights = jnp.sum(member * (offsets @ planes.T), axis=1)
+        right = (jnp.argsort(jnp.lexsort((heights, node))) >= cut_place).astype(x.dtype)
+        return (member * right[:, None]).T @ offsets / len(x), right
+
+    def step(planes: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        following, right = jax.vmap(advance)(planes)
+        return following, (planes, ((1 - right) * (right @ affinity)) @ member)
+
+    start = jax.random.normal(key, (_STARTS, member.shape[1], x.shape[1]), x.dtype)
+    planes, cuts = jax.lax.scan(step, start, length=_ITERATIONS)[1]
+    # Latest first, so that two-means decides where the kernel is too narrow to.
+    planes, cuts = (a[::-1].reshape(-1, *a.shape[2:]) for a in (planes, cuts))
+    return planes[jnp.argmin(cuts, axis=0), jnp.arange(member.shape[1])]
+
+
 def partition(
     K: Matrix, clusters: int, key: PRNGKeyArray
 ) -> tuple[Int[Array, "b m"], Router]:
@@ -59,21 +95,27 @@ def partition(
     x, sizes = x / unit, even_shares(n, clusters)
     starts = np.cumsum(sizes) - sizes
 
+    subset_key, key = jax.random.split(key)
+    subset = draw(K.tiling, None, min(n, _SUBSET), subset_key)
+    sites = K.at(subset)
+    block = jnp.where(
+        sites.coincide(sites), 0, jax.lax.stop_gradient(K.block(sites, sites))
+    )
+    affinity = jnp.square(block / magnitude(block))
+
     def split(state: tuple, key: PRNGKeyArray) -> tuple[tuple, None]:
         low, high, _, normals, thresholds = state
         middle = (low + high) // 2
         member = (
             jax.nn.one_hot(middle, clusters, dtype=x.dtype) * (middle > low)[:, None]
         )
-        counts = member.sum(axis=0)
-        offsets = x - member @ (member.T @ x / nonzero(counts)[:, None])
-
-        def two_means(_: Array, planes: Array) -> Array:
-            side = jnp.sign(jnp.sum(member * (offsets @ planes.T), axis=1))
-            return (member * side[:, None]).T @ offsets / n
-
-        planes = jax.random.normal(key, normals.shape, x.dtype)
-        planes = jax.lax.fori_loop(0, _ITERATIONS, two_means, planes)
+        counts, share = (
+            member.sum(axis=0),
+            (middle - low).astype(x.dtype) / (high - low).astype(x.dtype),
+        )
+        planes = _best_planes(
+            x[subset], member[subset], low[subset], share[subset], affinity, key
+        )
         heights = jnp.sum(member * (x @ planes.T), axis=1)
         order = jnp.lexsort((heights, low)).astype(jnp.int32)
         cuts = (heights[order[starts]] + heights[order[starts - 1]]) / 2
