@@ -68,7 +68,7 @@ def errors(run: Run) -> None:
         matrices = {
             s: sp.KernelMatrix(sp.RBF(s[1]), x) for s in settings if s[0] == name
         }
-        for share in (0.03, 0.1) if run.quick else (0.01, 0.04, 0.1):
+        for share in (0.03, 0.1) if run.quick else (0.01, 0.03, 0.1):
             c = int(share * len(x))
             for label, method in METHODS.items():
                 program = None

@@ -180,7 +180,9 @@ def test_faster_models_fit_the_sampled_submatrix(shifted, x64):
             * shifted
         )
         U = inverse @ (K[S][:, S] - delta * np.eye(len(S))) @ inverse.T
-        return C @ U @ C.T + delta * np.eye(N)
+        inside = C @ U @ C.T + delta * ref.projector(C)
+        outside = (N - np.trace(inside)) / (N - COUNT) * shifted
+        return inside + outside * (np.eye(N) - ref.projector(C))
 
     left_out = np.setdiff1d(np.arange(N), COLUMNS)
     assert min(error(formula(np.delete(np.arange(N), i)), A) for i in left_out) < 1e-10
@@ -225,3 +227,23 @@ def test_the_estimate_is_exact_when_it_reads_every_column():
     value, spread = sp.estimate_error(lazy(cloud()), A, key=key())
     assert spread == 0
     assert_close(value, error(rbf(cloud(), cloud()), A), 1e-5)
+
+
+def test_a_partial_takes_the_fast_path_and_an_equal_one_compiles_nothing():
+    calls = []
+
+    def kernel(a, b):
+        calls.append(1)
+        return sp.RBF(1.5)(a, b)
+
+    K = sp.KernelMatrix(kernel, cloud())
+
+    def fit():
+        # `tolerance` is refused unless the sampler is known to be a Cholesky one.
+        sampler = functools.partial(sp.screened_cholesky, candidates=16)
+        return sp.approximate(K, COUNT, key=key(), sampler=sampler, tolerance=0.0)
+
+    ref.assert_distinct(fit().indices, COUNT)
+    traced = len(calls)
+    fit()
+    assert len(calls) == traced > 0

@@ -46,6 +46,7 @@ def models(K, y, new):
     shifted = sp.spectral_shift(K, COLUMNS, initial_shift=0.2)
     return [
         *shifted.eigenpairs(2),
+        sp.diagonal_nystrom(K, COLUMNS).shift,
         sp.diagonal_nystrom(K, COLUMNS).eigenpairs(2)[0],
         sp.faster(K, sp.Landmarks(new), key=key(), samples=30) @ y,
         sp.nystrom(K, sp.gaussian_projection(K, 5, key=key())).features(new),

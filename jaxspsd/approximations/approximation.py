@@ -16,6 +16,7 @@ from ..linalg.dense import symmetrised
 from ..matrices.expansion import Expansion
 from ..matrices.memory import require_room
 from ..matrices.rows import apply_to_columns, as_noise
+from ..matrices.tiling import Tiling
 from .eigen import MAX_ITERATIONS, tolerance, top_eigenpairs
 from .low_rank import LowRank, Operator
 from .woodbury import Woodbury
@@ -82,7 +83,9 @@ class Approximation(eqx.Module):
     def shift(self) -> Float[Array, "..."]:
         """The diagonal part δ: a scalar, or one per row."""
         shift = self._operator.shift
-        return shift if shift.ndim == self.ok.ndim else shift[..., : self.shape[0]]
+        if shift.ndim == self.ok.ndim:
+            return shift
+        return _unpadded(self._operator.tiling, shift)
 
     @property
     def nbytes(self) -> int:
@@ -176,6 +179,11 @@ class Approximation(eqx.Module):
         features. Columns beyond the numerical rank are zero.
         """
         return _features(self, as_points(x_new, "x_new"))
+
+
+@entry
+def _unpadded(tiling: Tiling, shift: Numeric) -> Float[Array, "... n"]:
+    return tiling.unpad(shift.T).T
 
 
 @entry

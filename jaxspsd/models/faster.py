@@ -77,7 +77,8 @@ def faster_spectral_shift(
     """`spectral_shift` fitted on the rows that `faster` draws. O(nc²) time.
 
     The fitted `C U Cᵀ + δI` can be indefinite. Its negative eigenvalues are then set to
-    zero, which can only bring it closer to K.
+    zero, which can only bring it closer to K. Outside C's span, δ is then fitted again to
+    K's whole trace, as the sampled rows are not typical.
     """
     K = as_matrix(K)
     checked = as_sketch(K, sketch)
@@ -86,4 +87,5 @@ def faster_spectral_shift(
     to_basis = basis.coordinates(sample.transform)
     U = to_basis @ (core - shift * jnp.diag(sample.basis.live)) @ to_basis.T
     core = positive_part(symmetrised(U) + shift * jnp.diag(basis.live))
-    return from_core(K, checked, basis, core, shift)
+    kept = jnp.minimum(jnp.trace(core), K.padded_diagonal().sum())
+    return from_core(K, checked, basis, core, mean_left_out(K, kept, basis.live.sum()))
