@@ -53,7 +53,7 @@ def run_side(run: Run, job: str, is_ours: bool) -> tuple[np.ndarray, list[float]
     call = functools.partial(
         ours if is_ours else theirs, job, x[:, 1:], x[:, 0] - x[:, 0].mean()
     )
-    results = [timed(call) for _ in range(4 if is_ours else 2)]
+    results = [timed(call) for _ in range(3 if is_ours else 1)]
     return np.asarray(results[0][0]), [seconds for _, seconds in results]
 
 

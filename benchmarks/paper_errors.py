@@ -14,6 +14,8 @@ from .measure import compiled, timed
 from .report import Run, panels
 
 KEY = jax.random.key(0)
+# The data sets of the figures. The others run at c = 0.1n only.
+DRAWN = ("pendigits", "cpusmall")
 
 
 def fit(sampler: Callable, model: Callable) -> Callable[..., sp.Approximation]:
@@ -61,14 +63,14 @@ PUBLISHED = [
 
 
 def errors(run: Run) -> None:
-    settings = PAPER_SETTINGS[:2] if run.quick else PAPER_SETTINGS
+    settings = PAPER_SETTINGS[2:3] if run.quick else PAPER_SETTINGS
     found = {setting: collections.defaultdict(list) for setting in settings}
     for name in dict(settings):
         x = points(run.folder, name, 2000 if run.quick else None)
         matrices = {
             s: sp.KernelMatrix(sp.RBF(s[1]), x) for s in settings if s[0] == name
         }
-        for share in (0.03, 0.1) if run.quick else (0.01, 0.03, 0.1):
+        for share in (0.01, 0.03, 0.1) if name in DRAWN else (0.1,):
             c = int(share * len(x))
             for label, method in METHODS.items():
                 program = None
@@ -84,7 +86,8 @@ def errors(run: Run) -> None:
             jax.clear_caches()
 
     rows, titles = [], {setting: "{}, {:g}".format(*setting) for setting in settings}
-    for setting, published in zip(settings, PUBLISHED, strict=False):
+    for setting in settings:
+        published = PUBLISHED[PAPER_SETTINGS.index(setting)]
         cells = [f"{points[-1][-1]:.3f}" for points in found[setting].values()]
         beside = [
             f"{cell} ({theirs})" for cell, theirs in zip(cells, published, strict=False)
@@ -104,6 +107,7 @@ def errors(run: Run) -> None:
                 for label, line in lines.items()
             }
             for setting, lines in found.items()
+            if setting[0] in DRAWN
         }
         run.figure(
             f"paper-error-{name}",

@@ -167,9 +167,10 @@ class Tiling(Layout):
         """The `count` largest scores and their rows, never padding."""
 
         def best(scores: Array) -> tuple[Array, Array]:
-            # Without the barrier, a slice of the result turns this into a full sort.
+            # Without barriers, a slice of the result turns this into a full sort. One
+            # barrier around both aborts XLA on a mesh.
             found = jax.lax.top_k(scores, min(count, self.local))
-            values, rows = jax.lax.optimization_barrier(found)
+            values, rows = map(jax.lax.optimization_barrier, found)
             return values, rows + self.device() * self.local
 
         values, rows = self.on_devices(
