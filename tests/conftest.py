@@ -1,5 +1,11 @@
+import gc
 import importlib.metadata
 import os
+
+# Each worker has one core, and tracing makes little garbage.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(100_000, 50)
 
 # The tests' time is nearly all compilation, so trade the speed of the code for it. XLA
 # aborts on a flag that it does not know, hence the check of the version.
@@ -40,3 +46,4 @@ def release_compiled_programs():
     # Each program holds memory mappings, of which a process has a limited number.
     yield
     jax.clear_caches()
+    gc.collect()

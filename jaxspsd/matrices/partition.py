@@ -80,7 +80,9 @@ def _best_planes(
     planes, cuts = jax.lax.scan(step, start, length=_ITERATIONS)[1]
     # Latest first, so that two-means decides where the kernel is too narrow to.
     planes, cuts = (a[::-1].reshape(-1, *a.shape[2:]) for a in (planes, cuts))
-    return planes[jnp.argmin(cuts, axis=0), jnp.arange(member.shape[1])]
+    # Many candidates make the same cut, and round-off must not choose among them.
+    best = jnp.argmax(cuts <= 1.001 * cuts.min(axis=0, keepdims=True), axis=0)
+    return planes[best, jnp.arange(member.shape[1])]
 
 
 def partition(
