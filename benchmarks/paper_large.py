@@ -61,11 +61,11 @@ def covtype(run: Run) -> None:
     }.items():
         program, cells = compiled(method, matrices[0]), []
         for K in matrices:
-            A, seconds = timed(functools.partial(program, K))
+            A = program(K)
             cells.append("{:.3f} ± {:.3f}".format(*sp.estimate_error(K, A, key=KEY)))
-        rows.append([label, method.keywords["rank"], A.nbytes / 1e6, seconds, *cells])
+        rows.append([label, method.keywords["rank"], A.nbytes / 1e6, *cells])
     run.table(
         "paper-covtype",
-        ["method", "rank", "MB", "seconds", "γ 0.1", "γ 0.2", "γ 0.5"],
+        ["method", "rank", "MB", "γ 0.1", "γ 0.2", "γ 0.5"],
         rows,
     )
