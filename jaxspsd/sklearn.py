@@ -109,9 +109,7 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         X = self._validated(X, reset=False)
         if self.kernel == "precomputed":
             features = X[:, self.component_indices_] @ self.normalization_.T
-        elif (kernel := self._in_jax(X)) and not scipy.sparse.issparse(
-            self.components_
-        ):
+        elif (kernel := self._in_jax(X)) and isinstance(self.components_, np.ndarray):
             with jax.enable_x64(True):
                 K = KernelMatrix(kernel(), self.components_.astype(np.float64))
                 features = K.cross(X.astype(np.float64)) @ self.normalization_.T
@@ -177,11 +175,8 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator)
         return self._pairwise(X[rows], X[rows])
 
     def _choose(self, X: Any, count: int) -> np.ndarray:
-        random, n, sampler = (
-            check_random_state(self.random_state),
-            X.shape[0],
-            self.sampler,
-        )
+        random = check_random_state(self.random_state)
+        n, sampler = X.shape[0], self.sampler
         kernel, rows = self._in_jax(X), random.permutation(n)
         if self.kernel == "precomputed" and X.shape[1] != n:
             raise ValueError(

@@ -9,7 +9,7 @@ from ..approximations.approximation import Approximation, basis_map, operator_of
 from ..core.arguments import Numeric, as_key
 from ..core.entry import entry
 from ..kernels.points import Points, as_points
-from ..linalg.dense import magnitude, nonzero, safe_sqrt
+from ..linalg.dense import magnitude, nonzero, orientation, safe_sqrt
 from ..matrices.expansion import Fitted
 from .kmeans import kmeans, nearest
 from .pca import principal_axes
@@ -67,7 +67,9 @@ def spectral_clustering(
     # Eigenvectors of unit norm. Scaling the rows then cancels their degrees.
     is_real = values > 1e-6 * values[0]
     axes *= jnp.where(is_real, jax.lax.rsqrt(jnp.where(is_real, values, 1)), 0)[None]
-    embedding = _unit_rows(part.expand(axes))
+    vectors = part.expand(axes)
+    signs = orientation(vectors)
+    axes, embedding = axes * signs, _unit_rows(vectors * signs)
     centres = kmeans(tiling, jax.lax.stop_gradient(embedding), clusters, as_key(key))
     labels, embedding = map(tiling.unpad, (nearest(embedding, centres), embedding))
     return Clustering(labels, embedding, Fitted(basis_map(A).times(axes)), centres)

@@ -19,7 +19,7 @@ from ..linalg.conjugate import conjugate_gradients
 from ..linalg.dense import epsilon, magnitude, nonzero
 from ..matrices.base import Matrix, with_finite_entries
 from ..matrices.expansion import Expansion, Fitted
-from ..matrices.rows import as_columns, as_noise
+from ..matrices.rows import as_columns, as_noise, shaped_like
 from ..matrices.stored import MatrixLike, OperatorMatrix, as_matrix
 
 Preconditioner = Approximation | lx.AbstractLinearOperator | None
@@ -93,7 +93,7 @@ def pcg(
     x, (steps, residual) = jax.lax.custom_linear_solve(
         times, columns, lambda _, rhs: solve(times, rhs), symmetric=True, has_aux=True
     )
-    value = K.tiling.unpad(x[:, 0] if jnp.ndim(y) == 1 else x)
+    value = K.tiling.unpad(shaped_like(x, y))
     return Solution(value, steps, with_finite_entries(residual), residual <= rtol)
 
 
@@ -180,8 +180,7 @@ class KernelRidge(eqx.Module):
 
 @entry
 def _predict(ridge: KernelRidge, points: Points) -> Float[Array, "m ..."]:
-    prediction = ridge._fitted.expansion()(points)
-    return prediction[:, 0] if ridge.coefficients.ndim == 1 else prediction
+    return shaped_like(ridge._fitted.expansion()(points), ridge.coefficients)
 
 
 @entry

@@ -19,7 +19,7 @@ from ..core.entry import entry
 from ..kernels.base import evaluator
 from ..kernels.points import Points, as_points
 from ..matrices.expansion import Expansion, Fitted
-from ..matrices.rows import as_columns
+from ..matrices.rows import as_columns, shaped_like
 from ..matrices.sketches import SketchLike
 from ..matrices.stored import MatrixLike, as_matrix
 from ..models.nystrom import nystrom
@@ -56,7 +56,7 @@ class GaussianProcess(eqx.Module):
 @entry
 def _mean(gp: GaussianProcess, points: Points) -> Float[Array, "m ..."]:
     mean = gp._features.expansion().times(gp._mean.reshape(len(gp._mean), -1))(points)
-    return mean[:, 0] if gp._mean.ndim == 1 else mean
+    return shaped_like(mean, gp._mean)
 
 
 @entry
@@ -91,11 +91,8 @@ def _prior_variance(
         return prior
     if features.kernel is not None:
         return features.stream(evaluator(features.kernel).diagonal, points)
-    prior = (
-        jnp.array(-1.0)
-        if features.stored_variance is None
-        else features.stored_variance
-    )
+    stored = features.stored_variance
+    prior = jnp.array(-1.0) if stored is None else stored
     require(
         prior >= 0,
         "`prior_variance` is needed: `K` has no kernel, and no constant diagonal, to "
@@ -125,7 +122,7 @@ def gp_regression(A: Approximation, y: Numeric, noise: Numeric) -> GaussianProce
     return GaussianProcess(
         _log_likelihood(system, columns),
         Fitted(feature_map(A)),
-        mean[:, 0] if jnp.ndim(y) == 1 else mean,
+        shaped_like(mean, y),
         system.posterior_covariance(),
     )
 

@@ -12,10 +12,6 @@ _RESTARTS, _SUBSET, _MAX_STEPS = 10, 4096, 100
 _SETTLED = 1e-8
 
 
-def _squared_distances(rows: Array, centres: Array) -> Float[Array, "m k"]:
-    return jnp.sum(jnp.square(rows[:, None] - centres[None]), axis=2)
-
-
 def nearest(
     rows: Float[Array, "m d"], centres: Float[Array, "k d"]
 ) -> Int[Array, " m"]:
@@ -49,9 +45,8 @@ def _seeds(
 
     def add(distances: Array, key: PRNGKeyArray) -> tuple[Array, Array]:
         centre = rows[jax.random.choice(key, len(rows), p=distances)]
-        return jnp.minimum(
-            distances, _squared_distances(rows, centre[None])[:, 0]
-        ), centre
+        squared = jnp.sum(jnp.square(rows - centre[None]), axis=1)
+        return jnp.minimum(distances, squared), centre
 
     farthest = jnp.full(len(rows), 4 * jnp.sum(rows * rows, axis=1).max())
     return jax.lax.scan(add, farthest, jax.random.split(key, count))[1]

@@ -8,7 +8,7 @@ import lineax as lx
 from jaxtyping import Array, Float
 
 from ..approximations.approximation import Approximation, factorise, operator_of
-from ..approximations.low_rank import Operator
+from ..approximations.operator import Operator
 from ..approximations.woodbury import Woodbury
 from ..core.arguments import Numeric
 from ..core.checks import Opaque

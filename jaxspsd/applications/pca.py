@@ -9,6 +9,7 @@ from ..approximations.low_rank import LowRank
 from ..core.arguments import Numeric, as_count
 from ..core.entry import entry
 from ..kernels.points import Points, as_points
+from ..linalg.dense import orientation
 from ..linalg.spectral import leading_eigenpairs
 from ..matrices.expansion import Fitted
 
@@ -63,11 +64,7 @@ def kernel_pca(A: Approximation, components: int, *, center: bool = True) -> Ker
     mean = part.project(real[:, None]).T * (center / n)
     values, axes = principal_axes(part, part.scatter(mean), components, "components")
     embedding = part.tiling.masked(part.expand(axes) - mean @ axes)
-    # As in scikit-learn, the entry of largest magnitude is positive.
-    extremes = embedding.max(axis=0, keepdims=True) + embedding.min(
-        axis=0, keepdims=True
-    )
-    signs = jnp.where(extremes < 0, -1, 1).astype(A.dtype)
+    signs = orientation(embedding)
     axes, embedding = axes * signs, part.tiling.unpad(embedding * signs)
     fitted = Fitted(basis_map(A).times(axes))
     return KernelPCA(jnp.maximum(values, 0), embedding, fitted, mean @ axes)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ..core.arguments import Numeric, as_array, as_count, as_key
 from ..core.checks import is_concrete, require
 from ..core.entry import entry
+from ..core.lazy import Lazy
 from ..kernels.points import Points, as_points
 from ..linalg.dense import symmetrised
 from ..matrices.expansion import Expansion
@@ -18,11 +19,12 @@ from ..matrices.memory import require_room
 from ..matrices.rows import apply_to_columns, as_noise
 from ..matrices.tiling import Tiling
 from .eigen import MAX_ITERATIONS, tolerance, top_eigenpairs
-from .low_rank import LowRank, Operator
+from .low_rank import LowRank
+from .operator import Operator
 from .woodbury import Woodbury
 
 
-class Approximation(eqx.Module):
+class Approximation(Lazy):
     """A PSD matrix K̃: a low-rank part plus a non-negative diagonal.
 
     Models build it; its constructor is not public.
@@ -40,8 +42,6 @@ class Approximation(eqx.Module):
     indices: Int[Array, " c"] | None
     rank: Int[Array, ""]
     ok: Bool[Array, ""]
-
-    __array_ufunc__ = None
 
     def __init__(
         self,

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Shaped
 
-from ..linalg.cholesky import pivoted_factor
-from ..linalg.dense import block_diagonal, epsilon, magnitude, safe_sqrt
+from ..linalg.cholesky import factor_core
+from ..linalg.dense import block_diagonal, safe_sqrt
 from ..matrices.random import gaussian
 from ..matrices.tiling import Tiling
 from .low_rank import LowRank
@@ -18,10 +18,8 @@ def assemble(
 ) -> Float[Array, "b*k b*k"]:
     """The symmetric matrix with these diagonal blocks, and these links above them."""
     b, k, _ = blocks.shape
-    upper = (
-        jnp.zeros((b, k, b, k), blocks.dtype).at[pairs[:, 0], :, pairs[:, 1]].set(links)
-    )
-    upper = upper.reshape(b * k, b * k)
+    upper = jnp.zeros((b, k, b, k), blocks.dtype)
+    upper = upper.at[pairs[:, 0], :, pairs[:, 1]].set(links).reshape(b * k, b * k)
     return block_diagonal(blocks) + upper + upper.T
 
 
@@ -71,9 +69,8 @@ class BlockSparse(LowRank):
         return (own[:, :, None] * rows[:, None, :]).reshape(-1, self.width)
 
     def gram(self, weights: Float[Array, " padded"]) -> Float[Array, "r r"]:
-        return block_diagonal(
-            self.basis.mT @ (weights[self.members][..., None] * self.basis)
-        )
+        weighted = weights[self.members][..., None] * self.basis
+        return block_diagonal(self.basis.mT @ weighted)
 
     def coordinates(self) -> tuple[Array, Array, Array]:
         identity = jnp.diag(self.live.reshape(-1).astype(self.basis.dtype))
@@ -84,9 +81,8 @@ class BlockSparse(LowRank):
 
     def diagonal(self) -> Float[Array, " padded"]:
         within = jnp.sum((self.basis @ self.blocks) * self.basis, axis=2)
-        within += jnp.sum(
-            jnp.square(self.basis @ self._by_cluster(self.correction)), axis=2
-        )
+        thin = self.basis @ self._by_cluster(self.correction)
+        within += jnp.sum(thin * thin, axis=2)
         within -= self.deflations[:, None] * jnp.sum(jnp.square(self.basis), axis=2)
         return self.in_row_order(within)
 
@@ -98,8 +94,7 @@ class BlockSparse(LowRank):
         return self._definite_core() - jnp.diag(self._deflation())
 
     def root(self) -> Float[Array, "r r"]:
-        core = self._definite_core()
-        return pivoted_factor(core, epsilon(core) * magnitude(core) / 16).root
+        return factor_core(self._definite_core()).root
 
     def core_times(self, small: Float[Array, "r j"]) -> Float[Array, "r j"]:
         def add_link(total: Array, link: tuple[Array, Array]) -> tuple[Array, None]:
@@ -107,9 +102,9 @@ class BlockSparse(LowRank):
             return total.at[i].add(block @ parts[j]).at[j].add(block.T @ parts[i]), None
 
         parts = self._by_cluster(small)
-        sparse = jax.lax.scan(add_link, self.blocks @ parts, (self.links, self.pairs))[
-            0
-        ]
+        sparse, _ = jax.lax.scan(
+            add_link, self.blocks @ parts, (self.links, self.pairs)
+        )
         thin = self.correction @ (self.correction.T @ small)
         return sparse.reshape(small.shape) + thin - self._deflation()[:, None] * small
 

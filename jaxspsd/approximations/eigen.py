@@ -10,11 +10,13 @@ from jaxtyping import Array, Bool, Float
 
 from ..linalg.cholesky import RANK_FLOOR
 from ..linalg.conjugate import conjugate_gradients
-from ..linalg.dense import epsilon, magnitude, nonzero, symmetrised
+from ..linalg.dense import epsilon, magnitude, nonzero, orientation, symmetrised
+from ..linalg.spectral import inverse_gaps
 from ..linalg.whitening import polishing
 from ..matrices.basis import orthonormal_basis
 from ..matrices.random import gaussian
-from .low_rank import LowRank, Operator
+from .low_rank import LowRank
+from .operator import Operator
 
 Eigenpairs = tuple[Float[Array, " k"], Float[Array, "padded k"]]
 
@@ -105,9 +107,7 @@ def top_eigenpairs(operator: Operator, k: int) -> tuple[Eigenpairs, Float[Array,
         values = values + operator.shift
     else:
         (values, vectors), error = _iterate(operator, k, block)
-    # The entry of largest magnitude is positive.
-    flip = vectors.max(axis=0, keepdims=True) + vectors.min(axis=0, keepdims=True) < 0
-    return (jnp.maximum(values, 0), jnp.where(flip, -vectors, vectors)), error
+    return (jnp.maximum(values, 0), vectors * orientation(vectors)), error
 
 
 @top_eigenpairs.defjvp
@@ -119,11 +119,8 @@ def _(k: int, primals: Any, tangents: Any) -> Any:
         push = jax.jvp(lambda A: A.times(vectors), primals, tangents)[1]
         coupling = vectors.T @ push
 
-        unit = magnitude(values)
-        resolution = RANK_FLOOR * epsilon(values)
-        gaps = (values[None, :] - values[:, None]) / unit
-        distinct = jnp.abs(gaps) > resolution
-        inside = vectors @ (coupling * (distinct / jnp.where(distinct, gaps, 1)))
+        inside = vectors @ (coupling * inverse_gaps(values))
+        unit, resolution = magnitude(values), RANK_FLOOR * epsilon(values)
 
         def gap_operator(rows: Array) -> Array:
             along = vectors @ (vectors.T @ rows)
@@ -138,5 +135,5 @@ def _(k: int, primals: Any, tangents: Any) -> Any:
         outside = jax.lax.custom_linear_solve(
             gap_operator, push - vectors @ coupling, solve, symmetric=True
         )
-    change = (jnp.diagonal(coupling), (inside + outside) / unit)
+    change = (jnp.diagonal(coupling), inside + outside / unit)
     return ((values, vectors), error), (change, jnp.zeros_like(error))

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core.checks import Opaque
-from ..linalg.dense import block_diagonal, inner, safe_sqrt
+from ..linalg.dense import block_diagonal, half_gram, inner, safe_sqrt
 from ..linalg.whitening import polishing
-from ..matrices.basis import gram, whitening
+from ..matrices.basis import whitening
+from ..matrices.products import gram
 from ..matrices.random import gaussian
 from ..matrices.tiling import Tiling
 
@@ -101,26 +102,25 @@ class Factor(LowRank):
         return self.tiling.take(self.basis, indices)
 
     def gram(self, weights: Float[Array, " padded"]) -> Float[Array, "r r"]:
-        def part(rows: Array, weights: Array) -> Array:
-            return gram(rows * safe_sqrt(weights)[:, None])
-
-        return self.tiling.sum(part, self.basis, weights)
+        return gram(
+            self.tiling, self.basis, safe_sqrt(weights)[:, None], of=jnp.multiply
+        )
 
     def scatter(self, mean: Float[Array, "1 r"]) -> Float[Array, "r r"]:
-        def part(rows: Array, real: Array) -> Array:
-            return gram(jnp.where(real[:, None], rows - mean, 0))
+        def centred(rows: Array, real: Array) -> Array:
+            return jnp.where(real[:, None], rows - mean, 0)
 
-        return self.tiling.sum(part, self.basis, self.tiling.is_real())
+        return gram(self.tiling, self.basis, self.tiling.is_real(), of=centred)
 
     def coordinates(self) -> tuple[Array, Array, Array]:
         rough = whitening(self.tiling, self.basis)
 
         def part(rows: Array) -> tuple[Array, Array]:
             nearly = rows @ rough
-            return gram(nearly), nearly.T @ rows
+            return half_gram(nearly), inner(nearly, rows)
 
-        products, overlap = self.tiling.sum(part, self.basis)
-        polish, live = polishing(products)
+        half, overlap = self.tiling.sum(part, self.basis)
+        polish, live = polishing(half + half.T)
         return rough @ polish, polish.T @ overlap, live
 
     def diagonal(self) -> Float[Array, " padded"]:
@@ -178,29 +178,3 @@ class Deflated(Factor):
         inside = self._projectors(roots) @ jnp.einsum("ngc,ngk->gck", bases, noise)
         whole = jnp.einsum("g,ngk->nk", roots, noise)
         return whole - self.expand(inside.reshape(-1, count))
-
-
-class Operator(eqx.Module):
-    """K̃ on row arrays: a low-rank part plus a scalar or per-row shift."""
-
-    low_rank: LowRank
-    shift: Float[Array, "..."]
-
-    @property
-    def tiling(self) -> Tiling:
-        return self.low_rank.tiling
-
-    def times(self, rows: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
-        part = self.low_rank
-        low_rank = part.expand(part.core_times(part.project(rows)))
-        return low_rank + self.shift.reshape(-1, 1) * rows
-
-    def diagonal(self) -> Float[Array, " padded"]:
-        return self.tiling.masked(self.low_rank.diagonal() + self.shift)
-
-    def columns(self, indices: Array) -> Float[Array, "padded k"]:
-        part = self.low_rank
-        low_rank = part.expand(part.core_times(part.rows_at(indices).T))
-        on_diagonal = self.tiling.index()[:, None] == indices[None, :]
-        columns = low_rank + jnp.where(on_diagonal, self.shift.reshape(-1, 1), 0)
-        return jnp.where(indices[None, :] < 0, 0, columns)

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..linalg.cholesky import pivoted_factor
-from ..linalg.dense import block_diagonal, safe_sqrt
+from ..linalg.dense import block_diagonal, inner, safe_sqrt
 from ..matrices.base import Matrix
 from ..matrices.expansion import Expansion
 from .approximation import Approximation
@@ -45,9 +45,10 @@ def weighted_sum(
         anchors = jax.tree.map(_end_to_end, expansion.anchors)
         basis_map = Expansion.over(K, anchors, block_diagonal(coefficients))
 
-    inner, root = low_rank.gram(K.tiling.is_real().astype(K.dtype)), low_rank.root()
-    inner = inner if root is None else root.T @ inner @ root
-    rank = pivoted_factor(jax.lax.stop_gradient(inner)).rank
+    # A pass over tiles would be given a second copy of the basis.
+    gram, root = inner(low_rank.basis, low_rank.basis), low_rank.root()
+    gram = gram if root is None else root.T @ gram @ root
+    rank = pivoted_factor(jax.lax.stop_gradient(gram)).rank
     shift = jnp.tensordot(weights, members._operator.shift, 1)
     indices = None if members.indices is None else members.indices.reshape(-1)
     return Approximation(low_rank, shift, basis_map, indices, rank)

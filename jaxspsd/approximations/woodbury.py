@@ -14,7 +14,7 @@ from ..core.transforms import constant, differentiate_as
 from ..linalg.cholesky import PIVOT_FLOOR
 from ..linalg.dense import epsilon, magnitude, nonzero
 from ..matrices.tiling import Tiling
-from .low_rank import Operator
+from .operator import Operator
 
 _REFINEMENTS = 2
 # The last refinement may move the fit by this share of the right-hand side.

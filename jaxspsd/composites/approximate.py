@@ -74,15 +74,16 @@ def approximate(
 
 
 def require_methods(sampler: Sampler, model: Model) -> None:
-    for name, method, example in [
-        ("sampler", sampler, "rpcholesky"),
-        ("model", model, "nystrom"),
+    for name, method, example, other in [
+        ("sampler", sampler, "rpcholesky", "model"),
+        ("model", model, "nystrom", "sampler"),
     ]:
+        expected = f"`{name}` must be a function such as `jaxspsd.{example}`"
         if not callable(method):
-            raise TypeError(
-                f"`{name}` must be a function such as `jaxspsd.{example}`, but got "
-                f"{method!r}."
-            )
+            raise TypeError(f"{expected}, but got {method!r}.")
+        function = unbind(method)[0]
+        if str(getattr(function, "__module__", "")).startswith(f"jaxspsd.{other}s."):
+            raise TypeError(f"{expected}, but `{function.__name__}` is a {other}.")
 
 
 def _reuse(

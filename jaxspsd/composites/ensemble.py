@@ -2,25 +2,22 @@
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
-from ..approximations.approximation import Approximation, operator_of
+from ..approximations.approximation import Approximation
 from ..approximations.mixture import weighted_sum
 from ..core.arguments import as_choice, as_count, as_key
 from ..core.checks import report, with_checks
 from ..core.entry import entry
-from ..linalg.dense import epsilon, magnitude, nonzero, safe_sqrt
-from ..matrices.base import Matrix
 from ..matrices.memory import require_memory
-from ..matrices.random import draw
 from ..matrices.stored import MatrixLike, as_matrix
 from ..models.nystrom import diagonal_nystrom, nystrom
 from ..samplers.cholesky import screened_cholesky
 from ..samplers.oblivious import uniform
 from .approximate import Model, Sampler, approximate
 from .error import estimate_error, relative_error
+from .weighting import WEIGHTINGS, member_weights
 
-_HELD_OUT = 20
 _EXACT_UP_TO, _JUDGING_COLUMNS = 16_384, 2048
 
 
@@ -43,11 +40,9 @@ def ensemble(
     are fitted again, so that the sum is PSD. Kumar, Mohri and Talwalkar (2012).
     """
     K, (member_key, weight_key) = as_matrix(K), jax.random.split(as_key(key))
-    rank, members = (
-        min(as_count(rank, "rank"), K.tiling.n),
-        as_count(members, "members"),
-    )
-    as_choice(weights, "weights", ("uniform", "exponential", "ridge"))
+    rank = min(as_count(rank, "rank"), K.tiling.n)
+    members = as_count(members, "members")
+    as_choice(weights, "weights", WEIGHTINGS)
     require_memory(K.tiling.local, rank * members, K.dtype)
 
     def member(key: PRNGKeyArray) -> Approximation:
@@ -55,68 +50,7 @@ def ensemble(
 
     batch, made = jax.vmap(with_checks(member))(jax.random.split(member_key, members))
     report(made)
-    if weights == "uniform":
-        return weighted_sum(K, batch, jnp.full(members, 1 / members, K.dtype))
-    fit, judge = _residual_grams(K, batch, weight_key)
-    options = _exponential(fit) if weights == "exponential" else _ridge(fit)
-    # K − Σ μK̃ is (1 − Σμ)K + Σ μ(K − K̃).
-    mixes = jnp.hstack([options, 1 - options.sum(axis=1, keepdims=True)])
-    best = jnp.argmin(jnp.sum((mixes @ judge) * mixes, axis=1))
-    return weighted_sum(K, batch, options[best])
-
-
-def _residual_grams(
-    K: Matrix, batch: Approximation, key: PRNGKeyArray
-) -> Float[Array, "2 q q"]:
-    """Inner products of each K − K̃, then K, on two sets of held-out columns."""
-    chosen = None if batch.indices is None else batch.indices.reshape(-1)
-    size = max(min(_HELD_OUT, K.tiling.n // 4), 1)
-    held_out = draw(K.tiling, None, min(2 * size, K.tiling.n), key, exclude=chosen)
-    held_out = jnp.resize(held_out, (2 * size,))
-    unit = magnitude(K.padded_diagonal())
-
-    @jax.checkpoint
-    def gram(columns: Array) -> Array:
-        exact = K.against(K.at(columns))
-        residuals = jax.vmap(lambda A: exact - operator_of(A).columns(columns))(batch)
-        stack = jnp.concatenate([residuals, exact[None]]) / unit
-        return jnp.einsum("pns,qns->pq", stack, stack)
-
-    return jax.lax.map(gram, held_out.reshape(2, size))
-
-
-def _exponential(gram: Float[Array, "q q"]) -> Float[Array, "options q-1"]:
-    errors = safe_sqrt(jnp.diagonal(gram)[:-1])
-    rates = jnp.array([0.3, 1, 3, 10, 30, 100], gram.dtype)
-    return jax.nn.softmax(-jnp.outer(rates, errors / nonzero(errors.mean())), axis=1)
-
-
-def _ridge(gram: Float[Array, "q q"]) -> Float[Array, "options q-1"]:
-    """Shrunk towards equal weights, so that exact members still add up to K."""
-    count = len(gram) - 1
-    identity = jnp.eye(count, dtype=gram.dtype)
-    # A member is K minus its residual.
-    to_members = jnp.hstack([-identity, jnp.ones((count, 1), gram.dtype)])
-    normal = to_members @ gram @ to_members.T
-    floor = 10 * count * epsilon(gram) * magnitude(normal)
-
-    def solve(strength: Array) -> Array:
-        penalty = strength * jnp.diagonal(gram)[:-1].mean() + floor
-
-        def on(active: Array) -> Array:
-            equal = active.astype(gram.dtype) / nonzero(active.sum()).astype(gram.dtype)
-            left = to_members @ gram[:, :-1] @ equal
-            system = (
-                jnp.where(jnp.outer(active, active), normal, 0) + penalty * identity
-            )
-            return equal + jnp.linalg.solve(system, jnp.where(active, left, 0))
-
-        active = jax.lax.fori_loop(
-            0, count, lambda _, a: a & (on(a) >= 0), jnp.ones(count, bool)
-        )
-        return jnp.maximum(on(active), 0)
-
-    return jax.vmap(solve)(jnp.array([1e-3, 1e-2, 1e-1, 1, 10, 1e3], gram.dtype))
+    return weighted_sum(K, batch, member_weights(K, batch, weights, weight_key))
 
 
 @entry
@@ -145,6 +79,5 @@ def best_of(
 
     errors, made = jax.lax.map(with_checks(error), keys)
     report(made)
-    return approximate(
-        K, rank, key=keys[jnp.argmin(errors)], sampler=sampler, model=model
-    )
+    best = keys[jnp.argmin(errors)]
+    return approximate(K, rank, key=best, sampler=sampler, model=model)

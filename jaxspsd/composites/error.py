@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..approximations.approximation import Approximation, operator_of
-from ..approximations.low_rank import Factor, Operator
+from ..approximations.low_rank import Factor
+from ..approximations.operator import Operator
 from ..core.arguments import as_count, as_key
 from ..core.entry import entry
 from ..linalg.dense import magnitude, nonzero, safe_sqrt

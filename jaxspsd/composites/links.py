@@ -40,10 +40,8 @@ def fit_links(
     links = with_finite_entries(jax.lax.map(link, pairs))
     if kept == len(pairs):
         return links, pairs
-    norms = jnp.sum(
-        jnp.square(jax.lax.stop_gradient(links) / magnitude(links)), axis=(1, 2)
-    )
-    largest = jax.lax.top_k(norms, kept)[1]
+    scaled = jax.lax.stop_gradient(links) / magnitude(links)
+    largest = jax.lax.top_k(jnp.sum(scaled * scaled, axis=(1, 2)), kept)[1]
     return links[largest], pairs[largest]
 
 
@@ -62,25 +60,32 @@ def make_definite(
     if len(pairs) == clusters * (clusters - 1) // 2:
         # Every block is stored anyway, so the nearest PSD matrix takes no more room.
         core = symmetrised(core - spectral_part(core, values, vectors, negative))
-        core, each = (
-            core.reshape(clusters, width, clusters, width),
-            jnp.arange(clusters),
-        )
-        rank = jnp.sum(values > RANK_FLOOR * round_off, dtype=jnp.int32)
-        correction = jnp.zeros((clusters * width, 0), core.dtype)
-        return core[each, :, each], core[pairs[:, 0], :, pairs[:, 1]], correction, rank
-
-    thin = max(min(_THIN, width), width // 4)
-    cancelled = negative & (jnp.arange(len(values)) < thin)
-    V, roots = vectors[:, :thin], safe_sqrt(jnp.where(cancelled, -values, 0)[:thin])
-    image = -spectral_part(core, values, vectors, cancelled) @ V
-    turn = (image - V @ (cancelled[:thin, None] * (V.T @ image)) / 2) / nonzero(roots)[
-        None
-    ]
-    correction = differentiate_as(V * roots[None], jnp.where(roots[None] > 0, turn, 0))
-    least = differentiate_as(values[thin], vectors[:, thin] @ core @ vectors[:, thin])
-    lift = jnp.where(negative[thin], -least, 0)
-    lifted = jnp.where(cancelled, 0, values) + lift
-    rank = jnp.minimum(jnp.sum(lifted > RANK_FLOOR * round_off), live.sum())
-    blocks = blocks + lift * jax.vmap(jnp.diag)(live)
+        grid, each = core.reshape(*live.shape, *live.shape), jnp.arange(clusters)
+        blocks, links = grid[each, :, each], grid[pairs[:, 0], :, pairs[:, 1]]
+        correction = jnp.zeros((len(core), 0), core.dtype)
+    else:
+        thin = max(min(_THIN, width), width // 4)
+        cancelled = negative & (jnp.arange(len(values)) < thin)
+        correction = _cancelling(core, values, vectors, cancelled, thin)
+        following = vectors[:, thin]
+        least = differentiate_as(values[thin], following @ core @ following)
+        lift = jnp.where(negative[thin], -least, 0)
+        blocks = blocks + lift * jax.vmap(jnp.diag)(live)
+        values = jnp.where(cancelled, 0, values) + lift
+    rank = jnp.minimum(jnp.sum(values > RANK_FLOOR * round_off), live.sum())
     return blocks, links, correction, rank.astype(jnp.int32)
+
+
+def _cancelling(
+    core: Float[Array, "r r"],
+    values: Float[Array, " r"],
+    vectors: Float[Array, "r r"],
+    cancelled: Bool[Array, " r"],
+    thin: int,
+) -> Float[Array, "r thin"]:
+    """C such that CCᵀ = −Σ λvvᵀ over the `cancelled` eigenpairs, derivative included."""
+    V, inside = vectors[:, :thin], cancelled[:thin]
+    roots = safe_sqrt(jnp.where(inside, -values[:thin], 0))[None]
+    image = -spectral_part(core, values, vectors, cancelled) @ V
+    turn = (image - V @ (inside[:, None] * (V.T @ image)) / 2) / nonzero(roots)
+    return differentiate_as(V * roots, jnp.where(roots > 0, turn, 0))

@@ -18,8 +18,9 @@ from ..linalg.dense import symmetrised
 from ..matrices.base import Matrix
 from ..matrices.expansion import Expansion
 from ..matrices.memory import require_memory
-from ..matrices.partition import RoutedExpansion, even_shares, partition
+from ..matrices.partition import even_shares, partition
 from ..matrices.random import first_unused
+from ..matrices.routing import RoutedExpansion
 from ..matrices.sites import ABSENT, Sites
 from ..matrices.stored import MatrixLike, as_matrix
 from ..matrices.subsample import subsample
@@ -188,13 +189,10 @@ def _fit_cluster(
     part, tiling = operator.low_rank, block.tiling
     transform, overlap, live = part.coordinates()
     basis = part.expand(transform)
-    deflation = (
-        part.deflations.sum() if isinstance(part, Deflated) else jnp.zeros((), K.dtype)
-    )
-    core = symmetrised(overlap @ part.core_times(overlap.T)) + deflation * jnp.diag(
-        live
-    )
-    has_shift = isinstance(part, Deflated) or operator.shift.ndim > 0
+    deflated = isinstance(part, Deflated)
+    deflation = part.deflations.sum() if deflated else jnp.zeros((), K.dtype)
+    core = symmetrised(overlap @ part.core_times(overlap.T))
+    has_shift = deflated or operator.shift.ndim > 0
     diagonal = tiling.unpad(jnp.broadcast_to(operator.shift, tiling.padded))
 
     rows = min(max(_LINK_ROWS * width, _FEWEST_LINK_ROWS), tiling.n)
@@ -203,7 +201,7 @@ def _fit_cluster(
     return _Cluster(
         basis=tiling.unpad(basis),
         live=live,
-        core=core,
+        core=core + deflation * jnp.diag(live),
         deflation=deflation,
         shift=diagonal if has_shift else None,
         rank=A.rank,

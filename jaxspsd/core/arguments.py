@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .checks import require_finite
+from .lazy import Lazy
 
 TRACED = object()
 Numeric = Annotated[Any, TRACED]
@@ -18,6 +19,11 @@ Numeric = Annotated[Any, TRACED]
 
 def as_array(value: Any, name: str) -> Array | np.ndarray:
     """A real array. Host data stays on the host, in its own precision."""
+    if isinstance(value, Lazy):
+        raise TypeError(
+            f"`{name}` must be an array, but got a lazy {type(value).__name__}. For "
+            "small n, pass its `.to_dense()`."
+        )
     if isinstance(value, jax.Array):
         array = value
     elif any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):

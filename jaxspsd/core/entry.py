@@ -1,9 +1,10 @@
 """The boundary between a user's call and the library's compiled program."""
 
+import contextlib
 import functools
 import inspect
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -48,10 +49,8 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        try:
+        with _naming(function, signature):
             given = signature.bind(*args, **kwargs).arguments
-        except TypeError as error:
-            raise TypeError(f"{function.__name__}(): {error}") from None
         arguments = _prepare_all(signature, given)
         if checks.is_recording():
             # Called by another entry point, which reports this one's checks too.
@@ -63,6 +62,20 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
         return result
 
     return wrapper
+
+
+@contextlib.contextmanager
+def _naming(
+    function: Callable[..., Any], signature: inspect.Signature
+) -> Iterator[None]:
+    """Add what `function` takes to an error in binding its arguments."""
+    try:
+        yield
+    except TypeError as error:
+        parameters = [p for p in signature.parameters.values() if p.name != "self"]
+        names = [p.name + "=..." * (p.kind is p.KEYWORD_ONLY) for p in parameters]
+        name = getattr(function, "__name__", "function")
+        raise TypeError(f"{name}(): {error}. It takes ({', '.join(names)}).") from None
 
 
 def _prepare_all(signature: inspect.Signature, given: dict[str, Any]) -> dict[str, Any]:
@@ -84,7 +97,10 @@ def _prepare(value: Any, name: str, traced: bool) -> Any:
         return trace_floats(value)
     if isinstance(value, functools.partial):
         # As a pytree, an equal partial finds the program already compiled.
-        keywords = _prepare_all(inspect.signature(value.func), value.keywords)
+        signature = inspect.signature(value.func)
+        with _naming(value.func, signature):
+            signature.bind_partial(*value.args, **value.keywords)
+        keywords = _prepare_all(signature, value.keywords)
         return jax.tree_util.Partial(value.func, *value.args, **keywords)
     if traced:
         return (

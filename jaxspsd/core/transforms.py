@@ -34,6 +34,18 @@ def _(primals: Any, tangents: Any) -> Any:
     return differentiate_as(*primals), tangents[1]
 
 
+@jax.custom_jvp
+def unless_differentiated(value: T, formula: T) -> T:
+    """`value`; but under a derivative, the equal `formula` takes its place entirely."""
+    del formula
+    return value
+
+
+@unless_differentiated.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    return primals[1], tangents[1]
+
+
 @custom_vmap
 def batch_max(choice: Shaped[Array, ""]) -> Shaped[Array, ""]:
     """The largest `choice` over any enclosing `vmap`.

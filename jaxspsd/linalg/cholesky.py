@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core.transforms import differentiate_as
-from .dense import epsilon, symmetrised
+from .dense import epsilon, magnitude, symmetrised
 
 PIVOT_FLOOR = 10
 """A pivot below this many eps of the largest diagonal entry is round-off."""
@@ -159,3 +159,11 @@ def pivoted_factor(
     root = differentiate_as(root, matrix[:, order] @ inverse.T)
     leftover = jnp.abs(trailing).max()
     return PivotedCholesky(order, live, root, inverse, rank, leftover)
+
+
+def factor_core(core: Float[Array, "c c"]) -> PivotedCholesky:
+    """`pivoted_factor` of a matrix compressed onto an orthonormal basis.
+
+    Its largest entry is about n times the matrix's, so the usual floor would cut too deep.
+    """
+    return pivoted_factor(core, epsilon(core) * magnitude(core) / 16)

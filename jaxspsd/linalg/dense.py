@@ -1,4 +1,4 @@
-"""A product that skips zeros, and guarded arithmetic."""
+"""Products that skip a triangle, and guarded arithmetic."""
 
 import itertools
 
@@ -8,6 +8,8 @@ from jaxtyping import Array, Float
 
 _PANELS = 4
 _NARROWEST_PANEL = 128
+# Narrower Gram matrices lose to copying what they save in flops.
+_SYMMETRY_PAYS = 640
 
 
 def epsilon(array: Array) -> float:
@@ -28,6 +30,12 @@ def magnitude(array: Array) -> Float[Array, ""]:
     """A positive constant to divide by, so that squares neither vanish nor overflow."""
     array = jax.lax.stop_gradient(array)
     return nonzero(jnp.maximum(array.max(), -array.min()))
+
+
+def orientation(columns: Float[Array, "n k"]) -> Float[Array, "1 k"]:
+    """The signs that make each column's entry of largest magnitude positive."""
+    extremes = columns.max(axis=0) + columns.min(axis=0)
+    return jnp.where(extremes < 0, -1, 1).astype(columns.dtype)[None]
 
 
 def inner(left: Float[Array, "n p"], right: Float[Array, "n q"]) -> Float[Array, "p q"]:
@@ -51,6 +59,28 @@ def _panels(width: int) -> list[tuple[int, int]]:
     count = max(min(_PANELS, width // _NARROWEST_PANEL), 1)
     edges = [16 * round(width * i / count / 16) for i in range(count)]
     return list(itertools.pairwise([*edges, width]))
+
+
+@jax.custom_jvp
+def half_gram(rows: Float[Array, "n c"]) -> Float[Array, "c c"]:
+    """An H for which H + Hᵀ = `rows.T @ rows`, skipping most of one triangle."""
+    width = rows.shape[1]
+    if width < _SYMMETRY_PAYS:
+        return inner(rows, rows) / 2
+
+    def panel(a: int, b: int) -> Array:
+        shares = jnp.where(jnp.arange(a, width) < b, 0.5, 1).astype(rows.dtype)
+        return jnp.pad(
+            inner(rows[:, a:b], rows[:, a:]) * shares[None], ((0, 0), (a, 0))
+        )
+
+    return jnp.concatenate([panel(a, b) for a, b in _panels(width)])
+
+
+@half_gram.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # Right for H + Hᵀ, which is all that is used, with one product and not two.
+    return half_gram(*primals), inner(*primals, *tangents)
 
 
 def times_upper(

@@ -43,13 +43,8 @@ def rough_whitening(
         gram = jax.lax.cond(done, lambda _: gram, gram_after, transform)
         return passes + 1, transform, gram, settled, done
 
-    start = (
-        0,
-        jnp.diag(present / norms),
-        gram / jnp.outer(norms, norms),
-        present,
-        False,
-    )
+    scaling, scaled = jnp.diag(present / norms), gram / jnp.outer(norms, norms)
+    start = (0, scaling, scaled, present, False)
     _, transform, _, settled, _ = jax.lax.while_loop(lambda s: ~s[-1], refine, start)
     # Forming CT errs by about eps times the norm of a column of T.
     error = eps * jnp.linalg.norm(norms[:, None] * transform, axis=0)

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float, Int
 from ..core.arguments import Numeric, as_array, as_scalar
 from ..core.checks import is_concrete, non_finite, require, require_finite
 from ..core.entry import entry
+from ..core.lazy import Lazy
 from ..core.transforms import constant
 from ..kernels.base import KernelLike, evaluator
 from ..linalg.dense import inner, symmetrised
@@ -20,7 +21,7 @@ from .sites import Sites, entries
 from .tiling import Tiling
 
 
-class Matrix(eqx.Module):
+class Matrix(Lazy):
     """A symmetric n × n matrix plus `shift` times the identity.
 
     The methods up to `shifted` serve users. The rest serve the layers above, and work
@@ -31,9 +32,6 @@ class Matrix(eqx.Module):
     sites: eqx.AbstractVar[Sites]
     shift: eqx.AbstractVar[Float[Array, ""] | None]
     tiling: eqx.AbstractVar[Tiling]
-
-    # Stops NumPy from treating the matrix as a scalar in `array @ matrix`.
-    __array_ufunc__ = None
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -7,10 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..core.transforms import as_both_sides, constant, unless_differentiated
 from ..linalg.cholesky import invert_lower
 from ..linalg.dense import inner, magnitude, symmetrised
 from ..linalg.whitening import polishing, rough_whitening
-from .base import Matrix
+from .base import Matrix, with_finite_entries
+from .products import gram, times_in_place
 from .random import signs
 from .tiling import Tiling
 
@@ -40,18 +42,6 @@ class Basis(NamedTuple):
         return symmetrised(self.polish.T @ K.compress(self.nearly) @ self.polish)
 
 
-@jax.custom_jvp
-def gram(tall: Float[Array, "n c"]) -> Float[Array, "c c"]:
-    """`tallᵀ tall`, with a derivative of one product and not two."""
-    return inner(tall, tall)
-
-
-@gram.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    half = inner(*primals, *tangents)
-    return gram(*primals), half + half.T
-
-
 def span_remover(
     tiling: Tiling, tall: Float[Array, "padded c"]
 ) -> Callable[[Array], Array]:
@@ -71,9 +61,10 @@ def whitening(tiling: Tiling, tall: Float[Array, "padded c"]) -> Float[Array, "c
 
     def gram_after(transform: Array) -> Array:
         scaled = transform / unit
-        return tiling.sum(lambda rows: gram(rows @ scaled), tall)
+        return gram(tiling, tall, of=lambda rows: rows @ scaled)
 
-    first = tiling.sum(lambda rows: gram(rows / unit), tall)
+    # A check that read `tall` itself would keep it from being overwritten.
+    first = with_finite_entries(gram(tiling, tall, of=lambda rows: rows / unit))
     keep = ~_repeated_columns(tiling, tall)
     first = jnp.where(keep[:, None] & keep[None, :], first, 0)
     return rough_whitening(first, gram_after) / unit
@@ -101,5 +92,8 @@ def orthonormal_basis(tiling: Tiling, tall: Float[Array, "padded c"]) -> Basis:
     any rank.
     """
     rough = whitening(tiling, tall)
-    nearly = tall @ rough
-    return Basis(nearly, rough, *polishing(gram(nearly)))
+    nearly = times_in_place(tiling, tall, rough)
+    # The derivative of a sum over tiles would stack one more array of this size.
+    whole = symmetrised(inner(*as_both_sides(nearly)))
+    overlap = unless_differentiated(gram(tiling, constant(nearly)), whole)
+    return Basis(nearly, rough, *polishing(overlap))

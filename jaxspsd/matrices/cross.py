@@ -1,7 +1,6 @@
 """The kernel matrix between new points and a matrix's own."""
 
 import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
@@ -10,7 +9,7 @@ from ..core.entry import entry
 from ..kernels.points import Points
 from .expansion import Expansion
 from .memory import require_room
-from .rows import as_columns
+from .rows import as_columns, shaped_like
 from .sites import Sites, entries
 
 
@@ -34,8 +33,7 @@ class CrossMatrix(eqx.Module):
     @entry
     def __matmul__(self, other: Numeric) -> Float[Array, "m ..."]:
         weights = as_columns(other, "other", self.expansion.tiling, self.dtype)
-        product = self.expansion.with_weights(weights)(self.points)
-        return product[:, 0] if jnp.ndim(other) == 1 else product
+        return shaped_like(self.expansion.with_weights(weights)(self.points), other)
 
     @entry
     def to_dense(self) -> Float[Array, "m n"]:

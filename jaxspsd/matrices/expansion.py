@@ -57,10 +57,7 @@ class Expansion(Opaque):
         if self.anchors.points is None:
             shape, what = (self.tiling.n,), "the block between m new rows and K's"
         else:
-            shape, what = (
-                self.anchors.points.value.shape[1:],
-                "m points like those of K",
-            )
+            shape, what = self.anchors.points.value.shape[1:], "m points like K's"
         if points.value.shape[1:] != shape:
             raise ValueError(
                 f"`{name}` must be {what}, of shape (m, {', '.join(map(str, shape))}), "

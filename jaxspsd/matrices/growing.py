@@ -1,42 +1,52 @@
 """Appending a block of columns to a factor, in place."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..core.transforms import batch_max
 from .tiling import Tiling
 
-_NARROWEST, _WIDEST = 64, 256
+_NARROWEST = 64
 
 
-def minus_filled(
-    block: Float[Array, "m b"],
-    left: Float[Array, "rows c"],
-    right: Float[Array, "b c"],
-    filled: Int[Array, ""],
-    first_row: Int[Array, ""] | int = 0,
-) -> Float[Array, "m b"]:
-    """`block − left[first_row:][:m] @ right.T`, skipping the zeros after `filled`."""
-    count = right.shape[1]
-    width = min(max(-(-count // 4), _NARROWEST), _WIDEST, count)
+class Filled(NamedTuple):
+    """A few rows of a growing factor, in panels of columns, to skip the empty ones."""
 
-    def subtract(panel: Array, block: Array) -> Array:
+    panels: Float[Array, "p w b"]
+    firsts: Int[Array, " p"]
+    needed: Int[Array, ""]
+
+    @staticmethod
+    def of(rows: Float[Array, "b c"], filled: Int[Array, ""], step: int) -> "Filled":
+        """Panels as wide as the `step` by which it grows multiply no zeros."""
+        count = rows.shape[1]
+        width = min(max(step, _NARROWEST), count)
         # The last panel may lap over the one before it.
-        first = jnp.minimum(panel * width, count - width)
-        fresh = first + jnp.arange(width) >= panel * width
-        a = jax.lax.dynamic_slice(
-            left, (jnp.int32(first_row), first), (len(block), width)
-        )
-        b = jax.lax.dynamic_slice_in_dim(right, first, width, axis=1)
-        return block - a @ jnp.where(fresh[None, :], b, 0).T
+        starts = np.arange(0, count, width, dtype=np.int32)
+        firsts = np.minimum(starts, count - width)
+        columns = firsts[:, None] + np.arange(width)
+        panels = jnp.where((columns >= starts[:, None])[..., None], rows.T[columns], 0)
+        return Filled(panels, jnp.asarray(firsts), batch_max(-(-filled // width)))
 
-    return jax.lax.fori_loop(
-        jnp.int32(0), batch_max(-(-filled // width)), subtract, block
-    )
+    def subtract_from(
+        self,
+        block: Float[Array, "m b"],
+        factor: Float[Array, "rows c"],
+        first_row: Int[Array, ""] | int = 0,
+    ) -> Float[Array, "m b"]:
+        """`block − factor[first_row:][:m] @ rows.T`."""
+        shape = (len(block), self.panels.shape[1])
+
+        def subtract(p: Array, block: Array) -> Array:
+            corner = (jnp.int32(first_row), self.firsts[p])
+            return block - jax.lax.dynamic_slice(factor, corner, shape) @ self.panels[p]
+
+        return jax.lax.fori_loop(jnp.int32(0), self.needed, subtract, block)
 
 
 def append_columns(
@@ -54,14 +64,12 @@ def append_columns(
     norms of what it added.
     """
     (block, count), tile = overlap.shape, tiling.tile
-    start = jnp.minimum(filled, count - block)
+    known, start = Filled.of(overlap, filled, block), jnp.minimum(filled, count - block)
     transform = jnp.roll(transform, filled - start, axis=1)
 
     def visit(factor: Array, step: tuple[Array, Any]) -> tuple[Array, Array]:
         first_row, rows = step
-        new = (
-            minus_filled(columns(rows), factor, overlap, filled, first_row) @ transform
-        )
+        new = known.subtract_from(columns(rows), factor, first_row) @ transform
         old = jax.lax.dynamic_slice(factor, (first_row, start), (tile, block))
         factor = jax.lax.dynamic_update_slice(factor, old + new, (first_row, start))
         return factor, jnp.sum(new * new, axis=1)

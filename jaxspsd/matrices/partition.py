@@ -1,51 +1,24 @@
-"""Equal-sized clusters of rows, by recursive two-way splits, and expansions over them.
+"""Equal-sized clusters of rows, by recursive two-way splits.
 
-The node that holds clusters `low` to `high` splits at cluster `(low + high) // 2`, which
-also numbers its hyperplane. A stored matrix's rows serve as their own coordinates.
+A stored matrix's rows serve as their own coordinates.
 """
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..kernels.points import Points
 from ..linalg.dense import magnitude, nonzero
 from .base import Matrix
-from .expansion import Expansion
 from .random import draw
-from .sites import ABSENT, Sites, entries
+from .routing import Router, descend
+from .sites import ABSENT
 
 _SUBSET, _STARTS, _ITERATIONS = 4096, 32, 6
 
 
 def even_shares(total: int, parts: int) -> np.ndarray:
     return total // parts + (np.arange(parts) < total % parts)
-
-
-class Router(eqx.Module):
-    """The hyperplanes that send a point to its cluster."""
-
-    centre: Float[Array, " d"]
-    normals: Float[Array, "b d"]
-    thresholds: Float[Array, " b"]
-
-    def __call__(self, points: Points) -> Int[Array, " m"]:
-        clusters = len(self.thresholds)
-        heights = points.flat().relative_to(self.centre) @ self.normals.T
-        above = heights > self.thresholds[None, :]
-        low, high = (jnp.full(len(above), end) for end in (0, clusters))
-        for _ in range((clusters - 1).bit_length()):
-            middle = (low + high) // 2
-            low, high = _descend(low, high, above[jnp.arange(len(above)), middle])
-        return low
-
-
-def _descend(low: Array, high: Array, right: Array) -> tuple[Array, Array]:
-    middle = (low + high) // 2
-    right = right | (middle == low)
-    return jnp.where(right, middle, low), jnp.where(right, high, middle)
 
 
 def _best_planes(
@@ -62,9 +35,8 @@ def _best_planes(
     """
     together = node[:, None] == node[None, :]
     affinity = jnp.where(together, affinity, 0)
-    cut_place = jnp.sum(node[None, :] < node[:, None], axis=1) + share * together.sum(
-        axis=1
-    )
+    earlier = jnp.sum(node[None, :] < node[:, None], axis=1)
+    cut_place = earlier + share * together.sum(axis=1)
     offsets = x - member @ (member.T @ x / nonzero(member.sum(axis=0))[:, None])
 
     def advance(planes: Array) -> tuple[Array, Array]:
@@ -100,21 +72,16 @@ def partition(
     subset_key, key = jax.random.split(key)
     subset = draw(K.tiling, None, min(n, _SUBSET), subset_key)
     sites = K.at(subset)
-    block = jnp.where(
-        sites.coincide(sites), 0, jax.lax.stop_gradient(K.block(sites, sites))
-    )
+    block = jnp.where(sites.coincide(sites), 0, K.frozen().block(sites, sites))
     affinity = jnp.square(block / magnitude(block))
 
     def split(state: tuple, key: PRNGKeyArray) -> tuple[tuple, None]:
         low, high, _, normals, thresholds = state
         middle = (low + high) // 2
-        member = (
-            jax.nn.one_hot(middle, clusters, dtype=x.dtype) * (middle > low)[:, None]
-        )
-        counts, share = (
-            member.sum(axis=0),
-            (middle - low).astype(x.dtype) / (high - low).astype(x.dtype),
-        )
+        member = jax.nn.one_hot(middle, clusters, dtype=x.dtype)
+        member *= (middle > low)[:, None]
+        counts = member.sum(axis=0)
+        share = (middle - low).astype(x.dtype) / (high - low).astype(x.dtype)
         planes = _best_planes(
             x[subset], member[subset], low[subset], share[subset], affinity, key
         )
@@ -124,7 +91,7 @@ def partition(
         place = jnp.zeros_like(order).at[order].set(jnp.arange(n, dtype=jnp.int32))
         normals = jnp.where(counts[:, None] > 0, planes / unit, normals)
         thresholds = jnp.where(counts > 0, cuts, thresholds)
-        low, high = _descend(low, high, place >= jnp.asarray(starts)[middle])
+        low, high = descend(low, high, place >= jnp.asarray(starts)[middle])
         return (low, high, order, normals, thresholds), None
 
     state = (
@@ -141,41 +108,3 @@ def partition(
         within < sizes[:, None], order[starts[:, None] + within], ABSENT
     )
     return members, Router(centre, normals, thresholds)
-
-
-class RoutedExpansion(Expansion):
-    """One expansion for each cluster, of which a point sees only its own.
-
-    As built, each cluster has its own outputs, so apply `times` before evaluating it.
-    """
-
-    router: Router
-    separate: bool = eqx.field(static=True)
-
-    @staticmethod
-    def of(
-        plain: Expansion, router: Router, separate: bool = True
-    ) -> "RoutedExpansion":
-        shared = (plain.kernel, plain.anchors, plain.weights, plain.tiling)
-        return RoutedExpansion(*shared, plain.stored_variance, False, router, separate)
-
-    def times(self, matrix: Float[Array, "r k"]) -> "RoutedExpansion":
-        clusters = len(self.weights)
-        if self.separate:
-            matrix = matrix.reshape(clusters, -1, matrix.shape[1])
-        weights = jax.vmap(jnp.matmul, (0, 0 if self.separate else None))(
-            self.weights, matrix
-        )
-        return self.of(self.with_weights(weights), self.router, separate=False)
-
-    def block(self, points: Points) -> Float[Array, "m r"]:
-        assert not self.separate
-        clusters, anchors, _ = self.weights.shape
-        own = (
-            self.router(points)[:, None]
-            == jnp.arange(clusters * anchors)[None, :] // anchors
-        )
-        block = jnp.where(
-            own, entries(self.kernel, Sites.outside(points), self.anchors), 0
-        )
-        return block @ self.weights.reshape(clusters * anchors, -1)

@@ -21,9 +21,14 @@ def as_columns(
             f"`{name}` must have shape ({tiling.n},) or ({tiling.n}, k), one row for "
             f"each row of the matrix, but has shape {array.shape}."
         )
-    array = jnp.asarray(array, dtype)
-    require_finite(array, name)
-    return tiling.pad(array.reshape(tiling.n, -1))
+    columns = tiling.pad(jnp.asarray(array, dtype).reshape(tiling.n, -1))
+    require_finite(columns, name)
+    return columns
+
+
+def shaped_like(columns: Float[Array, "m k"], given: Numeric) -> Float[Array, "m ..."]:
+    """The one column, if `given` is a vector, and else all of them."""
+    return columns[:, 0] if jnp.ndim(given) == 1 else columns
 
 
 def apply_to_columns(
@@ -35,7 +40,7 @@ def apply_to_columns(
 ) -> Float[Array, "n ..."]:
     """Apply a map of row arrays to a vector or a matrix, keeping its shape."""
     result = function(as_columns(value, name, tiling, dtype))
-    return tiling.unpad(result[:, 0] if jnp.ndim(value) == 1 else result)
+    return tiling.unpad(shaped_like(result, value))
 
 
 def as_noise(noise: Numeric, tiling: Tiling, dtype: DTypeLike) -> Float[Array, "..."]:

@@ -38,9 +38,8 @@ class Sites(eqx.Module):
 
     def coincide(self, other: "Sites") -> Bool[Array, "n m"]:
         """Which pairs are the same row, and so on the matrix's diagonal."""
-        return (self.index[:, None] == other.index[None, :]) & (self.index >= 0)[
-            :, None
-        ]
+        index = self.index[:, None]
+        return (index == other.index[None, :]) & (index >= 0)
 
 
 def entries(kernel: KernelLike | None, a: Sites, b: Sites) -> Float[Array, "n m"]:

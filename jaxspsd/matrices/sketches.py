@@ -9,11 +9,13 @@ from jaxtyping import Array, Float, Int
 
 from ..core.arguments import TRACED, Numeric, as_array, working_dtype
 from ..core.checks import is_concrete, require_finite
+from ..core.transforms import batch_max
 from ..kernels.points import Points, as_points
-from .base import Matrix, with_finite_entries
+from .base import Matrix
 from .basis import whitening
 from .expansion import Expansion
 from .memory import require_memory
+from .products import times_in_place
 from .rows import as_columns, as_indices
 from .sites import ABSENT, Sites
 
@@ -57,7 +59,12 @@ class SiteSketch(NamedTuple):
         return len(self.sites.index)
 
     def of(self, K: Matrix) -> Float[Array, "padded c"]:
-        return with_finite_entries(K.against(self.sites, shown=True))
+        # In a branch, the result is not allocated while a sampler is still running.
+        return jax.lax.cond(
+            batch_max(self.sites.present.any()),
+            lambda: K.against(self.sites, shown=True),
+            lambda: K.tiling.sharded(jnp.zeros((K.tiling.padded, self.width), K.dtype)),
+        )
 
     def expansion(self, K: Matrix, transform: Array) -> Expansion:
         """`self.of(K) @ transform`, as a function of new points."""
@@ -75,10 +82,12 @@ class ProjectionSketch(NamedTuple):
         return self.directions.shape[1]
 
     def of(self, K: Matrix) -> Float[Array, "padded c"]:
-        return with_finite_entries(K.times(self.directions))
+        return K.times(self.directions)
 
     def expansion(self, K: Matrix, transform: Array) -> Expansion:
-        return Expansion.over_rows(K, self.directions @ transform)
+        return Expansion.over_rows(
+            K, times_in_place(K.tiling, self.directions, transform)
+        )
 
 
 Sketch = SiteSketch | ProjectionSketch
@@ -96,15 +105,13 @@ def as_sketch(K: Matrix, sketch: SketchLike) -> Sketch:
         P = as_columns(sketch.P, "P", K.tiling, K.dtype)
         require_memory(K.tiling.local, P.shape[1], K.dtype)
         # Models depend on the span alone, and P's own conditioning would cost digits.
-        return ProjectionSketch(P @ whitening(K.tiling, P))
+        return ProjectionSketch(times_in_place(K.tiling, P, whitening(K.tiling, P)))
     if isinstance(sketch, Landmarks):
-        result = SiteSketch(_landmark_sites(K, sketch), None)
-    else:
-        indices = as_indices(sketch, "sketch", K.tiling.n)
-        require_memory(K.tiling.local, len(indices), K.dtype)
-        return SiteSketch(K.at(without_repeats(indices)), indices)
-    require_memory(K.tiling.local, result.width, K.dtype)
-    return result
+        require_memory(K.tiling.local, len(sketch.z), K.dtype)
+        return SiteSketch(_landmark_sites(K, sketch), None)
+    indices = as_indices(sketch, "sketch", K.tiling.n)
+    require_memory(K.tiling.local, len(indices), K.dtype)
+    return SiteSketch(K.at(without_repeats(indices)), indices)
 
 
 def _landmark_sites(K: Matrix, landmarks: Landmarks) -> Sites:

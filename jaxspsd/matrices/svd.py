@@ -4,9 +4,10 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..linalg.dense import magnitude
 from ..linalg.spectral import constant_eigh
-from .base import Matrix, with_finite_entries
-from .basis import gram, orthonormal_basis
+from .base import Matrix
+from .basis import orthonormal_basis
 from .memory import require_memory
+from .products import gram
 from .random import gaussian
 
 
@@ -20,7 +21,8 @@ def leading_directions(
     """
     probes = min(probes, K.tiling.n)
     require_memory(K.tiling.local, probes, K.dtype)
-    sketch = with_finite_entries(K.times(gaussian(K.tiling, probes, K.dtype, key)))
+    sketch = K.times(gaussian(K.tiling, probes, K.dtype, key))
     image = K.times(orthonormal_basis(K.tiling, sketch).vectors())
     unit = magnitude(image)
-    return image @ (constant_eigh(gram(image / unit))[1][:, -k:] / unit), unit
+    _, axes = constant_eigh(gram(K.tiling, image, of=lambda rows: rows / unit))
+    return image @ (axes[:, -k:] / unit), unit

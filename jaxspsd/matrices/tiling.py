@@ -35,6 +35,10 @@ def _first(tiles: PyTree) -> PyTree:
     return jax.tree.map(lambda a: a[0], tiles)
 
 
+def _rows_where(keep: Bool[Array, " m"], rows: Array) -> Array:
+    return jnp.where(keep.reshape(-1, *[1] * (rows.ndim - 1)), rows, 0)
+
+
 class Tiling(Layout):
     """How `n` rows are cut into equal tiles of `tile` rows, `tiles` on each device."""
 
@@ -52,12 +56,8 @@ class Tiling(Layout):
         mesh: AnyMesh | None = None,
         progress: bool = False,
     ):
-        self.n, self.block_size, self.mesh, self.progress = (
-            n,
-            block_size,
-            mesh,
-            progress,
-        )
+        self.n, self.block_size = n, block_size
+        self.mesh, self.progress = mesh, progress
         share = -(-n // self.devices)
         self.tiles = -(-share // (block_size or default_tile()))
         self.tile = -(-share // self.tiles)
@@ -119,8 +119,7 @@ class Tiling(Layout):
 
     def masked(self, rows: Array) -> Array:
         """`rows` with its padding zeroed."""
-        real = self.is_real().reshape(-1, *[1] * (rows.ndim - 1))
-        return self.sharded(jnp.where(real, rows, 0))
+        return self.sharded(_rows_where(self.is_real(), rows))
 
     def on_devices(
         self, function: Callable[..., T], *rows: PyTree, total: bool = False
@@ -154,10 +153,8 @@ class Tiling(Layout):
             if self.mesh is None:
                 return jnp.take(share, indices, axis=0, mode="clip")
             here = indices.clip(0, self.padded - 1) - self.device() * self.local
-            found = ((here >= 0) & (here < self.local)).reshape(
-                -1, *[1] * (share.ndim - 1)
-            )
-            return jnp.where(found, jnp.take(share, here, axis=0, mode="clip"), 0)
+            found = (here >= 0) & (here < self.local)
+            return _rows_where(found, jnp.take(share, here, axis=0, mode="clip"))
 
         return self.on_devices(
             lambda shares: jax.tree.map(gather, shares), rows, total=True

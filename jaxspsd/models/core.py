@@ -5,11 +5,12 @@ from jaxtyping import Array, Float
 
 from ..approximations.approximation import Approximation
 from ..approximations.low_rank import Deflated, Factor
-from ..linalg.cholesky import PIVOT_FLOOR, pivoted_factor
+from ..linalg.cholesky import PIVOT_FLOOR, factor_core
 from ..linalg.dense import epsilon, magnitude
 from ..matrices.base import Matrix
 from ..matrices.basis import Basis
 from ..matrices.definiteness import checked_diagonal, require_psd
+from ..matrices.products import times_in_place
 from ..matrices.sketches import Sketch
 from ..matrices.stored import OperatorMatrix
 
@@ -22,16 +23,12 @@ def from_core(
     shift: Float[Array, ""] | None = None,
 ) -> Approximation:
     """Store T = `core` by a root, which keeps it PSD under round-off."""
-    scale = magnitude(core)
-    # T's largest entry is about n times K's, so the usual floor would cut too deep.
-    factor = pivoted_factor(core, epsilon(core) * scale / 16)
+    factor, scale = factor_core(core), magnitude(core)
     require_psd(factor.leftover, scale, "factoring it on the sketch's span leaves {}")
     root = basis.polish @ factor.root
     if shift is None:
-        low_rank, transform = (
-            Factor(K.tiling, basis.nearly @ root),
-            basis.rough @ root,
-        )
+        low_rank = Factor(K.tiling, times_in_place(K.tiling, basis.nearly, root))
+        transform = basis.rough @ root
     else:
         low_rank = Deflated(
             K.tiling, basis.nearly, root, basis.polish[None], shift[None]

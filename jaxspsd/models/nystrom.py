@@ -15,6 +15,7 @@ from ..linalg.cholesky import (
 from ..linalg.dense import epsilon, inner, magnitude, symmetrised, times_upper
 from ..matrices.base import Matrix, with_finite_entries
 from ..matrices.definiteness import checked_diagonal, require_psd, require_psd_residual
+from ..matrices.products import times_in_place
 from ..matrices.random import is_among
 from ..matrices.sites import Sites
 from ..matrices.sketches import ProjectionSketch, SiteSketch, SketchLike, as_sketch
@@ -111,11 +112,11 @@ def _from_projection(
     K: Matrix, sketch: ProjectionSketch, keep_diagonal: bool
 ) -> Approximation:
     C = sketch.of(K)
-    intersection = inner(sketch.directions, C)
+    intersection = with_finite_entries(inner(sketch.directions, C))
     require_symmetric(intersection)
     W = _factor_intersection(intersection)
     transform = W.inverse.T[jnp.argsort(W.order)]
-    low_rank, shift = Factor(K.tiling, C @ transform), None
+    low_rank, shift = Factor(K.tiling, times_in_place(K.tiling, C, transform)), None
     if keep_diagonal or not isinstance(K, OperatorMatrix):
         diagonal = checked_diagonal(K)
         residual = diagonal - low_rank.diagonal()

@@ -18,7 +18,7 @@ from ..linalg.cholesky import PIVOT_FLOOR, eliminate, invert_lower
 from ..linalg.dense import epsilon, magnitude, nonzero, safe_sqrt
 from ..matrices.base import Matrix, with_finite_entries
 from ..matrices.definiteness import checked_diagonal, require_psd_residual
-from ..matrices.growing import append_columns, minus_filled
+from ..matrices.growing import Filled, append_columns
 from ..matrices.memory import require_memory
 from ..matrices.progress import show_progress
 from ..matrices.random import first_unused, signs
@@ -135,11 +135,8 @@ def factorise(
 
 
 def _add_block(K: Matrix, diagonal: Array, strategy: Strategy, state: _State) -> _State:
-    tiling, eps, (filled, pivots, factor, residual, _, _) = (
-        K.tiling,
-        epsilon(diagonal),
-        state,
-    )
+    tiling, eps = K.tiling, epsilon(diagonal)
+    filled, pivots, factor, residual, _, _ = state
     key, round_key, probe_key = jax.random.split(state.key, 3)
     weights = jnp.where(residual > PIVOT_FLOOR * eps * jnp.abs(diagonal), residual, 0)
     floor = jnp.minimum(_SHARE * weights.max(), _INEXACT * eps * diagonal)
@@ -151,7 +148,9 @@ def _add_block(K: Matrix, diagonal: Array, strategy: Strategy, state: _State) ->
         (factor, weights, floor, diagonal), proposal.rows
     )
     sites = K.at(proposal.rows)
-    H = minus_filled(K.block(sites, sites), rows, rows, filled)
+    H = Filled.of(rows, filled, strategy.block).subtract_from(
+        K.block(sites, sites), rows
+    )
     H = jnp.where(sites.coincide(sites), start[:, None], H)
     side = _coefficients(
         tiling.take((factor, diagonal), pivots), pivots, rows, own, probe_key

@@ -16,9 +16,10 @@ from ..matrices.sites import ABSENT, strips
 from ..matrices.sketches import without_repeats
 from ..matrices.stored import MatrixLike
 from ..matrices.svd import leading_directions
-from .adaptive import adaptive_round, probe_vectors, squared_row_norms
+from .adaptive import adaptive_round
 from .arguments import sampling_arguments
 from .dual_set import dual_set
+from .residuals import probe_vectors, squared_row_norms
 
 
 @entry
@@ -60,9 +61,8 @@ def near_optimal_adaptive(
     chosen = _select(K, first, k, probes, first_key)
     if first == count:
         return chosen
-    return jnp.append(
-        chosen, adaptive_round(K, chosen, count - first, probes, second_key)
-    )
+    rest = adaptive_round(K, chosen, count - first, probes, second_key)
+    return jnp.append(chosen, rest)
 
 
 def _target_rank(target_rank: int | None, count: int) -> int:
@@ -114,6 +114,5 @@ def _energies(
         return total + jnp.sum(columns * columns, axis=1), None
 
     start = jnp.zeros(K.tiling.padded, K.dtype)
-    return with_finite_entries(
-        jax.lax.scan(add, start, strips(jnp.arange(K.tiling.n)))[0]
-    )
+    total, _ = jax.lax.scan(add, start, strips(jnp.arange(K.tiling.n)))
+    return with_finite_entries(total)

@@ -9,18 +9,13 @@ from ..core.entry import entry
 from ..linalg.dense import magnitude
 from ..linalg.spectral import constant_eigh
 from ..matrices.base import with_finite_entries
+from ..matrices.memory import require_memory
 from ..matrices.random import draw
 from ..matrices.sites import Sites
 from ..matrices.stored import MatrixLike
-from .adaptive import (
-    in_equal_rounds,
-    in_three_rounds,
-    outside_columns,
-    probe_vectors,
-    squared_row_norms,
-    three_rounds,
-)
 from .arguments import sampling_arguments
+from .residuals import outside_columns, probe_vectors, squared_row_norms
+from .rounds import in_equal_rounds, in_three_rounds, three_rounds
 
 _PROBES = 32
 
@@ -76,6 +71,7 @@ def adaptive_partial(
     """
     K, count, key = sampling_arguments(K, count, key)
     rounds = min(as_count(rounds, "rounds"), count - 1)
+    require_memory(K.tiling.tile, count, K.dtype)
 
     def next_round(chosen: Array, size: int, key: PRNGKeyArray) -> Array:
         sites = K.at(chosen)

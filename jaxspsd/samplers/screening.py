@@ -36,9 +36,8 @@ def screening(K: Matrix, count: int, candidates: int | None = None) -> Strategy:
         # all n rows, each weighted by its chance of being there.
         largest = K.tiling.top_k(weights, max(block // 4, 1))[1]
         earliness, rows = race(K.tiling, weights, witnesses, draw_key, include=largest)
-        chance = -jnp.expm1(
-            -K.tiling.take(weights, rows) * jnp.exp(-earliness[-1].clip(-60))
-        )
+        deadline = jnp.exp(-earliness[-1].clip(-60))
+        chance = -jnp.expm1(-K.tiling.take(weights, rows) * deadline)
         chance = jnp.where((jnp.arange(witnesses) < size) | (witnesses == n), 1, chance)
         probes = signs(witnesses, _PROBES, K.dtype, probe_key)
         probes *= (jax.lax.rsqrt(nonzero(chance)) / unit)[:, None]
@@ -74,9 +73,8 @@ def _residual_sketch(
     sites, tiling = K.at(candidates), K.tiling.resized(len(rows))
 
     def part(rows: Array, probes: Array) -> tuple[Array, Array]:
-        return probes.T @ K.block(K.at(rows), sites), probes.T @ K.tiling.take(
-            factor, rows
-        )
+        exact = K.block(K.at(rows), sites)
+        return probes.T @ exact, probes.T @ K.tiling.take(factor, rows)
 
     exact, overlap = tiling.sum(part, tiling.pad(rows), tiling.pad(probes))
     return exact - overlap @ K.tiling.take(factor, candidates).T
