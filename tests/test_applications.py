@@ -197,16 +197,23 @@ def test_pca_uses_the_low_rank_part(kind, center):
     assert_close(pca.transform(x), pca.embedding, 2e-5)
 
 
-def test_pca_has_gradients_with_dead_columns(x64):
+def test_pca_and_clustering_have_gradients_with_dead_columns(x64):
     x = cloud(np.float64)[np.arange(N) % 7]
 
     @jax.jit
     @jax.value_and_grad
     def loss(scale):
-        pca = sp.kernel_pca(sp.nystrom(lazy(x, scale), np.arange(12)), 2)
-        return pca.eigenvalues[0] + np.sum(Y * pca.embedding)
+        kernel = sp.Matern(0.5, scale) + sp.Matern(1.5, scale) * sp.Matern(2.5, scale)
+        A = sp.nystrom(sp.KernelMatrix(kernel, x), np.arange(12))
+        pca, rows = (
+            sp.kernel_pca(A, 2),
+            sp.spectral_clustering(A, 2, key=key()).embedding,
+        )
+        return pca.eigenvalues[0] + np.sum(Y * (pca.embedding + rows**2))
 
     assert_close(loss(1.5)[1], ref.slope(lambda scale: loss(scale)[0], 1.5), 1e-6)
+    # Here the distinct points are unrelated, and the eigenvalues are repeated.
+    assert loss(1e-4)[1] == 0
 
 
 def test_clustering_separates_rings_and_labels_new_points():

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -30,6 +32,11 @@ def not_a_number(x, y):
 
 
 REFUSALS = {
+    r"KernelMatrix is lazy, and has no `\+`.*shifted": lambda: 0.1 * np.eye(N) + K(),
+    r"Approximation is lazy, and has no `\+`.*`solve`": lambda: A() + 0.1,
+    r"is lazy.*`relative_error": lambda: K() - A(),
+    r"cannot be indexed.*`K.columns": lambda: K()[:5, :5],
+    r"`other` must be an array, but got a lazy KernelMatrix": lambda: A() @ K(),
     r"`x` must be finite.*nan": lambda: lazy(spoiled(X, np.nan)),
     r"`x` must be finite.*inf": lambda: lazy(jnp.asarray(spoiled(X, np.inf))),
     r"`x` in `float32` must be finite": lambda: lazy([1e300, 1.0]),
@@ -60,6 +67,18 @@ REFUSALS = {
     ),
     r"`key` must be one PRNG key.*0": lambda: sp.uniform(K(), 3, key=0),
     r"uniform\(\): missing.*'key'": lambda: sp.uniform(K(), 3),
+    r"too many positional.*takes \(K, count, key=\.\.\.\)": lambda: sp.uniform(
+        K(), 3, key()
+    ),
+    r"rpcholesky\(\):.*'candidates'": lambda: sp.approximate(
+        K(), 3, key=key(), sampler=functools.partial(sp.rpcholesky, candidates=9)
+    ),
+    r"`sampler` must be.*`nystrom` is a model": lambda: sp.approximate(
+        K(), 3, key=key(), sampler=sp.nystrom
+    ),
+    r"`model` must be.*`uniform` is a sampler": lambda: sp.meka(
+        K(), 20, key=key(), model=sp.uniform
+    ),
     r"`split` must add up to `count` = 6": lambda: sp.uniform_adaptive2(
         K(), 6, key=key(), split=[1, 2, 4]
     ),

@@ -140,3 +140,5 @@ def test_gradients_equal_finite_differences(build, x64):
         return A.solve(y, 0.1) @ y + A.logdet(0.1)
 
     assert_close(loss(3.0)[1], ref.slope(lambda scale: loss(scale)[0], 3.0), 1e-6)
+    # Here K is the identity, and every eigenvalue is repeated.
+    assert loss(1e-3)[1] == 0

@@ -1,11 +1,12 @@
 """What can be shown about accelerators without one."""
 
+import math
 import re
 
 import jax
 import jax.numpy as jnp
 import pytest
-from reference import COUNT, cloud, key, lazy
+from reference import COUNT, cloud, key
 
 import jaxspsd as sp
 from jaxspsd.matrices.memory import tile_for
@@ -79,24 +80,27 @@ def kernels(K, x):
         sp.Matern(2.5, scale) * sp.Laplacian(scale) + sp.Linear() + sp.Polynomial(2)
     )
     K = sp.KernelMatrix(kernel + (lambda a, b: a @ b), x)
-    return K.to_dense().sum() + (K.cross(x) @ K.diagonal()).sum()
+    return K.columns([0, 1]).sum() + (K.cross(x) @ K.diagonal()).sum()
 
 
 PROGRAMS = [paper, plain, linear, rest_of_the_paper, applications, kernels]
 
 
 @pytest.mark.parametrize("program", PROGRAMS)
-def test_it_lowers_at_full_precision_with_no_callback_or_float64(program):
+def test_it_lowers_at_full_precision_with_no_callback_float64_or_square_array(program):
     def loss(scale, x):
-        return program(lazy(x, scale), x)
+        return program(sp.KernelMatrix(sp.RBF(scale), x), x)
 
+    x = jax.ShapeDtypeStruct((200_003, 5), jnp.float32)
     step = jax.jit(jax.value_and_grad(loss, (0, 1)))
-    exported = jax.export.export(step, platforms=["cuda", "tpu"])(1.0, cloud())
+    exported = jax.export.export(step, platforms=["cuda", "tpu"])(1.0, x)
     text = exported.mlir_module()
     products = re.findall(r"stablehlo\.dot_general.*", text)
     assert products
     assert [line for line in products if "[HIGHEST, HIGHEST]" not in line] == []
     assert not re.search(r"custom_call @\w*callback|f64>", text)
+    shapes = set(re.findall(r"tensor<([\dx]+)x[a-z]", text))
+    assert max(math.prod(map(int, s.split("x"))) for s in shapes) < 200 * len(x)
 
 
 def test_an_accelerators_tile_follows_its_memory():

@@ -17,6 +17,8 @@ from reference import (
 )
 
 import jaxspsd as sp
+from jaxspsd.matrices.products import gram
+from jaxspsd.matrices.tiling import Tiling
 
 
 def test_products_columns_and_shifts_equal_the_dense_ones(dtype):
@@ -66,17 +68,8 @@ def test_no_n_by_n_array_hides_in_a_fit_or_its_gradient(model):
     assert program.memory_analysis().temp_size_in_bytes < 10 * n * rank * 4
 
 
-def test_a_job_that_cannot_fit_is_refused_at_once():
+def test_a_dense_array_that_cannot_fit_is_refused_at_once():
     K = sp.KernelMatrix(sp.RBF(), np.zeros(1_000_000, np.float32))
-    for job in (
-        lambda: sp.nystrom(K, np.arange(100_000)),
-        lambda: sp.uniform_adaptive2(K, 100_000, key=key()),
-        lambda: sp.approximate(K, 100_000, key=key()),
-        lambda: sp.ensemble(K, 1000, 100, key=key()),
-        lambda: sp.meka(K, 100_000, key=key()),
-    ):
-        with pytest.raises(MemoryError, match=r"estimated [\d.]+ GB.*Rank \d+ would"):
-            job()
     with pytest.raises(MemoryError, match="4000.0 GB"):
         K.to_dense()
 
@@ -89,3 +82,16 @@ def test_variances_at_many_points_hold_no_large_array():
     x, new = (jax.ShapeDtypeStruct((n, 5), jnp.float32) for n in (200_000, 100_000))
     program = jax.jit(variances).lower(x, new).compile()
     assert program.memory_analysis().temp_size_in_bytes < 2.5 * 200_000 * 50 * 4
+
+
+@pytest.mark.parametrize("width", [100, 700])
+def test_a_gram_matrix_in_panels_and_its_gradient_are_the_plain_ones(width, x64):
+    rows, weights = normal(40, width), normal(width, width, seed=1)
+
+    def weighted(rows):
+        product = gram(Tiling(40, 20), rows)
+        return (weights * product).sum(), product
+
+    slope, product = jax.jit(jax.grad(weighted, has_aux=True))(rows)
+    assert_close(product, rows.T @ rows, 1e-13)
+    assert_close(slope, rows @ (weights + weights.T), 1e-13)

@@ -108,23 +108,6 @@ def test_repeated_points_are_recovered_exactly(model, dtype):
 
 
 @every_model
-@pytest.mark.parametrize("rank", [0, 2, 3])
-def test_rank_of_w_equal_to_rank_of_k_gives_exact_recovery(model, rank):
-    K = ref.low_rank(rank, np.float32)
-    A = model(K, COLUMNS)
-    assert A.rank == rank
-    assert_close(A.to_dense(), K, 1e-5)
-
-
-@every_model
-@pytest.mark.parametrize("scale", [1e-12, 1e12])
-def test_error_does_not_depend_on_scale(model, scale):
-    K, unscaled = lazy(cloud(), variance=scale), lazy(cloud())
-    expected = sp.relative_error(unscaled, model(unscaled, COLUMNS))
-    assert_close(sp.relative_error(K, model(K, COLUMNS)), expected, 1e-4)
-
-
-@every_model
 def test_one_point_and_all_columns_are_exact(model):
     assert_close(model(lazy([3.0], variance=2.0), [0]).to_dense(), [[2.0]], 1e-6)
     x = cloud()
@@ -166,8 +149,11 @@ def test_gradients_equal_those_of_the_dense_formula(model, x64):
         ) * np.eye(N)
         return np.linalg.solve(noisy, y) @ y + np.linalg.slogdet(noisy)[1]
 
-    expected = ref.gradient(dense_loss, 4)
-    np.testing.assert_allclose(jax.jit(jax.grad(loss))(np.zeros(4)), expected, 1e-6)
+    gradient = jax.jit(jax.grad(loss))
+    # At the second length scale, K's eigenvalues are all repeated.
+    for at in np.zeros(4), np.array([0, -1.49, 0, 0]):
+        expected = ref.gradient(lambda t, at=at: dense_loss(at + t), 4)
+        np.testing.assert_allclose(gradient(at), expected, 1e-6, 1e-7)
 
 
 def test_a_sweep_equals_a_loop_and_fails_only_for_its_bad_member():

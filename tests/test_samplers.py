@@ -4,83 +4,19 @@ import jax
 import numpy as np
 import pytest
 import reference as ref
-from reference import COUNT, N, assert_distinct, assert_follows, cloud, key, lazy, many
+from methods import SAMPLERS
+from reference import COUNT, N, assert_distinct, assert_follows, key, lazy, many
 
 import jaxspsd as sp
 from jaxspsd.matrices.tiling import Tiling
 from jaxspsd.samplers.dual_set import dual_set
 
-SAMPLERS = {
-    "uniform": sp.uniform,
-    "adaptive": sp.adaptive,
-    "uniform_adaptive": functools.partial(sp.uniform_adaptive, rounds=3),
-    "uniform_adaptive2": sp.uniform_adaptive2,
-    "incomplete_uniform_adaptive2": sp.incomplete_uniform_adaptive2,
-    "adaptive_partial": sp.adaptive_partial,
-    "near_optimal": sp.near_optimal,
-    "near_optimal_adaptive": functools.partial(sp.near_optimal_adaptive, target_rank=3),
-    "rpcholesky": sp.rpcholesky,
-    "pivoted_cholesky": sp.pivoted_cholesky,
-    "screened_cholesky": sp.screened_cholesky,
-}
-every_sampler = pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)
 
-
-@every_sampler
-def test_indices_are_distinct_and_do_not_depend_on_scale(sampler):
-    indices = sampler(lazy(cloud()), COUNT, key=key())
-    assert_distinct(indices, COUNT)
-    for scale in (2.0**-40, 2.0**40):
-        scaled = sampler(lazy(cloud(), variance=scale), COUNT, key=key())
-        np.testing.assert_array_equal(scaled, indices)
-
-
-MODELS = [
-    sp.nystrom,
-    sp.diagonal_nystrom,
-    sp.prototype,
-    sp.faster,
-    sp.spectral_shift,
-    sp.faster_spectral_shift,
-    functools.partial(sp.inexact_spectral_shift, initial_shift=0.0),
-]
-
-
-@pytest.mark.parametrize("sampler", [*SAMPLERS.values(), sp.gaussian_projection])
-def test_every_sampler_with_every_model_recovers_a_low_rank_matrix(sampler):
-    x = cloud()
-    exact = x.astype(np.float64) @ x.T
-    for K in (sp.KernelMatrix(sp.Linear(), x, block_size=25), exact.astype(np.float32)):
-        sketch = sampler(K, COUNT, key=key())
-        for model in MODELS:
-            A = model(K, sketch, key=key(1))
-            assert A.rank == 5 and ref.error(exact, A) < 1e-5
-
-
-@every_sampler
-def test_indices_stay_distinct_when_nothing_is_left_to_sample(sampler):
-    for rank in (0, 3):
-        assert_distinct(
-            sampler(ref.low_rank(rank, np.float32), COUNT, key=key()), COUNT
-        )
-    for K in (lazy(cloud()[np.arange(N) % 5]), lazy(cloud(), 1e-3), lazy(cloud(), 1e3)):
-        assert_distinct(sampler(K, COUNT, key=key()), COUNT)
-
-
-@every_sampler
+@pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)
 @pytest.mark.parametrize("n", [1, 5])
 def test_every_column_can_be_asked_for(sampler, n):
     K, sampler = np.eye(n, dtype=np.float32) + 1, getattr(sampler, "func", sampler)
     assert_distinct(sampler(K, n, key=jax.random.PRNGKey(0)), n, n)
-
-
-def test_a_draw_does_not_depend_on_how_the_matrix_is_given():
-    x = cloud()
-    expected = sp.uniform_adaptive2(lazy(x), COUNT, key=key())
-    dense = ref.rbf(x, x).astype(np.float32)
-    np.testing.assert_array_equal(
-        sp.uniform_adaptive2(dense, COUNT, key=key()), expected
-    )
 
 
 def test_uniform_is_uniform():

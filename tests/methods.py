@@ -1,0 +1,45 @@
+"""Every sampler, model and composite, in the forms that the tests share."""
+
+from functools import partial
+
+from reference import COLUMNS, COUNT, key
+
+import jaxspsd as sp
+
+SAMPLERS = {
+    "uniform": sp.uniform,
+    "adaptive": sp.adaptive,
+    "uniform_adaptive": partial(sp.uniform_adaptive, rounds=3),
+    "uniform_adaptive2": sp.uniform_adaptive2,
+    "incomplete_uniform_adaptive2": sp.incomplete_uniform_adaptive2,
+    "adaptive_partial": sp.adaptive_partial,
+    "near_optimal": sp.near_optimal,
+    "near_optimal_adaptive": partial(sp.near_optimal_adaptive, target_rank=3),
+    "rpcholesky": sp.rpcholesky,
+    "pivoted_cholesky": sp.pivoted_cholesky,
+    "screened_cholesky": sp.screened_cholesky,
+}
+
+MODELS = {
+    "nystrom": sp.nystrom,
+    "diagonal_nystrom": sp.diagonal_nystrom,
+    "prototype": sp.prototype,
+    "faster": sp.faster,
+    "spectral_shift": sp.spectral_shift,
+    "faster_spectral_shift": sp.faster_spectral_shift,
+    "inexact_spectral_shift": partial(sp.inexact_spectral_shift, initial_shift=0.0),
+}
+
+COMPOSITES = {
+    "approximate": sp.approximate,
+    "ensemble": partial(sp.ensemble, members=2, weights="ridge"),
+    "best_of": partial(sp.best_of, repeats=2, sampler=sp.uniform),
+    "meka": partial(sp.meka, clusters=2),
+}
+
+
+def build(name, K):
+    """An approximation by a model on fixed columns, or by a composite."""
+    if name in MODELS:
+        return MODELS[name](K, COLUMNS, key=key())
+    return COMPOSITES[name](K, COUNT, key=key())
