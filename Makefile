@@ -1,22 +1,25 @@
 # Each target sets up its own environment under .venvs/, from Python 3.11 or later.
 PYTHON ?= python3
 
-PYTEST = pytest -n 2 --dist loadfile $(ARGS)
+OPTIONS = -n 2 --dist loadfile $(ARGS)
 
-.PHONY: demo test test-oldest lint docs reproduce clean
+.PHONY: demo test test-all test-oldest lint docs reproduce clean
 .PRECIOUS: .venvs/%/ready
 
 demo: .venvs/examples/ready
 	.venvs/examples/bin/python examples/demo.py
 
 test: .venvs/test/ready
-	.venvs/test/bin/$(PYTEST)
+	.venvs/test/bin/pytest -m "not slow" $(OPTIONS)
 
-# The same tests, with every declared dependency at its lower bound.
+test-all: .venvs/test/ready
+	.venvs/test/bin/pytest $(OPTIONS)
+
+# All the tests, with every declared dependency at its lower bound.
 test-oldest: .venvs/uv/bin/uv
 	$(PYTHON) -m venv --clear --without-pip .venvs/oldest
 	.venvs/uv/bin/uv pip install --quiet --python .venvs/oldest/bin/python --resolution lowest-direct -e ".[test]"
-	.venvs/oldest/bin/$(PYTEST)
+	.venvs/oldest/bin/pytest $(OPTIONS)
 
 docs: .venvs/docs/ready
 	.venvs/docs/bin/mkdocs build

@@ -1,6 +1,7 @@
 import gc
 import importlib.metadata
 import os
+import tempfile
 
 # Each worker has one core, and tracing makes little garbage.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -27,6 +28,16 @@ jax.config.update("jax_num_cpu_devices", 4)
 # Every array's annotated shape and dtype is checked as the tests run.
 with jaxtyping.install_import_hook("jaxspsd", "shape_checks.check_arrays"):
     importlib.import_module("jaxspsd")
+
+
+def pytest_configure(config):
+    # Many tests compile the same program. The workers share them, for this run only.
+    if not hasattr(config, "workerinput"):
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["JAXSPSD_TEST_PROGRAMS"] = folder.name
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAXSPSD_TEST_PROGRAMS"])
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])

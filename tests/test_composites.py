@@ -100,7 +100,7 @@ def test_meka_at_full_rank_is_exact_and_its_error_is_measured():
     assert_close(sp.relative_error(lazy(2 * X), A), error(rbf(2 * X, 2 * X), A), 1e-5)
 
 
-@pytest.mark.parametrize("links", [0.3, 1.0])
+@pytest.mark.parametrize("links", [0.3, pytest.param(1.0, marks=pytest.mark.slow)])
 def test_meka_stays_psd_on_smooth_kernels_with_repeated_rows(links):
     for seed in range(20):
         x = np.random.default_rng(seed).random((100, 5), np.float32)[
@@ -125,7 +125,10 @@ def test_mekas_size_is_its_bases_and_links():
     "build",
     [
         lambda K: sp.meka(K, 12, key=key(), clusters=3),
-        lambda K: sp.meka(K, 12, key=key(), clusters=4, links=0.5),
+        pytest.param(
+            lambda K: sp.meka(K, 12, key=key(), clusters=4, links=0.5),
+            marks=pytest.mark.slow,
+        ),
         lambda K: sp.ensemble(K, 6, 2, key=key(), weights="ridge"),
     ],
     ids=["meka", "sparse meka", "ensemble"],

@@ -113,7 +113,7 @@ def test_an_accelerators_tile_follows_its_memory():
     ]
 
 
-@pytest.mark.parametrize("devices", [1, 4])
+@pytest.mark.parametrize("devices", [1, pytest.param(4, marks=pytest.mark.slow)])
 def test_progress_draws_bars_and_changes_no_result(devices, capsys):
     mesh = jax.make_mesh((4,), ("rows",)) if devices > 1 else None
 

@@ -59,7 +59,7 @@ def models(K, y, new):
     ("program", "kind", "shape", "n"),
     [
         (applications, AxisType.Explicit, (4,), 64),
-        (applications, AxisType.Auto, (2, 2), N),
+        pytest.param(applications, AxisType.Auto, (2, 2), N, marks=pytest.mark.slow),
         (models, AxisType.Explicit, (2, 2), N),
     ],
 )
@@ -82,11 +82,11 @@ def test_a_mesh_gives_one_devices_results(program, kind, shape, n):
     "sampler",
     [
         sp.screened_cholesky,
-        sp.pivoted_cholesky,
+        pytest.param(sp.pivoted_cholesky, marks=pytest.mark.slow),
         sp.uniform_adaptive2,
-        sp.incomplete_uniform_adaptive2,
-        sp.adaptive_partial,
-        sp.near_optimal,
+        pytest.param(sp.incomplete_uniform_adaptive2, marks=pytest.mark.slow),
+        pytest.param(sp.adaptive_partial, marks=pytest.mark.slow),
+        pytest.param(sp.near_optimal, marks=pytest.mark.slow),
     ],
     ids=lambda sampler: sampler.__name__,
 )
@@ -115,7 +115,9 @@ def test_rpcholesky_on_a_mesh_is_as_accurate_and_its_error_is_estimated():
     assert shares == [(251, 60)] * 4
 
 
-@pytest.mark.parametrize("in_context", [False, True])
+@pytest.mark.parametrize(
+    "in_context", [False, pytest.param(True, marks=pytest.mark.slow)]
+)
 def test_gradients_on_a_mesh_are_one_devices(in_context):
     mesh, x, y = make_mesh(), cloud(n=64), normal(64, dtype=np.float32)
     model = sp.prototype if in_context else sp.diagonal_nystrom

@@ -107,6 +107,7 @@ def test_repeated_points_are_recovered_exactly(model, dtype):
     assert error(rbf(x, x), A) < tolerance(dtype)
 
 
+@pytest.mark.slow
 @every_model
 def test_one_point_and_all_columns_are_exact(model):
     assert_close(model(lazy([3.0], variance=2.0), [0]).to_dense(), [[2.0]], 1e-6)

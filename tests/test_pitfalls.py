@@ -21,15 +21,16 @@ Y = np.sin(X[:, 0])
 FAR = np.float32(1e4)
 METHODS = SAMPLERS | MODELS | COMPOSITES
 
+SMOOTH = "smooth, on [0, 1]"
 # Points and a length scale.
 HARD = {
     "three points, repeated": (X[np.arange(N) % 3], 1.5),
     "K is the identity": (X, 1e-3),
     "K is all ones": (X, 1e6),
-    "smooth, on [0, 1]": (np.outer(np.linspace(0, 1, N), np.eye(5)[0]).astype("f4"), 1),
+    SMOOTH: (np.outer(np.linspace(0, 1, N), np.eye(5)[0]).astype("f4"), 1),
     "two distant clusters": (X + FAR * (np.arange(N) % 2 == 0)[:, None], 1.5),
 }
-EXACT = ("three points, repeated", "K is all ones", "smooth, on [0, 1]")
+EXACT = ("three points, repeated", "K is all ones", SMOOTH)
 # Points and a variance that give `lazy(X)`, times that variance.
 EQUIVALENT = [(X, 2.0**-40), (X, 2.0**40), (X + FAR, 1.0)]
 
@@ -39,9 +40,7 @@ MEKA_ROUND_OFF = np.finfo(np.float32).eps ** 0.5
 every_sampler = pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)
 every_builder = pytest.mark.parametrize("name", [*MODELS, *COMPOSITES])
 # The applications see a result's structure, and not the model that made it.
-every_structure = pytest.mark.parametrize(
-    "name", ["nystrom", "approximate", "spectral_shift", "meka"]
-)
+STRUCTURES = ["nystrom", "approximate", "spectral_shift", "meka"]
 
 
 @every_sampler
@@ -95,9 +94,15 @@ def test_hard_points_give_a_psd_result_with_its_true_error(name):
         assert abs(sp.relative_error(K, A) - error(exact, A)) < 1e-5, case
 
 
-def test_meka_keeps_half_the_digits_of_float64_too(x64):
-    x = HARD["smooth, on [0, 1]"][0].astype(np.float64)
-    assert error(rbf(x, x, 1), build("meka", lazy(x, 1.0))) < np.finfo(float).eps ** 0.5
+def test_meka_keeps_half_the_digits_and_a_gp_divides_its_error_by_the_noise(dtype):
+    x, noise = HARD[SMOOTH][0].astype(dtype), 0.1
+    exact, round_off = rbf(x, x, 1), np.finfo(dtype).eps ** 0.5
+    A = build("meka", lazy(x, 1.0))
+    assert error(exact, A) < round_off
+    mean, variance = sp.gp_regression(A, Y.astype(dtype), noise).predict(x)
+    smoother = np.linalg.solve(exact + noise * np.eye(N), exact).T
+    assert np.abs(mean - smoother @ Y).max() < round_off / noise
+    assert np.abs(variance - 1 + np.diag(smoother @ exact)).max() < round_off / noise
 
 
 @every_builder
@@ -141,7 +146,7 @@ def apply_all(K, A, new, noise):
     }
 
 
-@every_structure
+@pytest.mark.parametrize("name", STRUCTURES)
 def test_applications_ignore_scale_and_offset(name):
     expected = apply_all(lazy(X), build(name, lazy(X)), X, 0.1)
     powers = {"variance": 1, "spectrum": 1, "pca": 1, "embedding": 0.5}
@@ -151,8 +156,16 @@ def test_applications_ignore_scale_and_offset(name):
             assert_close(found / variance ** powers.get(what, 0), expected[what], 1e-3)
 
 
-@every_structure
-@pytest.mark.parametrize("case", HARD)
+# MEKA on a smooth kernel has its own test, above.
+@pytest.mark.parametrize(
+    ("name", "case"),
+    [
+        (name, case)
+        for name in STRUCTURES
+        for case in HARD
+        if (name, case) != ("meka", SMOOTH)
+    ],
+)
 def test_applications_follow_their_formulas_on_hard_points(name, case):
     x, scale = HARD[case]
     K, exact, noise = lazy(x, scale), rbf(x, x, scale), 0.1 * np.eye(N)
@@ -160,7 +173,6 @@ def test_applications_follow_their_formulas_on_hard_points(name, case):
     found = apply_all(K, A, x, 0.1)
     dense, F = (np.asarray(a, np.float64) for a in (A.to_dense(), A.features(x)))
     smoother = np.linalg.solve(dense + noise, F @ F.T).T
-    rtol = MEKA_ROUND_OFF if name == "meka" else 0
     own = np.maximum(1, np.sum(F * F, axis=1))
     for what, expected, unit in [
         ("mean", smoother @ Y, 1),
@@ -169,9 +181,7 @@ def test_applications_follow_their_formulas_on_hard_points(name, case):
         ("spectrum", np.linalg.eigvalsh(dense)[:-3:-1], 1),
         ("pca", np.linalg.svd(F - F.mean(axis=0))[1][:2] ** 2, 1),
     ]:
-        np.testing.assert_allclose(
-            found[what], expected, rtol, 3e-4 * unit, err_msg=what
-        )
+        np.testing.assert_allclose(found[what], expected, 0, 3e-4 * unit, err_msg=what)
     assert (
         np.isfinite(found["embedding"]).all() and np.isfinite(found["clustering"]).all()
     )
@@ -180,7 +190,7 @@ def test_applications_follow_their_formulas_on_hard_points(name, case):
 
 @every_builder
 def test_at_low_noise_a_gp_fits_and_its_variance_is_never_negative(name):
-    x, scale = HARD["smooth, on [0, 1]"]
+    x, scale = HARD[SMOOTH]
     y = np.sin(6 * x[:, 0])
     gp = sp.gp_regression(build(name, lazy(x, scale / 3)), y, 1e-5)
     mean, variance = gp.predict(x)

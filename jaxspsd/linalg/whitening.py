@@ -26,9 +26,9 @@ def rough_whitening(
     """
     eps, size = epsilon(gram), len(gram)
     resolution = (PIVOT_FLOOR * eps) ** (1 / _PASSES)
-    norms = jnp.sqrt(jnp.diagonal(gram))
-    present = norms > 0
-    norms = nonzero(jnp.maximum(norms, _SHORTEST * norms.max()))
+    lengths = jnp.sqrt(jnp.diagonal(gram))
+    present = lengths > 0
+    norms = nonzero(jnp.maximum(lengths, _SHORTEST * lengths.max()))
     identity = jnp.eye(size, dtype=gram.dtype)
 
     def refine(state: tuple) -> tuple:
@@ -44,6 +44,8 @@ def rough_whitening(
         return passes + 1, transform, gram, settled, done
 
     scaling, scaled = jnp.diag(present / norms), gram / jnp.outer(norms, norms)
+    # Exact ones, or round-off would choose the first pivot, and so rotate the basis.
+    scaled = jnp.where(jnp.diag(lengths == norms), 1, scaled)
     start = (0, scaling, scaled, present, False)
     _, transform, _, settled, _ = jax.lax.while_loop(lambda s: ~s[-1], refine, start)
     # Forming CT errs by about eps times the norm of a column of T.

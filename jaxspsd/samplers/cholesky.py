@@ -18,15 +18,19 @@ from .screening import screening
 
 
 def _greedy(K: Matrix, count: int) -> Strategy:
+    # More candidates save passes over the rows, and cost their square.
+    n = K.tiling.n
+    size = min(max(n // 100, 256), 1024, n)
+
     def propose(factor: Array, weights: Array, key: PRNGKeyArray) -> Proposal:
-        largest, candidates = K.tiling.top_k(weights, min(256, K.tiling.n))
+        largest, candidates = K.tiling.top_k(weights, size)
         # Residuals only fall, so no other row can beat a candidate above this.
-        bound = largest[-1] if len(largest) < K.tiling.n else 0
+        bound = largest[-1] if size < n else 0
         return Proposal(
             candidates, lambda now: jnp.where(now.left >= bound, now.left, 0)
         )
 
-    return Strategy(min(count, 16), propose)
+    return Strategy(min(count, 32), propose)
 
 
 @entry
@@ -42,8 +46,8 @@ def pivoted_cholesky(
 
 
 def _by_rejection(K: Matrix, count: int) -> Strategy:
-    # Narrower blocks than 64 make poor products.
-    block = max(block_for(count, 8), min(count, 64))
+    # Narrower blocks than 128 make poor products.
+    block = max(block_for(count, 4), min(count, 128))
     proposals = 4 * block
 
     def propose(factor: Array, weights: Array, key: PRNGKeyArray) -> Proposal:
