@@ -12,7 +12,8 @@ import jaxspsd as sp
 # One set of shapes for most tests, so that they share compiled programs.
 N, DIMENSION, COUNT, BLOCK = 61, 5, 12, 25
 LENGTHSCALE = 1.5
-COLUMNS = np.arange(COUNT) * 5
+# Not int64: JAX remembers an array's conversion across a change of `enable_x64`.
+COLUMNS = np.arange(COUNT, dtype=np.int32) * 5
 
 
 def key(seed=0):

@@ -127,7 +127,15 @@ def test_float32_beats_the_pseudo_inverse_on_smooth_kernels(model):
     assert error(K, projector @ single @ projector.T) > 5e-4
     assert error(K, A) < 5e-6
     features = A.features(x)
-    assert error(K, features @ features.T) < 1e-5
+    assert error(K, features @ features.T) < 5e-6
+
+
+@pytest.mark.parametrize("model", [sp.prototype, sp.spectral_shift])
+def test_features_of_smooth_kernels_are_accurate_on_any_data(model):
+    for seed in range(1, 8):
+        x = np.random.default_rng(seed).random((1500, 4), np.float32)
+        features = model(sp.KernelMatrix(sp.RBF(1.0), x), np.arange(200)).features(x)
+        assert error(rbf(x, x, 1.0), features @ features.T) < 5e-6
 
 
 @every_model

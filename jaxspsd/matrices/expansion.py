@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ..core.checks import Opaque, require, require_finite
 from ..kernels.base import KernelLike, evaluator
 from ..kernels.points import Points
+from ..linalg.compensated import compensated_product
 from .base import Matrix, with_finite_entries
 from .sites import Sites, entries
 from .tiling import Tiling
@@ -50,7 +51,9 @@ class Expansion(Opaque):
         return eqx.tree_at(lambda expansion: expansion.weights, self, weights)
 
     def times(self, matrix: Float[Array, "r k"]) -> "Expansion":
-        return self.with_weights(self.weights @ matrix)
+        # Whitening's large weights cancel here. With n rows, the split costs too much.
+        product = jnp.matmul if self.on_all_rows else compensated_product
+        return self.with_weights(product(self.weights, matrix))
 
     def read(self, points: Points, name: str = "x_new") -> Points:
         """`points`, checked to be like the anchors, and in their dtype."""

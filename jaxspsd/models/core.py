@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 from ..approximations.approximation import Approximation
 from ..approximations.low_rank import Deflated, Factor
 from ..linalg.cholesky import PIVOT_FLOOR, factor_core
+from ..linalg.compensated import compensated_product
 from ..linalg.dense import epsilon, magnitude
 from ..matrices.base import Matrix
 from ..matrices.basis import Basis
@@ -28,7 +29,7 @@ def from_core(
     root = basis.polish @ factor.root
     if shift is None:
         low_rank = Factor(K.tiling, times_in_place(K.tiling, basis.nearly, root))
-        transform = basis.rough @ root
+        transform = compensated_product(basis.rough, root)
     else:
         low_rank = Deflated(
             K.tiling, basis.nearly, root, basis.polish[None], shift[None]
