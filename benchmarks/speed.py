@@ -100,7 +100,7 @@ def jobs(run: Run) -> None:
             factor_flops,
         ),
     ]:
-        repeats = 30 if job[0] is small else 4 if peer is scikit_learn else 1
+        repeats = 30 if job[0] is small else 4 if peer is scikit_learn else 3
         pair = functools.partial(fit, *job, **options), functools.partial(peer, *job)
         ours, theirs = interleaved(*pair, repeats=repeats)
         share = flops(job[0], job[2]) / ours.best / rate

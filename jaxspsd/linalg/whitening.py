@@ -10,6 +10,8 @@ from .cholesky import PIVOT_FLOOR, invert_lower, pivoted_factor
 from .dense import epsilon, nonzero
 
 _PASSES = 3
+# How far from orthonormal a column may be left, for `polishing` to mend.
+_SETTLED = 0.02
 # Shorter columns, relative to the longest, are not scaled up to unit norm.
 _SHORTEST = 1e-3
 
@@ -33,12 +35,14 @@ def rough_whitening(
 
     def refine(state: tuple) -> tuple:
         passes, transform, gram, _, _ = state
-        factor = pivoted_factor(gram, resolution**2)
+        # The first pass goes as deep as it can, in the hope of being the last.
+        floor = jnp.where(passes == 0, eps / _SETTLED, resolution**2)
+        factor = pivoted_factor(gram, floor.astype(gram.dtype))
         residual = identity - factor.root[factor.order] @ factor.inverse
         step = jnp.where(factor.live[:, None], factor.inverse, residual / resolution)
         transform = transform[:, factor.order] @ step.T
         # A pivot that took large coefficients to reach may be the Gram matrix's error.
-        settled = factor.live & (jnp.sum(step * step, axis=1) * eps < 0.02)
+        settled = factor.live & (jnp.sum(step * step, axis=1) * eps < _SETTLED)
         done = (settled.sum() == present.sum()) | (passes + 1 == _PASSES)
         gram = jax.lax.cond(done, lambda _: gram, gram_after, transform)
         return passes + 1, transform, gram, settled, done
