@@ -31,8 +31,9 @@ with jaxtyping.install_import_hook("jaxspsd", "shape_checks.check_arrays"):
 
 
 def pytest_configure(config):
-    # Many tests compile the same program. The workers share them, for this run only.
-    if not hasattr(config, "workerinput"):
+    # Many tests compile the same program. The workers share them: for this run only,
+    # unless the variable already names a folder.
+    if "JAXSPSD_TEST_PROGRAMS" not in os.environ:
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAXSPSD_TEST_PROGRAMS"] = folder.name
