@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..approximations.approximation import Approximation, basis_map, operator_of
 from ..core.arguments import Numeric, as_key
 from ..core.entry import entry
-from ..kernels.points import Points, as_points
+from ..kernels.points import Points
 from ..linalg.dense import magnitude, nonzero, orientation, safe_sqrt
 from ..matrices.expansion import Fitted
 from .kmeans import kmeans, nearest
@@ -31,7 +31,7 @@ class Clustering(eqx.Module):
 
     def predict(self, x_new: Numeric) -> Int[Array, " m"]:
         """The clusters of new points. If K was an array, pass the cross block."""
-        return _predict(self, as_points(x_new, "x_new"))
+        return _predict(self, self._fitted.convert(x_new))
 
 
 @entry
@@ -64,6 +64,7 @@ def spectral_clustering(
     usable = degrees > 1e-20 * magnitude(degrees)
     weights = jnp.where(usable, 1 / jnp.where(usable, degrees, 1), 0)
     values, axes = principal_axes(part, part.gram(weights), clusters, "clusters")
+    A._resolution.require_rank(clusters, A.rank, "clusters")
     # Eigenvectors of unit norm. Scaling the rows then cancels their degrees.
     is_real = values > 1e-6 * values[0]
     axes *= jnp.where(is_real, jax.lax.rsqrt(jnp.where(is_real, values, 1)), 0)[None]

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Bool, Float, Int
 
-from ..approximations.approximation import Approximation, factorise
+from ..approximations.approximation import Approximation, factorise_to_precondition
 from ..composites.error import matching
-from ..core.arguments import Numeric, as_count, as_scalar
-from ..core.checks import require_positive
+from ..core.arguments import Numeric, PerRow, as_count, as_scalar
+from ..core.checks import require, require_positive
 from ..core.entry import entry
 from ..core.transforms import batch_max, constant
-from ..kernels.points import Points, as_points
+from ..kernels.points import Points
 from ..linalg.conjugate import conjugate_gradients
 from ..linalg.dense import epsilon, magnitude, nonzero
 from ..matrices.base import Matrix, with_finite_entries
@@ -46,8 +46,8 @@ class Solution(eqx.Module):
 @entry
 def pcg(
     K: MatrixLike,
-    y: Numeric,
-    noise: Numeric,
+    y: PerRow,
+    noise: PerRow,
     *,
     preconditioner: Preconditioner,
     rtol: Numeric | None = None,
@@ -70,12 +70,14 @@ def pcg(
 
     # Near the least eigenvalue, as `conjugate_gradients` wants.
     unit = jnp.min(jnp.asarray(noise, K.dtype))
-    if not isinstance(K, OperatorMatrix):
+    if isinstance(K, OperatorMatrix):
+        K.probe_symmetry()
+    else:
         unit = jnp.where(unit > 0, unit, magnitude(K.padded_diagonal()))
     unit, goal = jax.lax.stop_gradient((nonzero(unit), rtol))
 
-    def solve(times: _Map, columns: Array) -> tuple[Array, tuple[Array, Array]]:
-        def one(column: Array) -> tuple[Array, tuple[Array, Array]]:
+    def solve(times: _Map, columns: Array) -> tuple[Array, tuple[Array, ...]]:
+        def one(column: Array) -> tuple[Array, tuple[Array, ...]]:
             return _restarted(
                 lambda v: times(v[:, None])[:, 0] / unit,
                 column,
@@ -84,27 +86,34 @@ def pcg(
                 max_steps,
             )
 
-        x, (steps, residual) = jax.vmap(one, 1, (1, 0))(columns)
-        return x / unit, (steps.max(), residual.max())
+        x, (steps, residual, broke_down) = jax.vmap(one, 1, (1, 0))(columns)
+        return x / unit, (steps.max(), residual.max(), broke_down.any())
 
     def times(rows: Array) -> Array:
         return K.times(rows) + diagonal * rows
 
-    x, (steps, residual) = jax.lax.custom_linear_solve(
+    x, (steps, residual, broke_down) = jax.lax.custom_linear_solve(
         times, columns, lambda _, rhs: solve(times, rhs), symmetric=True, has_aux=True
     )
     value = K.tiling.unpad(shaped_like(x, y))
-    return Solution(value, steps, with_finite_entries(residual), residual <= rtol)
+    with_finite_entries(residual)
+    require(
+        ~broke_down,
+        "`K` + `noise` must be positive definite, but it is singular or indefinite in "
+        f"{K.dtype}: the iteration broke down, with `noise` as low as {{}}. Raise `noise`.",
+        jnp.min(jnp.asarray(noise, K.dtype)),
+    )
+    return Solution(value, steps, residual, residual <= rtol)
 
 
 def _as_inverse(
-    K: Matrix, preconditioner: Preconditioner, noise: Numeric
+    K: Matrix, preconditioner: Preconditioner, noise: PerRow
 ) -> Callable[[Array, Array], Array]:
     """The preconditioner of the system divided by a unit, given rows and that unit."""
     if preconditioner is None:
         return lambda rows, _: rows
     if isinstance(preconditioner, lx.AbstractLinearOperator):
-        inverse = OperatorMatrix(constant(preconditioner))
+        inverse = OperatorMatrix(constant(preconditioner), "preconditioner")
         if inverse.shape != K.shape:
             raise ValueError(
                 f"`preconditioner` has shape {inverse.shape}, but `K` has shape {K.shape}."
@@ -112,7 +121,9 @@ def _as_inverse(
         tiling, apply, dtype = inverse.tiling, inverse.times, inverse.dtype
     else:
         matching(K, preconditioner, "preconditioner")
-        system = factorise(constant(preconditioner), constant(noise), "preconditioner")
+        system = factorise_to_precondition(
+            constant(preconditioner), constant(noise), "preconditioner"
+        )
         tiling, apply, dtype = system.tiling, system.apply, preconditioner.dtype
 
     def on_rows_of_K(rows: Array, unit: Array) -> Array:
@@ -128,8 +139,8 @@ def _restarted(
     inverse: Callable[[Array], Array],
     rtol: Array,
     max_steps: int,
-) -> tuple[Array, tuple[Array, Array]]:
-    """The solution, its steps and its true relative residual.
+) -> tuple[Array, tuple[Array, ...]]:
+    """The solution, its steps, its true relative residual, and whether it broke down.
 
     The residual that the iteration tracks drifts from the true one. So it starts again
     from the true one, for as long as that helps.
@@ -143,20 +154,24 @@ def _restarted(
         return jax.lax.cond(batch_max(jnp.any(v != 0)), times, lambda v: v, v)
 
     def run(state: tuple) -> tuple:
-        x, left, steps, error, _ = state
+        x, left, steps, error, _, _ = state
         goal, allowed = 0.9 * rtol / error, max_steps - steps
         change, more = conjugate_gradients(skipping_zero, left, inverse, goal, allowed)
-        left = y - times(x + change)
-        return x + change, left, steps + more, jnp.linalg.norm(left) / length, error
+        # With a finite iterate, a residual that is not finite can only be K's fault.
+        broke_down = ~jnp.isfinite(change).all()
+        x += jnp.where(broke_down, 0, change)
+        left = y - times(x)
+        return x, left, steps + more, jnp.linalg.norm(left) / length, error, broke_down
 
     def unfinished(state: tuple) -> Array:
-        _, _, steps, error, before = state
+        _, _, steps, error, before, _ = state
         return (error > rtol) & (steps < max_steps) & (error < before / 2)
 
     error = jnp.linalg.norm(y) / length
-    start = (jnp.zeros_like(y), y, jnp.int32(0), error, jnp.full_like(error, jnp.inf))
-    x, _, steps, error, _ = jax.lax.while_loop(unfinished, run, start)
-    return x * unit, (steps, error)
+    never = jnp.full_like(error, jnp.inf)
+    start = (jnp.zeros_like(y), y, jnp.int32(0), error, never, jnp.array(False))
+    x, _, steps, error, _, broke_down = jax.lax.while_loop(unfinished, run, start)
+    return x * unit, (steps, error, broke_down)
 
 
 class KernelRidge(eqx.Module):
@@ -175,7 +190,7 @@ class KernelRidge(eqx.Module):
 
     def predict(self, x_new: Numeric) -> Float[Array, "m ..."]:
         """`K.cross(x_new) @ coefficients`. If K was an array, pass the cross block."""
-        return _predict(self, as_points(x_new, "x_new"))
+        return _predict(self, self._fitted.convert(x_new))
 
 
 @entry
@@ -186,8 +201,8 @@ def _predict(ridge: KernelRidge, points: Points) -> Float[Array, "m ..."]:
 @entry
 def kernel_ridge(
     K: MatrixLike,
-    y: Numeric,
-    noise: Numeric,
+    y: PerRow,
+    noise: PerRow,
     *,
     preconditioner: Preconditioner,
     rtol: Numeric | None = None,

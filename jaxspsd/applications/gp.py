@@ -13,13 +13,13 @@ from ..approximations.approximation import (
     operator_of,
 )
 from ..approximations.woodbury import Woodbury
-from ..core.arguments import Numeric, as_array
-from ..core.checks import require, require_non_negative
+from ..core.arguments import Numeric, PerRow
+from ..core.checks import require
 from ..core.entry import entry
 from ..kernels.base import evaluator
-from ..kernels.points import Points, as_points
+from ..kernels.points import Points
 from ..matrices.expansion import Expansion, Fitted
-from ..matrices.rows import as_columns, shaped_like
+from ..matrices.rows import as_columns, as_variances, shaped_like
 from ..matrices.sketches import SketchLike
 from ..matrices.stored import MatrixLike, as_matrix
 from ..models.nystrom import nystrom
@@ -46,11 +46,11 @@ class GaussianProcess(eqx.Module):
         If K was an array, pass the m × n cross block. Unless K's diagonal is constant,
         also pass `prior_variance`: k(x, x) at the new points.
         """
-        return _predict(self, as_points(x_new, "x_new"), prior_variance)
+        return _predict(self, self._features.convert(x_new), prior_variance)
 
     def mean(self, x_new: Numeric) -> Float[Array, "m ..."]:
         """The mean alone, in O(rank) for each point where `predict` takes O(rank²)."""
-        return _mean(self, as_points(x_new, "x_new"))
+        return _mean(self, self._features.convert(x_new))
 
 
 @entry
@@ -80,15 +80,8 @@ def _prior_variance(
     features: Expansion, points: Points, given: Numeric | None
 ) -> Array:
     if given is not None:
-        prior = jnp.asarray(as_array(given, "prior_variance"), features.weights.dtype)
-        m = len(points.value)
-        if prior.shape not in ((), (m,)):
-            raise ValueError(
-                f"`prior_variance` must be a scalar or have shape ({m},), but has shape "
-                f"{prior.shape}."
-            )
-        require_non_negative(prior, "prior_variance")
-        return prior
+        m, dtype = len(points.value), features.weights.dtype
+        return as_variances(given, "prior_variance", m, dtype)
     if features.kernel is not None:
         return features.stream(evaluator(features.kernel).diagonal, points)
     stored = features.stored_variance
@@ -107,7 +100,7 @@ def _log_likelihood(system: Woodbury, y: Float[Array, "padded k"]) -> Float[Arra
 
 
 @entry
-def gp_regression(A: Approximation, y: Numeric, noise: Numeric) -> GaussianProcess:
+def gp_regression(A: Approximation, y: PerRow, noise: PerRow) -> GaussianProcess:
     """The posterior of a zero-mean GP whose prior covariance on the rows is `A`.
 
     New points covary with the rows through `A.features`, so the approximate kernel is on
@@ -129,7 +122,7 @@ def gp_regression(A: Approximation, y: Numeric, noise: Numeric) -> GaussianProce
 
 @entry
 def gp_elbo(
-    K: MatrixLike, sketch: SketchLike, y: Numeric, noise: Numeric
+    K: MatrixLike, sketch: SketchLike, y: PerRow, noise: PerRow
 ) -> Float[Array, ""]:
     """Titsias's (2009) lower bound on the exact log marginal likelihood, in O(nc²).
 

@@ -1,27 +1,59 @@
 """Matrices and approximations as lineax operators."""
 
+import math
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Float
 
-from ..approximations.approximation import Approximation, factorise, operator_of
+from ..approximations.approximation import (
+    Approximation,
+    factorise_to_precondition,
+    operator_of,
+)
 from ..approximations.operator import Operator
 from ..approximations.woodbury import Woodbury
-from ..core.arguments import Numeric
+from ..core.arguments import Numeric, PerRow
 from ..core.checks import Opaque
+from ..core.conversion import as_traced
 from ..core.entry import entry
+from ..core.labels import Schema
+from ..core.memory import require_room
 from ..core.transforms import constant
+from ..linalg.dense import epsilon
 from ..matrices.base import Matrix
-from ..matrices.memory import require_room
 from ..matrices.rows import as_noise
-from ..matrices.stored import MatrixLike, as_matrix
+from ..matrices.stored import MatrixLike, OperatorMatrix, as_matrix
 
 
 class _Held(Opaque):
     matrix: Matrix | Operator | Woodbury
+    schema: Schema
+
+
+@jax.tree_util.register_pytree_node_class
+class _Gain:
+    """A factor on an operator's products, which is dropped when it is flattened.
+
+    lineax's CG takes a step longer than 1/(200·eps·n) for a breakdown, and a good
+    preconditioner makes steps of 1. A multiple of it gives the same iterates in shorter
+    steps, so `linearise`, which solvers call on a preconditioner just before they use it,
+    adds a gain. They also call it on the system's own operator, where a gain would change
+    the answer; but that one is then flattened, on its way into the solver's primitive.
+    """
+
+    def __init__(self, factor: float = 1.0):
+        self.factor = factor
+
+    def tree_flatten(self) -> tuple[tuple[()], None]:
+        return (), None
+
+    @classmethod
+    def tree_unflatten(cls, *_: Any) -> "_Gain":
+        return cls()
 
 
 class _PSDOperator(lx.AbstractLinearOperator):
@@ -33,6 +65,7 @@ class _PSDOperator(lx.AbstractLinearOperator):
 
     held: _Held
     noise: Float[Array, "..."]
+    gain: _Gain = eqx.field(default_factory=_Gain)
 
     @entry
     def _times(self, columns: Numeric) -> Float[Array, "n k"]:
@@ -49,11 +82,22 @@ class _PSDOperator(lx.AbstractLinearOperator):
                 f"`vector` must have shape ({self.in_size()},), but has shape "
                 f"{jnp.shape(vector)}. For several, use `jax.vmap`."
             )
-        return self._times(jnp.asarray(vector)[:, None])[:, 0]
+        column = jnp.asarray(as_traced(vector, "vector"))[:, None]
+        return self.gain.factor * self._times(column)[:, 0]
 
+    @entry
     def as_matrix(self) -> Float[Array, "n n"]:
-        require_room((self.in_size(),) * 2, self.noise.dtype)
-        return self._times(jnp.eye(self.in_size(), dtype=self.noise.dtype))
+        matrix, n = self.held.matrix, self.in_size()
+        require_room((n, n), self.noise.dtype)
+        if isinstance(matrix, Woodbury | OperatorMatrix):
+            return self._times(jnp.eye(n, dtype=self.noise.dtype))
+        tiling, indices = matrix.tiling, jnp.arange(n, dtype=jnp.int32)
+        if isinstance(matrix, Matrix):
+            columns = matrix.against(matrix.at(indices))
+        else:
+            columns = matrix.columns(indices)
+        on_diagonal = tiling.index()[:, None] == indices[None, :]
+        return tiling.unpad(columns + on_diagonal * self.noise.reshape(-1, 1))
 
     def transpose(self) -> "_PSDOperator":
         return self
@@ -65,6 +109,15 @@ class _PSDOperator(lx.AbstractLinearOperator):
         return self.in_structure()
 
 
+def _linearise(operator: _PSDOperator) -> _PSDOperator:
+    least_curvature = 200 * epsilon(operator.noise) * operator.in_size()
+    if not isinstance(operator.held.matrix, Woodbury) or least_curvature < 0.01:
+        return operator
+    # A power of two changes no digits. This one leaves room for a poor preconditioner.
+    gain = _Gain(2.0 ** math.ceil(math.log2(least_curvature) + 12))
+    return _PSDOperator(operator.held, operator.noise, gain)
+
+
 def _materialise(operator: _PSDOperator) -> lx.AbstractLinearOperator:
     return lx.MatrixLinearOperator(operator.as_matrix(), lx.positive_semidefinite_tag)
 
@@ -72,7 +125,7 @@ def _materialise(operator: _PSDOperator) -> lx.AbstractLinearOperator:
 @entry
 def _diagonal(operator: _PSDOperator) -> Float[Array, " n"]:
     matrix = operator.held.matrix
-    if isinstance(matrix, Woodbury):
+    if isinstance(matrix, Woodbury | OperatorMatrix):
         return jnp.diagonal(operator.as_matrix())
     diagonal = (
         matrix.padded_diagonal() if isinstance(matrix, Matrix) else matrix.diagonal()
@@ -91,28 +144,32 @@ for _query in (
     lx.has_unit_diagonal,
 ):
     _query.register(_PSDOperator)(lambda _: False)
-for _transform in (lx.linearise, lx.conj):
-    _transform.register(_PSDOperator)(lambda operator: operator)
+lx.linearise.register(_PSDOperator)(_linearise)
+lx.conj.register(_PSDOperator)(lambda operator: operator)
 lx.materialise.register(_PSDOperator)(_materialise)
 lx.diagonal.register(_PSDOperator)(_diagonal)
 lx.tridiagonal.register(_PSDOperator)(lambda op: lx.tridiagonal(_materialise(op)))
 
 
 @entry
-def as_operator(K_or_A: MatrixLike, noise: Numeric = 0.0) -> lx.AbstractLinearOperator:
+def as_operator(K_or_A: MatrixLike, noise: PerRow = 0.0) -> lx.AbstractLinearOperator:
     """A matrix or an approximation, plus `diag(noise)`, as a lazy PSD lineax operator."""
     if isinstance(K_or_A, Approximation):
-        matrix, dtype = operator_of(K_or_A, "K_or_A"), K_or_A.dtype
+        matrix, schema = operator_of(K_or_A, "K_or_A"), K_or_A._basis_map.schema
     else:
         matrix = as_matrix(K_or_A)
-        dtype = matrix.dtype
-    return _PSDOperator(_Held(matrix), as_noise(noise, matrix.tiling, dtype))
+        schema = matrix.schema
+        if isinstance(matrix, OperatorMatrix):
+            matrix.probe_symmetry()
+    noise = as_noise(noise, matrix.tiling, schema.dtype)
+    return _PSDOperator(_Held(matrix, schema), noise)
 
 
 @entry
-def as_preconditioner(A: Approximation, noise: Numeric) -> lx.AbstractLinearOperator:
+def as_preconditioner(A: Approximation, noise: PerRow) -> lx.AbstractLinearOperator:
     """(K̃ + diag(noise))⁻¹, factorised once, for lineax's `options={"preconditioner": ...}`.
 
     It has no derivative, as a solve's answer does not depend on it.
     """
-    return _PSDOperator(_Held(constant(factorise(A, noise))), jnp.zeros((), A.dtype))
+    system = constant(factorise_to_precondition(A, noise, "A"))
+    return _PSDOperator(_Held(system, A._basis_map.schema), jnp.zeros((), A.dtype))

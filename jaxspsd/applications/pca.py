@@ -8,7 +8,7 @@ from ..approximations.approximation import Approximation, basis_map, operator_of
 from ..approximations.low_rank import LowRank
 from ..core.arguments import Numeric, as_count
 from ..core.entry import entry
-from ..kernels.points import Points, as_points
+from ..kernels.points import Points
 from ..linalg.dense import orientation
 from ..linalg.spectral import leading_eigenpairs
 from ..matrices.expansion import Fitted
@@ -30,7 +30,7 @@ class KernelPCA(eqx.Module):
 
     def transform(self, x_new: Numeric) -> Float[Array, "m k"]:
         """The coordinates of new points. If K was an array, pass the cross block."""
-        return _transform(self, as_points(x_new, "x_new"))
+        return _transform(self, self._fitted.convert(x_new))
 
 
 @entry
@@ -63,6 +63,9 @@ def kernel_pca(A: Approximation, components: int, *, center: bool = True) -> Ker
     real, n = part.tiling.is_real().astype(A.dtype), part.tiling.n
     mean = part.project(real[:, None]).T * (center / n)
     values, axes = principal_axes(part, part.scatter(mean), components, "components")
+    A._resolution.require_rank(components, A.rank, "components")
+    if center:
+        A._resolution.require_centred(values, "components")
     embedding = part.tiling.masked(part.expand(axes) - mean @ axes)
     signs = orientation(embedding)
     axes, embedding = axes * signs, part.tiling.unpad(embedding * signs)

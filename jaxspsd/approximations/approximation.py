@@ -8,19 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..core.arguments import Numeric, as_array, as_count, as_key
+from ..core.arguments import Numeric, PerRow, as_count, as_key
 from ..core.checks import is_concrete, require
+from ..core.conversion import as_array
 from ..core.entry import entry
 from ..core.lazy import Lazy
-from ..kernels.points import Points, as_points
+from ..core.memory import require_room
+from ..kernels.points import Points
 from ..linalg.dense import symmetrised
+from ..matrices.base import Matrix
 from ..matrices.expansion import Expansion
-from ..matrices.memory import require_room
 from ..matrices.rows import apply_to_columns, as_noise
 from ..matrices.tiling import Tiling
 from .eigen import MAX_ITERATIONS, tolerance, top_eigenpairs
 from .low_rank import LowRank
 from .operator import Operator
+from .resolution import Resolution
 from .woodbury import Woodbury
 
 
@@ -39,12 +42,14 @@ class Approximation(Lazy):
 
     _operator: Operator
     _basis_map: Expansion
+    _resolution: Resolution
     indices: Int[Array, " c"] | None
     rank: Int[Array, ""]
     ok: Bool[Array, ""]
 
     def __init__(
         self,
+        K: Matrix,
         low_rank: LowRank,
         shift: Array | None,
         basis_map: Expansion,
@@ -53,6 +58,7 @@ class Approximation(Lazy):
     ):
         shift = jnp.zeros((), low_rank.basis.dtype) if shift is None else shift
         self._operator, self._basis_map = Operator(low_rank, shift), basis_map
+        self._resolution = Resolution.of(K, low_rank, indices, rank)
         self.indices, self.rank, self.ok = indices, rank, jnp.array(True)
 
     def __repr__(self) -> str:
@@ -93,13 +99,13 @@ class Approximation(Lazy):
         return sum(leaf.nbytes for leaf in jax.tree.leaves(self) if eqx.is_array(leaf))
 
     @entry
-    def __matmul__(self, other: Numeric) -> Float[Array, "n ..."]:
+    def __matmul__(self, other: PerRow) -> Float[Array, "n ..."]:
         """The product with a vector or a matrix, in O(n·rank) for each column."""
         operator = operator_of(self)
         tiling = operator.tiling
         return apply_to_columns(operator.times, other, "other", tiling, self.dtype)
 
-    def __rmatmul__(self, other: Numeric) -> Float[Array, "... n"]:
+    def __rmatmul__(self, other: PerRow) -> Float[Array, "... n"]:
         return (self @ as_array(other, "other").T).T
 
     @entry
@@ -122,7 +128,7 @@ class Approximation(Lazy):
         return symmetrised(operator.tiling.unpad(columns))
 
     @entry
-    def solve(self, y: Numeric, noise: Numeric = 0.0) -> Float[Array, "n ..."]:
+    def solve(self, y: PerRow, noise: PerRow = 0.0) -> Float[Array, "n ..."]:
         """(K̃ + diag(noise))⁻¹y, for a vector or a matrix `y`, in O(n·rank²).
 
         `noise` is a variance: a scalar, or one per row. `noise + shift` must be positive
@@ -133,7 +139,7 @@ class Approximation(Lazy):
         return apply_to_columns(system.solve, y, "y", tiling, self.dtype)
 
     @entry
-    def logdet(self, noise: Numeric = 0.0) -> Float[Array, ""]:
+    def logdet(self, noise: PerRow = 0.0) -> Float[Array, ""]:
         """log det(K̃ + diag(noise)), with `noise` as in `solve`."""
         return factorise(self, noise).logdet()
 
@@ -147,6 +153,7 @@ class Approximation(Lazy):
         """
         operator = operator_of(self)
         k = as_count(k, "k", most=self.shape[0])
+        self._resolution.require_rank(k, self.rank, "k")
         (values, vectors), error = top_eigenpairs(operator, k)
         require(
             error <= tolerance(error),
@@ -178,7 +185,7 @@ class Approximation(Lazy):
         carry no initial shift, so with one, the selected rows differ from their training
         features. Columns beyond the numerical rank are zero.
         """
-        return _features(self, as_points(x_new, "x_new"))
+        return _features(self, self._basis_map.convert(x_new))
 
 
 @entry
@@ -219,6 +226,13 @@ def feature_map(A: Approximation) -> Expansion:
     return A._basis_map if root is None else A._basis_map.times(root)
 
 
-def factorise(A: Approximation, noise: Numeric, name: str = "A") -> Woodbury:
+def factorise(A: Approximation, noise: PerRow, name: str = "A") -> Woodbury:
+    """`A` plus the noise, factorised, for a result that is to stand for K's own."""
+    system = factorise_to_precondition(A, noise, name)
+    A._resolution.require_noise(1 / system.weights.max())
+    return system
+
+
+def factorise_to_precondition(A: Approximation, noise: PerRow, name: str) -> Woodbury:
     operator = operator_of(A, name)
-    return Woodbury(operator, as_noise(noise, operator.tiling, A.dtype))
+    return Woodbury(operator, as_noise(noise, operator.tiling, A.dtype), A._resolution)

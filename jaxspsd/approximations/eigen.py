@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 from ..linalg.cholesky import RANK_FLOOR
 from ..linalg.conjugate import conjugate_gradients
 from ..linalg.dense import epsilon, magnitude, nonzero, orientation, symmetrised
-from ..linalg.spectral import inverse_gaps
+from ..linalg.spectral import constant_eigh, inverse_gaps
 from ..linalg.whitening import polishing
 from ..matrices.basis import orthonormal_basis
 from ..matrices.random import gaussian
@@ -33,7 +33,7 @@ def _descending(matrix: Array, live: Bool[Array, " c"]) -> tuple[Array, Array]:
     unit = magnitude(matrix)
     below_all = -1 - jnp.abs(matrix / unit).sum(axis=1).max()
     dead = jnp.diag(jnp.where(live, 0, below_all))
-    values, vectors = jnp.linalg.eigh(symmetrised(matrix / unit) + dead)
+    values, vectors = constant_eigh(symmetrised(matrix / unit) + dead)
     return unit * values[::-1], vectors[:, ::-1]
 
 

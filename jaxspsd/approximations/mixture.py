@@ -51,4 +51,4 @@ def weighted_sum(
     rank = pivoted_factor(jax.lax.stop_gradient(gram)).rank
     shift = jnp.tensordot(weights, members._operator.shift, 1)
     indices = None if members.indices is None else members.indices.reshape(-1)
-    return Approximation(low_rank, shift, basis_map, indices, rank)
+    return Approximation(K, low_rank, shift, basis_map, indices, rank)

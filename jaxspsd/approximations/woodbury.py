@@ -15,13 +15,15 @@ from ..linalg.cholesky import PIVOT_FLOOR
 from ..linalg.dense import epsilon, magnitude, nonzero
 from ..matrices.tiling import Tiling
 from .operator import Operator
+from .resolution import Resolution
 
 _REFINEMENTS = 2
 # The last refinement may move the fit by this share of the right-hand side.
 _SETTLED = 1e-2
 _TOO_SMALL = (
     "`noise` is too small to make the matrix definite in {dtype}: `noise` + shift is "
-    "as low as {{}}. Raise `noise`, or use float64."
+    "as low as {{}}. Raise `noise`, centre and scale the columns of `x`, or enable "
+    "float64."
 )
 
 
@@ -36,8 +38,12 @@ class Woodbury(eqx.Module):
     factors: Float[Array, "r r"]
     """Of I + GM: Cholesky if M is the identity, else LU."""
     pivots: Array | None
+    resolution: Resolution
 
-    def __init__(self, operator: Operator, noise: Float[Array, "..."]):
+    def __init__(
+        self, operator: Operator, noise: Float[Array, "..."], resolution: Resolution
+    ):
+        self.resolution = resolution
         low_rank, real = operator.low_rank, operator.tiling.is_real()
         self.operator = Operator(low_rank, operator.shift + noise)
         diagonal = jnp.where(real, self.operator.shift, jnp.inf)
@@ -114,6 +120,8 @@ class Woodbury(eqx.Module):
             self.operator.times, y, run, symmetric=True, has_aux=True
         )
         self._require(settled)
+        variances = jnp.where(self.tiling.is_real(), self.operator.shift, 0)
+        self.resolution.require_fit(y, x, variances)
         return x
 
     def projected_solve(self, y: Float[Array, "padded k"]) -> Float[Array, "r k"]:

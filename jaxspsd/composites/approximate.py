@@ -91,7 +91,7 @@ def _reuse(
 ) -> Approximation:
     """The sampler's factor, with the derivative of the Nyström formula on its pivots."""
     inverse = inverse_root_of(K.block(pivots.sites, pivots.sites), done.inverse)
-    factor, explained = cholesky_columns(K, pivots.sites, inverse)
+    factor, explained, _ = cholesky_columns(K, pivots.sites, inverse)
     factor, residual = differentiate_as(
         (done.factor, done.residual), (factor, K.padded_diagonal() - explained)
     )

@@ -9,7 +9,7 @@ from ..approximations.mixture import weighted_sum
 from ..core.arguments import as_choice, as_count, as_key
 from ..core.checks import report, with_checks
 from ..core.entry import entry
-from ..matrices.memory import require_memory
+from ..core.memory import require_memory
 from ..matrices.stored import MatrixLike, as_matrix
 from ..models.nystrom import diagonal_nystrom, nystrom
 from ..samplers.cholesky import screened_cholesky

@@ -9,6 +9,7 @@ from ..approximations.low_rank import Factor
 from ..approximations.operator import Operator
 from ..core.arguments import as_count, as_key
 from ..core.entry import entry
+from ..core.transforms import differentiate_as
 from ..linalg.dense import magnitude, nonzero, safe_sqrt
 from ..matrices.base import Matrix, with_finite_entries
 from ..matrices.passes import half_sum
@@ -39,9 +40,11 @@ def relative_error(K: MatrixLike, A: Approximation) -> Float[Array, ""]:
     def like_K(rows: Array) -> Array:
         return K.tiling.adopt(rows, part.tiling).astype(K.dtype)
 
-    right, core = like_K(part.basis), part.core()
-    left = right if core is None else right @ core.astype(K.dtype)
+    basis, core = like_K(part.basis), part.core()
     shift = like_K(jnp.broadcast_to(operator.shift, part.tiling.padded))
+    # `half_sum` differentiates one side's rows and doubles that. The core and the
+    # shift belong to both sides, so each side carries half of their derivative.
+    left = basis if core is None else basis @ _half_derivative(core.astype(K.dtype))
 
     def pair(a: tuple, b: tuple) -> Array:
         (sites, left, _, shift), (others, _, right, _) = a, b
@@ -51,9 +54,13 @@ def relative_error(K: MatrixLike, A: Approximation) -> Float[Array, ""]:
         squares = [jnp.sum(jnp.square(m / unit), axis=1) for m in (residual, exact)]
         return jnp.stack(squares, axis=1)
 
-    rows = (K.sites, left, right, shift)
+    rows = (K.sites, left, basis, _half_derivative(shift))
     squares = half_sum(K.tiling, pair, lambda _, squares: squares.sum(axis=0), rows)
     return ratio_of_norms(*with_finite_entries(squares))
+
+
+def _half_derivative(array: Array) -> Array:
+    return differentiate_as(array, array / 2)
 
 
 def ratio_of_norms(residual: Array, total: Array) -> Float[Array, ""]:
@@ -104,7 +111,8 @@ def estimate_error(
         return (diagonal - tiling.adopt(rows, operator.tiling).astype(K.dtype)) / unit
 
     missed = jax.lax.stop_gradient(jnp.abs(missed_by(operator.low_rank.diagonal())))
-    chance = tiling.masked(1 / tiling.n + missed / nonzero(missed.sum()))
+    # Whole numbers, so that the chances are constant where the derivative takes them to be.
+    chance = tiling.masked(4 + jnp.round(4 * tiling.n * missed / nonzero(missed.sum())))
     chance /= chance.sum()
     columns = draw_with_replacement(tiling, chance, samples, key)
     squares = _column_squares(K, operator, columns, unit, False)

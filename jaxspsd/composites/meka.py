@@ -14,10 +14,10 @@ from ..approximations.low_rank import Deflated
 from ..core.arguments import Numeric, as_choice, as_count, as_key, as_scalar
 from ..core.checks import report, require, with_checks
 from ..core.entry import entry, unbind
+from ..core.memory import require_memory
 from ..linalg.dense import symmetrised
 from ..matrices.base import Matrix
 from ..matrices.expansion import Expansion
-from ..matrices.memory import require_memory
 from ..matrices.partition import even_shares, partition
 from ..matrices.random import first_unused
 from ..matrices.routing import RoutedExpansion
@@ -137,7 +137,7 @@ def meka(
     wanted = np.nonzero(np.arange(width)[None, :] < counts[:, None])
     indices = None if parts.indices is None else parts.indices[wanted]
     diagonal = None if parts.shift is None else low_rank.in_row_order(parts.shift)
-    return Approximation(low_rank, diagonal, routed, indices, found)
+    return Approximation(K, low_rank, diagonal, routed, indices, found)
 
 
 def _shift_for(

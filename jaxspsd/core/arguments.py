@@ -1,6 +1,7 @@
 """Conversion of arguments, with errors that name them."""
 
-from typing import Annotated, Any
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.core
@@ -10,57 +11,21 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from .checks import require_finite
-from .lazy import Lazy
+from .conversion import as_array, as_traced
 
-TRACED = object()
-Numeric = Annotated[Any, TRACED]
+
+class Traced(NamedTuple):
+    """An annotation that has `entry` trace a parameter, after `read(value, name)`."""
+
+    read: Callable[[Any, str], Any] = as_traced
+    per_row: bool = False
+    """Whether a pandas index on it must be in the order of the matrix's rows."""
+
+
+Numeric = Annotated[Any, Traced()]
 """A number, an array, or whatever NumPy reads as one."""
-
-
-def as_array(value: Any, name: str) -> Array | np.ndarray:
-    """A real array. Host data stays on the host, in its own precision."""
-    if isinstance(value, Lazy):
-        raise TypeError(
-            f"`{name}` must be an array, but got a lazy {type(value).__name__}. For "
-            "small n, pass its `.to_dense()`."
-        )
-    if isinstance(value, jax.Array):
-        array = value
-    elif any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):
-        array = jnp.asarray(value)
-    else:
-        try:
-            array = np.asarray(value)
-            if array.dtype == object and array.ndim > 0:  # A frame of mixed columns.
-                array = array.astype(np.float64)
-        except (TypeError, ValueError) as error:
-            raise TypeError(f"`{name}` must be an array of numbers: {error}") from None
-    kinds = (jnp.floating, jnp.integer, jnp.bool_)
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
-        raise TypeError(
-            f"`{name}` must be a dense array of real numbers, but got "
-            f"{type(value).__name__} with dtype {array.dtype}."
-        )
-    return array
-
-
-def as_traced(value: Any, name: str) -> Array | np.ndarray:
-    """As `as_array`, and safe to pass to `jit`, which wraps wide integers around."""
-    array = as_array(value, name)
-    if isinstance(array, np.ndarray) and array.dtype.kind in "iu" and array.size:
-        limits = np.iinfo(jax.dtypes.canonicalize_dtype(array.dtype))
-        if array.min() < limits.min or array.max() > limits.max:
-            return array.astype(np.float64)
-    return array
-
-
-def working_dtype(dtype: DTypeLike) -> np.dtype:
-    """float32 or float64: the precision in which data of `dtype` is processed."""
-    if not jnp.issubdtype(dtype, jnp.floating):
-        dtype = np.float64
-    elif jnp.finfo(dtype).bits < 32:
-        dtype = np.float32
-    return np.dtype(jax.dtypes.canonicalize_dtype(dtype))
+PerRow = Annotated[Any, Traced(per_row=True)]
+"""A `Numeric` whose rows are the matrix's."""
 
 
 def as_scalar(value: Numeric, name: str, dtype: DTypeLike) -> Float[Array, ""]:

@@ -69,6 +69,11 @@ def is_recording() -> bool:
     return _active() is not None
 
 
+def is_nested() -> bool:
+    """Whether a public function is being traced, at this level or an outer one."""
+    return _recording.get() is not None
+
+
 def caller() -> str:
     """The name of the public function being traced."""
     recording = _recording.get()
@@ -123,7 +128,7 @@ def require_positive(array: Array | np.ndarray, name: str) -> None:
 
 def require_non_negative(array: Array | np.ndarray, name: str) -> None:
     require_finite(array, name)
-    least = array.min()
+    least = array.min(initial=0)
     require(least >= 0, f"`{name}` must not be negative, but it holds {{}}.", least)
 
 

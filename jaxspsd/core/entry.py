@@ -3,18 +3,20 @@
 import contextlib
 import functools
 import inspect
+import itertools
 import typing
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import checks
-from .arguments import TRACED, as_traced
-from .meshes import with_automatic_axes
+from . import checks, memory
+from .arguments import Traced
+from .labels import Fingerprint, Schema, fingerprint, require_same_order
+from .meshes import devices_of, with_automatic_axes
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -23,26 +25,28 @@ R = TypeVar("R")
 def entry(function: Callable[P, R]) -> Callable[P, R]:
     """Jit `function`, with full-precision products, and enforce its value checks.
 
-    Parameters whose annotation carries `TRACED` become arrays; so do the floats inside
+    Parameters whose annotation carries `Traced` become arrays; so do the floats inside
     modules. Everything else is static. A failed check raises `ValueError` if its
     verdict is concrete, and poisons the result otherwise.
     """
     signature = inspect.signature(function)
     raw: Callable[..., R] = function
 
-    def checked(arguments: dict[str, Any]) -> tuple[R, Any, list[checks.Check]]:
+    def checked(call: _Call) -> tuple[R, Any, list[checks.Check]]:
         with (
             jax.default_matmul_precision("highest"),
             checks.record(function.__name__) as made,
         ):
-            result = raw(**arguments)
+            _require_aligned(call.row_labels)
+            result = raw(**call.arguments)
         if not made:
             return result, True, made
         passed = jnp.stack([check.passed for check in made]).all()
         return checks.poison(result, passed), passed, made
 
-    def program(arguments: dict[str, Any]) -> tuple[R, Any, list[checks.Check]]:
-        return with_automatic_axes(checked, arguments)
+    def program(call: _Call, for_elsewhere: bool) -> tuple[R, Any, list[checks.Check]]:
+        with memory.running_on([]) if for_elsewhere else contextlib.nullcontext():
+            return with_automatic_axes(checked, call)
 
     program.__name__ = program.__qualname__ = function.__name__
     compiled = eqx.filter_jit(program)
@@ -52,16 +56,58 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
         with _naming(function, signature):
             given = signature.bind(*args, **kwargs).arguments
         arguments = _prepare_all(signature, given)
+        call = _Call(arguments, _row_labels(signature, given, arguments))
         if checks.is_recording():
             # Called by another entry point, which reports this one's checks too.
+            _require_aligned(call.row_labels)
             return raw(**arguments)
-        result, passed, made = compiled(arguments)
+        if checks.is_nested():
+            return compiled(call, memory.is_for_elsewhere())[0]
+        arrays = [leaf for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)]
+        largest = max(arrays, key=lambda array: array.size, default=None)
+        try:
+            with memory.running_on(devices_of(arguments, largest)):
+                result, passed, made = compiled(call, False)
+        except MemoryError as refusal:
+            if checks.is_concrete(largest):
+                raise
+            fits = memory.deferred(refusal)
+            return checks.poison(compiled(call, True)[0], fits)
         if checks.is_concrete(passed) and not passed:
             for check in made:
                 checks.require(check.passed, check.message, *check.values)
         return result
 
     return wrapper
+
+
+class _Call(NamedTuple):
+    arguments: dict[str, Any]
+    row_labels: list[tuple[str, Fingerprint]]
+    """Of the arguments that have them, if there are two or more to compare."""
+
+
+def _row_labels(
+    signature: inspect.Signature, given: dict[str, Any], arguments: dict[str, Any]
+) -> list[tuple[str, Fingerprint]]:
+    """Also refuses an argument that has outlived its precision."""
+    found = {}
+    for name, value in arguments.items():
+        marker = _marker(signature.parameters[name].annotation)
+        if marker and marker.per_row:
+            found[name] = fingerprint(given[name])
+        for node in jax.tree.leaves(value, is_leaf=lambda v: isinstance(v, Schema)):
+            if isinstance(node, Schema):
+                node.require_precision(type(value).__name__)
+                found[name] = node.rows if found.get(name) is None else found[name]
+    labelled = [(name, labels) for name, labels in found.items() if labels is not None]
+    return labelled if len(labelled) > 1 else []
+
+
+def _require_aligned(row_labels: list[tuple[str, Fingerprint]]) -> None:
+    for (other, known), (name, given) in itertools.combinations(row_labels, 2):
+        other = "the matrix's rows" if other == "self" else f"`{other}`"
+        require_same_order(known, given, f"The index of `{name}`", other)
 
 
 @contextlib.contextmanager
@@ -79,20 +125,20 @@ def _naming(
 
 
 def _prepare_all(signature: inspect.Signature, given: dict[str, Any]) -> dict[str, Any]:
-    def is_traced(name: str) -> bool:
+    def marker(name: str) -> Traced | None:
         parameter = signature.parameters.get(name)
-        return parameter is not None and _is_marked(parameter.annotation)
+        return None if parameter is None else _marker(parameter.annotation)
 
-    return {
-        name: _prepare(value, name, is_traced(name)) for name, value in given.items()
-    }
+    return {name: _prepare(value, name, marker(name)) for name, value in given.items()}
 
 
-def _is_marked(annotation: Any) -> bool:
-    return annotation is TRACED or any(map(_is_marked, typing.get_args(annotation)))
+def _marker(annotation: Any) -> Traced | None:
+    if isinstance(annotation, Traced):
+        return annotation
+    return next(filter(None, map(_marker, typing.get_args(annotation))), None)
 
 
-def _prepare(value: Any, name: str, traced: bool) -> Any:
+def _prepare(value: Any, name: str, traced: Traced | None) -> Any:
     if isinstance(value, eqx.Module):
         return trace_floats(value)
     if isinstance(value, functools.partial):
@@ -104,7 +150,9 @@ def _prepare(value: Any, name: str, traced: bool) -> Any:
         return jax.tree_util.Partial(value.func, *value.args, **keywords)
     if traced:
         return (
-            value if value is None or isinstance(value, str) else as_traced(value, name)
+            value
+            if value is None or isinstance(value, str)
+            else traced.read(value, name)
         )
     return _as_static(value)
 

@@ -14,6 +14,12 @@ class Lazy(eqx.Module):
     # Or `__getitem__` would make it pass for a sequence.
     __iter__ = None
 
+    def __array__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise TypeError(
+            f"{type(self).__name__} is lazy, and does not convert to an array. For small "
+            "n, use `.to_dense()`."
+        )
+
     def __getitem__(self, index: Any) -> NoReturn:
         raise TypeError(
             f"{type(self).__name__} is lazy, and cannot be indexed. Use "

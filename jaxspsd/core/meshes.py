@@ -65,17 +65,33 @@ def note_rows(count: int) -> None:
     _row_counts.get(set()).add(count)
 
 
-def with_automatic_axes(function: Callable[[PyTree], R], arguments: PyTree) -> R:
-    """`function(arguments)`, free of the rules of explicit axes, which refuse gathers.
-
-    The results are on the caller's own mesh: split if they are rows, and else whole.
-    """
+def _layouts_and_mesh(arguments: PyTree) -> tuple[list[Layout], AnyMesh | None]:
     nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Layout))
     layouts = [
         node for node in nodes if isinstance(node, Layout) and node.mesh is not None
     ]
     meshes = [layout.mesh for layout in layouts] + [row_mesh(node) for node in nodes]
-    mesh = next((mesh for mesh in meshes if mesh is not None), None)
+    return layouts, next((mesh for mesh in meshes if mesh is not None), None)
+
+
+def devices_of(arguments: PyTree, largest: Any) -> list[Any] | None:
+    """This process's devices that will run a job, if its arguments show them."""
+    mesh = _layouts_and_mesh(arguments)[1]
+    if isinstance(mesh, Mesh):
+        return list(mesh.local_devices)
+    if mesh is not None:
+        return jax.local_devices()[: mesh.size]
+    if isinstance(largest, jax.Array) and is_concrete(largest):
+        return list(largest.sharding.addressable_devices)
+    return None
+
+
+def with_automatic_axes(function: Callable[[PyTree], R], arguments: PyTree) -> R:
+    """`function(arguments)`, free of the rules of explicit axes, which refuse gathers.
+
+    The results are on the caller's own mesh: split if they are rows, and else whole.
+    """
+    layouts, mesh = _layouts_and_mesh(arguments)
     context = jax.sharding.get_abstract_mesh()
     if mesh is None or context.manual_axes:
         return function(arguments)

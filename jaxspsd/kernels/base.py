@@ -2,24 +2,35 @@
 
 import abc
 import functools
-import math
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Float
 
-from ..core.arguments import Numeric, as_array, working_dtype
+from ..core.arguments import Numeric
+from ..core.checks import require
+from ..core.conversion import as_array
 from ..core.entry import entry, trace_floats
-from ..core.meshes import loop_body
-from .points import Points
+from ..core.labels import fingerprint, require_same_order
+from .callables import PairFunction
+from .points import Points, as_points
+from .rounding import Rounding
 
 KernelLike = Callable[..., Any]
 
-# Pairs times coordinates that a callable is given at once: 4 MB in float32.
-_CALLABLE_BUDGET = 2**20
+# The share of the variance by which rounding the points may change an entry.
+_TOLERATED_ROUNDING = 2e-3
+
+
+class Structure(NamedTuple):
+    """What a kernel's form shows about its matrices, whatever the points."""
+
+    is_psd: bool
+    rank: float
+    """An upper bound, which may be infinite."""
 
 
 class Kernel(eqx.Module):
@@ -36,19 +47,28 @@ class Kernel(eqx.Module):
     def check(self) -> None:
         """Require valid parameters. Run on every use: an optimiser may change them."""
 
-    @entry
+    def _structure(self, dimension: int) -> Structure:
+        return Structure(is_psd=False, rank=float("inf"))
+
+    def _faintest_term(self, a: Points) -> Float[Array, " n"]:
+        """The diagonal of the smallest term that is not zero, in a sum of kernels."""
+        return self.diagonal(a)
+
+    def _rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:
+        """The share of the variance by which `rounding` may change an entry."""
+        return jnp.zeros((), rounding.lost.dtype)
+
     def __call__(self, x: Numeric, y: Numeric) -> Float[Array, ""]:
         """The kernel's value on two single points."""
-        x, y = jnp.atleast_1d(x), jnp.atleast_1d(y)
+        require_same_order(fingerprint(x), fingerprint(y), "The index of `y`", "`x`")
+        x, y = (as_array(point, name) for point, name in [(x, "x"), (y, "y")])
+        x, y = (point.reshape(1, *point.shape or (1,)) for point in (x, y))
         if x.shape != y.shape:
             raise ValueError(
                 f"`x` and `y` must be two points of one shape, but have shapes "
-                f"{x.shape} and {y.shape}."
+                f"{x.shape[1:]} and {y.shape[1:]}."
             )
-        self.check()
-        dtype = working_dtype(jnp.result_type(x, y))
-        a, b = (Points(point[None].astype(dtype)) for point in (x, y))
-        return self.pairwise(a, b)[0, 0]
+        return _on_two_points(self, as_points(x, "x"), as_points(y, "y"))
 
     def __add__(self, other: KernelLike) -> "Kernel":
         return Sum(self, as_kernel(other)) if callable(other) else NotImplemented
@@ -60,12 +80,20 @@ class Kernel(eqx.Module):
     __rmul__ = __mul__
 
 
+@entry
+def _on_two_points(kernel: Kernel, a: Points, b: Points) -> Float[Array, ""]:
+    kernel.check()
+    floats = [point.value for point in (a, b) if not point.integral]
+    dtype = jnp.result_type(*floats or [a.value])
+    return kernel.pairwise(a.astype(dtype), b.astype(dtype))[0, 0]
+
+
 class _Combination(Kernel):
     left: KernelLike
     right: KernelLike
 
     @abc.abstractmethod
-    def combine(self, left: Array, right: Array) -> Array: ...
+    def combine(self, left: Any, right: Any) -> Any: ...
 
     def _parts(self) -> tuple[Kernel, Kernel]:
         return evaluator(self.left), evaluator(self.right)
@@ -80,73 +108,52 @@ class _Combination(Kernel):
         for part in self._parts():
             part.check()
 
+    def _structure(self, dimension: int) -> Structure:
+        left, right = (part._structure(dimension) for part in self._parts())
+        return Structure(
+            left.is_psd and right.is_psd, self.combine(left.rank, right.rank)
+        )
+
+    def _rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:
+        return jnp.maximum(*(part._rounding_effect(rounding) for part in self._parts()))
+
 
 class Sum(_Combination):
     """`left + right`."""
 
-    def combine(self, left: Array, right: Array) -> Array:
+    def combine(self, left: Any, right: Any) -> Any:
         return left + right
+
+    def _faintest_term(self, a: Points) -> Float[Array, " n"]:
+        left, right = (part._faintest_term(a) for part in self._parts())
+        return jnp.where(
+            (left > 0) & (right > 0), jnp.minimum(left, right), left + right
+        )
 
 
 class Product(_Combination):
     """`left * right`."""
 
-    def combine(self, left: Array, right: Array) -> Array:
+    def combine(self, left: Any, right: Any) -> Any:
         return left * right
+
+    def _faintest_term(self, a: Points) -> Float[Array, " n"]:
+        return self.combine(*(part._faintest_term(a) for part in self._parts()))
 
 
 class Pointwise(Kernel):
-    """A callable on two single points, split into its arrays and its static rest."""
+    """A user's callable on two single points."""
 
-    arrays: list[Array | None]
-    rest: tuple[Hashable, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
-
-    def __init__(self, function: PyTree):
-        leaves, self.structure = jax.tree.flatten(function)
-        self.arrays, rest = eqx.partition(leaves, eqx.is_array)
-        self.rest = tuple(rest)
-
-    def _evaluate(self, x: Array, y: Array) -> Float[Array, ""]:
-        function = self.structure.unflatten(eqx.combine(self.arrays, list(self.rest)))
-        value = as_array(function(x, y), "kernel(x, y)")
-        if value.size != 1:
-            raise ValueError(
-                f"`kernel` must map two single points, here of shape {x.shape}, to a "
-                f"scalar, but it returned shape {value.shape}. For a tinygp kernel "
-                "`k`, pass `k.evaluate`."
-            )
-        return jnp.asarray(value, x.dtype).reshape(())
+    function: PairFunction
 
     def pairwise(self, a: Points, b: Points) -> Float[Array, "n m"]:
-        # The callable may well hold a difference of points for every pair.
-        pairs = max(_CALLABLE_BUDGET // math.prod(a.value.shape[1:]), 1)
-        columns = min(b.value.shape[0], max(math.isqrt(pairs), pairs // len(a.value)))
-
-        def block(xs: Array, ys: Array) -> Array:
-            return jax.vmap(jax.vmap(self._evaluate, (None, 0)), (0, None))(xs, ys)
-
-        def strip(xs: Array) -> Array:
-            return _in_batches(lambda ys: block(xs, ys).T, b.value, columns).T
-
-        return _in_batches(strip, a.value, max(pairs // columns, 1))
+        return self.function.pairwise(a, b)
 
     def diagonal(self, a: Points) -> Float[Array, " n"]:
-        x = jnp.asarray(a.value)
-        return jax.vmap(self._evaluate)(x, x)
+        return self.function.diagonal(a)
 
-
-def _in_batches(function: Callable[[Array], Array], points: Any, size: int) -> Array:
-    count = points.shape[0]
-    if count <= size:
-        return function(points)
-    batches = -(-count // size)
-    size = -(-count // batches)
-    padding = [(0, batches * size - count)] + [(0, 0)] * (points.ndim - 1)
-    points = jnp.pad(points, padding, mode="edge")
-    points = points.reshape(batches, size, *points.shape[1:])
-    result = jax.lax.map(loop_body(function, points[0]), points)
-    return result.reshape(batches * size, -1)[:count]
+    def _rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:
+        return self.function.rounding_effect(rounding)
 
 
 class Frozen(Kernel):
@@ -163,6 +170,9 @@ class Frozen(Kernel):
     def check(self) -> None:
         self.kernel.check()
 
+    def _structure(self, dimension: int) -> Structure:
+        return self.kernel._structure(dimension)
+
 
 def as_kernel(kernel: KernelLike) -> KernelLike:
     """`kernel` as a pytree. A module stays itself, so `eqx.tree_at` can reach into it."""
@@ -173,12 +183,37 @@ def as_kernel(kernel: KernelLike) -> KernelLike:
         )
     if isinstance(kernel, functools.partial):
         bound = jax.tree_util.Partial(kernel.func, *kernel.args, **kernel.keywords)
-        return Pointwise(trace_floats(bound))
+        return evaluator(trace_floats(bound))
     if jax.tree_util.all_leaves([kernel]):
         hashable = isinstance(kernel, Hashable)
-        return Pointwise(kernel if hashable else functools.partial(kernel))
+        return evaluator(kernel if hashable else functools.partial(kernel))
     return trace_floats(kernel)
 
 
 def evaluator(kernel: KernelLike) -> Kernel:
-    return kernel if isinstance(kernel, Kernel) else Pointwise(kernel)
+    return kernel if isinstance(kernel, Kernel) else Pointwise(PairFunction.of(kernel))
+
+
+def with_static_branches(kernel: KernelLike, points: Points) -> KernelLike:
+    """`kernel`, with the scalars on which its callables branch in Python made static."""
+    if isinstance(kernel, _Combination):
+        parts = (kernel.left, kernel.right)
+        return type(kernel)(*(with_static_branches(part, points) for part in parts))
+    if not isinstance(pointwise := evaluator(kernel), Pointwise):
+        return kernel
+    point = jax.ShapeDtypeStruct(points.value.shape[1:], points.value.dtype)
+    fixed = pointwise.function.with_static_branches(point)
+    return kernel if fixed is pointwise.function else Pointwise(fixed)
+
+
+def require_digits(kernel: KernelLike, rounding: Rounding, name: str) -> None:
+    """Refuse points whose rounding would change the kernel's entries."""
+    effect = jax.lax.stop_gradient(evaluator(kernel)._rounding_effect(rounding))
+    require(
+        ~(effect > _TOLERATED_ROUNDING),
+        f"`{name}` has more digits than `kernel` can be given in {effect.dtype}: numbers "
+        "near {} are rounded enough to change its entries. Centre the columns by "
+        "subtracting an origin, or enable float64. Wide integers stay exact for a "
+        "callable that only compares or subtracts them.",
+        jnp.abs(rounding.probes.value * rounding.coarse[None]).max(),
+    )

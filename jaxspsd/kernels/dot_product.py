@@ -1,6 +1,7 @@
 """Kernels that depend on the inner product of two points."""
 
 import abc
+import math
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jaxtyping import Array, Float
 
 from ..core.arguments import Numeric, as_count
 from ..core.checks import require_non_negative
-from .base import Kernel
+from .base import Kernel, Structure
 from .parameters import as_parameter
 from .points import Points
 
@@ -35,6 +36,9 @@ class Linear(_DotProduct):
     def check(self) -> None:
         require_non_negative(jnp.asarray(self.variance), "variance")
 
+    def _structure(self, dimension: int) -> Structure:
+        return Structure(is_psd=True, rank=dimension)
+
     def profile(self, product: Array) -> Array:
         return jnp.asarray(self.variance, product.dtype) * product
 
@@ -54,6 +58,10 @@ class Polynomial(_DotProduct):
     def check(self) -> None:
         require_non_negative(jnp.asarray(self.scale), "scale")
         require_non_negative(jnp.asarray(self.offset), "offset")
+
+    def _structure(self, dimension: int) -> Structure:
+        monomials = math.comb(dimension + self.degree, self.degree)
+        return Structure(is_psd=True, rank=min(monomials, 2**31))
 
     def profile(self, product: Array) -> Array:
         scale = jnp.asarray(self.scale, product.dtype)

@@ -6,8 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.arguments import Numeric, as_array, working_dtype
+from ..core.arguments import Numeric
 from ..core.checks import is_concrete
+from ..core.conversion import as_array, working_dtype
 
 
 def as_parameter(

@@ -11,10 +11,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..core.arguments import Numeric, as_key
 from ..core.checks import require_finite, require_non_negative, require_positive
 from ..core.entry import entry
-from .base import Kernel
+from .base import Kernel, Structure
 from .distances import squared_distances, summed_differences
 from .parameters import as_parameter
-from .points import Points, as_points
+from .points import Points, as_points, read_points
+from .rounding import Rounding
 
 _MEDIAN_SAMPLE = 1000
 # exp(−r) is zero here in any dtype, and r² is still finite.
@@ -39,6 +40,13 @@ class _Stationary(Kernel):
     def check(self) -> None:
         require_positive(jnp.asarray(self.lengthscale), "lengthscale")
         require_non_negative(jnp.asarray(self.variance), "variance")
+
+    def _structure(self, dimension: int) -> Structure:
+        return Structure(is_psd=True, rank=float("inf"))
+
+    def _rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:
+        inverse_scale = self._inverse_scale(rounding.probes.flat())
+        return jnp.max(rounding.lost.reshape(-1) * inverse_scale)
 
     def _inverse_scale(self, a: Points) -> Float[Array, " d"]:
         lengthscale = jnp.asarray(self.lengthscale, a.value.dtype)
@@ -122,7 +130,7 @@ def median_lengthscale(x: Numeric, *, key: PRNGKeyArray) -> Float[Array, ""]:
 
     A usual first guess at a length scale. It is 1 if all the points are equal.
     """
-    return _median_distance(as_points(x, "x"), key)
+    return _median_distance(as_points(read_points(x, "x")[0], "x"), key)
 
 
 @entry

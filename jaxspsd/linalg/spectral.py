@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..core.checks import poison
 from ..core.transforms import differentiate_as
 from .cholesky import RANK_FLOOR
 from .dense import epsilon, magnitude, symmetrised
@@ -14,8 +15,11 @@ def constant_eigh(
 ) -> tuple[Float[Array, " c"], Float[Array, "c c"]]:
     """Ascending eigenpairs, at any scale, with no derivative."""
     unit = magnitude(matrix)
-    values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(matrix) / unit)
-    return unit * values, vectors
+    scaled = jax.lax.stop_gradient(matrix) / unit
+    # NaN is how bad input shows under a trace, and on a TPU `eigh` would never end on it.
+    is_finite = jnp.isfinite(scaled).all()
+    values, vectors = jnp.linalg.eigh(jnp.where(is_finite, scaled, 0))
+    return poison((unit * values, vectors), is_finite)
 
 
 def inverse_gaps(values: Float[Array, " c"]) -> Float[Array, "c c"]:

@@ -8,14 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..core.arguments import Numeric, as_array, as_scalar
+from ..core.arguments import Numeric, PerRow, as_scalar
 from ..core.checks import is_concrete, non_finite, require, require_finite
+from ..core.conversion import as_array
 from ..core.entry import entry
+from ..core.labels import Schema
 from ..core.lazy import Lazy
+from ..core.memory import require_room
 from ..core.transforms import constant
 from ..kernels.base import KernelLike, evaluator
 from ..linalg.dense import inner, symmetrised
-from .memory import require_room
+from .evidence import Inspector
 from .rows import apply_to_columns, as_indices
 from .sites import Sites, entries
 from .tiling import Tiling
@@ -32,6 +35,7 @@ class Matrix(Lazy):
     sites: eqx.AbstractVar[Sites]
     shift: eqx.AbstractVar[Float[Array, ""] | None]
     tiling: eqx.AbstractVar[Tiling]
+    schema: eqx.AbstractVar[Schema]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -44,13 +48,13 @@ class Matrix(Lazy):
         """float32 or float64."""
 
     @entry
-    def __matmul__(self, other: Numeric) -> Float[Array, "n ..."]:
+    def __matmul__(self, other: PerRow) -> Float[Array, "n ..."]:
         """The product with a vector or a matrix, in one pass over the entries."""
         self.check()
         product = apply_to_columns(self.times, other, "other", self.tiling, self.dtype)
         return with_finite_entries(product)
 
-    def __rmatmul__(self, other: Numeric) -> Float[Array, "... n"]:
+    def __rmatmul__(self, other: PerRow) -> Float[Array, "... n"]:
         return (self @ as_array(other, "other").T).T
 
     @entry
@@ -93,6 +97,22 @@ class Matrix(Lazy):
         if self.kernel is None or self.sites.points is None:
             return 0
         return math.prod(self.sites.points.value.shape[1:])
+
+    @property
+    def rank_bound(self) -> int:
+        """The largest rank that the matrix's form allows."""
+        return self.tiling.n
+
+    def faintest_term(self) -> Float[Array, ""]:
+        """The mean diagonal of the smallest term, if the kernel is a sum; else K's own."""
+        return jnp.sum(self.padded_diagonal() / self.tiling.n)
+
+    def inspector(self) -> Inspector:
+        """What tallies the entries that a PSD matrix cannot have, in computed blocks."""
+        return lambda a, b, block: None
+
+    def check_stored_entries(self) -> None:
+        """Refuse a stored matrix that holds an entry which a PSD one cannot have."""
 
     def require_entries(self) -> None:
         """Refuse a matrix that offers only products."""
@@ -161,8 +181,8 @@ def with_finite_entries(computed: Array) -> Array:
     found = non_finite(computed)
     require(
         found == 0,
-        "`K` must be finite, but its entries gave {}: its `kernel` returned that, or "
-        "overflowed.",
+        "`K` must be finite, but its entries gave {}: its `kernel` or operator returned "
+        "that, or a sum of them overflowed.",
         found,
     )
     return computed

@@ -4,11 +4,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arguments import Numeric
+from ..core.arguments import PerRow
 from ..core.entry import entry
+from ..core.lazy import Lazy
+from ..core.memory import require_room
 from ..kernels.points import Points
 from .expansion import Expansion
-from .memory import require_room
 from .rows import as_columns, shaped_like
 from .sites import Sites, entries
 
@@ -28,10 +29,12 @@ class CrossMatrix(eqx.Module):
 
     @property
     def dtype(self) -> np.dtype:
-        return self.points.value.dtype
+        return self.expansion.schema.dtype
+
+    __array__ = Lazy.__array__
 
     @entry
-    def __matmul__(self, other: Numeric) -> Float[Array, "m ..."]:
+    def __matmul__(self, other: PerRow) -> Float[Array, "m ..."]:
         weights = as_columns(other, "other", self.expansion.tiling, self.dtype)
         return shaped_like(self.expansion.with_weights(weights)(self.points), other)
 

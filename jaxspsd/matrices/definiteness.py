@@ -4,16 +4,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.checks import require
-from ..linalg.dense import epsilon, magnitude
+from ..linalg.dense import magnitude
 from .base import Matrix
+from .evidence import REMEDY, psd_tolerance
 
 
 def require_psd(negativity: Array, scale: Array, evidence: str) -> None:
     """Require that `negativity`, zero for a PSD matrix, is small beside `scale`."""
     require(
-        negativity <= epsilon(scale) ** 0.25 * scale,
+        negativity <= psd_tolerance(scale),
         f"`K` must be positive semi-definite, but it is indefinite: {evidence}, on a "
-        "scale of {}.",
+        f"scale of {{}}. {REMEDY}",
         -negativity,
         scale,
     )
@@ -22,6 +23,7 @@ def require_psd(negativity: Array, scale: Array, evidence: str) -> None:
 def checked_diagonal(K: Matrix) -> Float[Array, " padded"]:
     diagonal = K.padded_diagonal()
     require_psd(-diagonal.min(), magnitude(diagonal), "its diagonal holds {}")
+    K.check_stored_entries()
     return diagonal
 
 

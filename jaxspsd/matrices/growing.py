@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..core.transforms import batch_max
+from .evidence import Tally
 from .tiling import Tiling
 
 _NARROWEST = 64
@@ -53,30 +54,31 @@ def append_columns(
     tiling: Tiling,
     factor: Float[Array, "padded c"],
     filled: Int[Array, ""],
-    columns: Callable[[Any], Float[Array, "tile b"]],
+    columns: Callable[[Any], tuple[Float[Array, "tile b"], Tally]],
     rows: PyTree,
     overlap: Float[Array, "b c"],
     transform: Float[Array, "b b"],
-) -> tuple[Float[Array, "padded c"], Float[Array, " padded"]]:
+) -> tuple[Float[Array, "padded c"], tuple[Float[Array, " padded"], Tally]]:
     """Add `(columns(rows) − factor @ overlap.T) @ transform` after `filled` columns.
 
     Columns of `transform` that would not fit must be zero. Also gives the squared row
-    norms of what it added.
+    norms of what it added, and the tallies that `columns` gives.
     """
     (block, count), tile = overlap.shape, tiling.tile
     known, start = Filled.of(overlap, filled, block), jnp.minimum(filled, count - block)
     transform = jnp.roll(transform, filled - start, axis=1)
 
-    def visit(factor: Array, step: tuple[Array, Any]) -> tuple[Array, Array]:
+    def visit(factor: Array, step: tuple[Array, Any]) -> tuple[Array, Any]:
         first_row, rows = step
-        new = known.subtract_from(columns(rows), factor, first_row) @ transform
+        entries, tally = columns(rows)
+        new = known.subtract_from(entries, factor, first_row) @ transform
         old = jax.lax.dynamic_slice(factor, (first_row, start), (tile, block))
         factor = jax.lax.dynamic_update_slice(factor, old + new, (first_row, start))
-        return factor, jnp.sum(new * new, axis=1)
+        return factor, (jnp.sum(new * new, axis=1), tally)
 
-    def local(factor: Array, rows: PyTree) -> tuple[Array, Array]:
+    def local(factor: Array, rows: PyTree) -> tuple[Array, Any]:
         first_rows = tile * jnp.arange(tiling.tiles, dtype=jnp.int32)
-        factor, norms = jax.lax.scan(visit, factor, (first_rows, tiling.split(rows)))
-        return factor, norms.reshape(-1)
+        factor, per_row = jax.lax.scan(visit, factor, (first_rows, tiling.split(rows)))
+        return factor, tiling.join(per_row)
 
     return tiling.on_devices(local, factor, rows)

@@ -1,5 +1,7 @@
 """The kernel matrix of a set of points."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,12 +12,22 @@ from jaxtyping import Array, Float, Int
 from ..core.arguments import Numeric, as_count
 from ..core.checks import require_finite
 from ..core.entry import entry
+from ..core.labels import Schema, fingerprint
 from ..core.meshes import AnyMesh, row_mesh
 from ..core.transforms import constant
-from ..kernels.base import Frozen, KernelLike, as_kernel, evaluator
-from ..kernels.points import Points, as_points
+from ..kernels.base import (
+    Frozen,
+    KernelLike,
+    as_kernel,
+    evaluator,
+    require_digits,
+    with_static_branches,
+)
+from ..kernels.points import Points, as_points, read_points
+from ..kernels.rounding import Rounding, rounding_of
 from .base import Matrix, with_finite_entries
 from .cross import CrossMatrix
+from .evidence import Inspector, Tally, require_bounded, tally_block, total
 from .expansion import Expansion
 from .passes import half_sum, sweep
 from .sites import ABSENT, Sites
@@ -42,6 +54,7 @@ class KernelMatrix(Matrix):
     sites: Sites
     shift: Float[Array, ""] | None
     tiling: Tiling
+    schema: Schema
 
     def __init__(
         self,
@@ -52,14 +65,19 @@ class KernelMatrix(Matrix):
         mesh: Mesh | None = None,
         progress: bool = False,
     ):
-        self.kernel, self.shift = as_kernel(kernel), None
+        kernel, self.shift = as_kernel(kernel), None
         if block_size is not None:
             block_size = as_count(block_size, "block_size")
         if not isinstance(mesh, AnyMesh | None):
             raise TypeError(f"`mesh` must be a `jax.sharding.Mesh`, but got {mesh!r}.")
         split = row_mesh(x) if mesh is None else mesh
-        points = as_points(x, "x")
-        self.tiling = Tiling(points.value.shape[0], block_size, split, bool(progress))
+        array, columns = read_points(x, "x")
+        points = as_points(array, "x")
+        self.kernel = with_static_branches(kernel, points)
+        self.tiling = Tiling(len(array), block_size, split, bool(progress))
+        self.schema = Schema(points.value.dtype, columns, fingerprint(x))
+        if (rounding := rounding_of(array, points)) is not None:
+            points = _with_enough_digits(self.kernel, points, rounding)
         self.sites = _as_sites(self.tiling, points)
 
     def __repr__(self) -> str:
@@ -78,7 +96,7 @@ class KernelMatrix(Matrix):
     def cross(self, x_new: Numeric) -> CrossMatrix:
         """The lazy m × n matrix `kernel(x_new[i], x[j])`. It carries no shift."""
         unweighted = Expansion.over_rows(self, jnp.zeros((0, 0), self.dtype))
-        return CrossMatrix(unweighted, unweighted.read(as_points(x_new, "x_new")))
+        return CrossMatrix(unweighted, unweighted.convert(x_new))
 
     def check(self) -> None:
         super().check()
@@ -90,13 +108,33 @@ class KernelMatrix(Matrix):
         return constant(eqx.tree_at(lambda K: K.kernel, self, kernel))
 
     def restrict(self, indices: Int[Array, " s"]) -> "KernelMatrix":
-        sites = self.at(indices)
-        part = KernelMatrix(
-            self.kernel, sites.points, block_size=self.tiling.block_size
-        )
-        present = part.sites.where(part.tiling.pad(sites.present))
-        part = eqx.tree_at(lambda K: K.sites, part, present)
-        return part if self.shift is None else part.shifted(self.shift)
+        sites, tiling = self.at(indices), self.tiling.resized(len(indices))
+        assert sites.points is not None
+        sites = _as_sites(tiling, sites.points).where(tiling.pad(sites.present))
+        parts = (sites, tiling, Schema(self.dtype))
+        return eqx.tree_at(lambda K: (K.sites, K.tiling, K.schema), self, parts)
+
+    @property
+    def rank_bound(self) -> int:
+        rank = evaluator(self.kernel)._structure(self.dimension).rank
+        return int(min(rank, self.tiling.n)) if self.shift is None else self.tiling.n
+
+    def faintest_term(self) -> Float[Array, ""]:
+        term = self.tiling.map(evaluator(self.kernel)._faintest_term, self.points)
+        return jnp.sum(jnp.where(self.sites.present, term, 0) / self.tiling.n)
+
+    def inspector(self) -> Inspector:
+        is_psd = evaluator(self.kernel)._structure(self.dimension).is_psd
+        if is_psd and self.shift is None:
+            return super().inspector()
+        scale = jax.lax.stop_gradient(self.padded_diagonal()).max()
+
+        def inspect(a: Sites, b: Sites, block: Array) -> Tally:
+            shift = 0 if self.shift is None else self.shift
+            own, other = (self.diagonal_at(sites) + shift for sites in (a, b))
+            return tally_block(block, own, other, scale)
+
+        return inspect
 
     def unshifted_diagonal(self) -> Float[Array, " padded"]:
         return self.tiling.map(evaluator(self.kernel).diagonal, self.points)
@@ -110,13 +148,24 @@ class KernelMatrix(Matrix):
         return sweep(self.tiling, pair, (self.sites, vectors))
 
     def compress(self, basis: Float[Array, "padded c"]) -> Float[Array, "c c"]:
-        half = half_sum(
-            self.tiling,
-            lambda a, b: self.block(a[0], b[0]) @ b[1],
-            lambda a, product: a[1].T @ product,
-            (self.sites, basis),
-        )
+        inspect = self.inspector()
+
+        def pair(a: tuple[Sites, Array], b: tuple[Sites, Array]) -> tuple[Array, Tally]:
+            block = self.block(a[0], b[0])
+            return block @ b[1], inspect(a[0], b[0], block)
+
+        def finish(a: tuple[Sites, Array], sums: tuple[Array, Tally]) -> Any:
+            return a[1].T @ sums[0], total(sums[1])
+
+        half, tally = half_sum(self.tiling, pair, finish, (self.sites, basis))
+        require_bounded(tally)
         return with_finite_entries(half + half.T)
+
+
+@entry
+def _with_enough_digits(kernel: Any, points: Points, rounding: Rounding) -> Points:
+    require_digits(kernel, rounding, "x")
+    return points
 
 
 @entry

@@ -94,37 +94,40 @@ def sweep(
 
 def half_sum(
     tiling: Tiling,
-    function: Callable[[Any, Any], Array],
-    finish: Callable[[Any, Array], Array],
+    function: Callable[[Any, Any], Any],
+    finish: Callable[[Any, Any], T],
     rows: PyTree,
-) -> Array:
+) -> T:
     """An H for which H + Hᵀ = Σ `finish(a, function(a, b))` over all pairs of tiles.
 
     `finish` must be linear in its second argument, and swapping the tiles must transpose
-    its result.
+    its result. The derivative in `rows` is taken through the first tile only, and doubled.
     """
     leaves, structure = jax.tree.flatten(rows)
     left, right = map(
         structure.unflatten, zip(*map(as_both_sides, leaves), strict=True)
     )
     if tiling.tiles == 1 or tiling.mesh is not None:
-        return tiling.sum(finish, left, _across(tiling, function, left, right)) / 2
+        whole = tiling.sum(finish, left, _across(tiling, function, left, right))
+        return _scaled(whole, 0.5)
 
-    def row(i: Array, total: Array) -> Array:
+    def row(i: Array, total: T) -> T:
         a = _tile(tiling, rows, i)
 
-        def visit(j: Array, row: Array) -> Array:
-            return row + jnp.where(i == j, 0.5, 1.0) * constant(
-                function(a, _tile(tiling, rows, j))
-            )
+        def visit(j: Array, row: Any) -> Any:
+            part = constant(function(a, _tile(tiling, rows, j)))
+            return add(row, _scaled(part, jnp.where(i == j, 0.5, 1.0)))
 
         start = zeros_like(jax.eval_shape(function, a, a))
-        return total + constant(finish(a, jax.lax.fori_loop(0, i + 1, visit, start)))
+        sums = jax.lax.fori_loop(0, i + 1, visit, start)
+        return add(total, constant(finish(a, sums)))
 
-    formula = (
-        tiling.sum(
-            lambda a: finish(a, tiling.sum(lambda b: function(a, b), right)), left
-        )
-        / 2
+    whole = tiling.sum(
+        lambda a: finish(a, tiling.sum(lambda b: function(a, b), right)), left
     )
+    formula = _scaled(whole, 0.5)
     return differentiate_as(_in_triangle(tiling, row, zeros_like(formula)), formula)
+
+
+def _scaled(tree: T, factor: Any) -> T:
+    return jax.tree.map(lambda array: factor * array, tree)

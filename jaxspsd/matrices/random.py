@@ -87,13 +87,20 @@ def draw_with_replacement(
 
     A group first, then a row in it: float32 cannot resolve one sum over millions.
     """
+    size = math.isqrt(tiling.n - 1) + 1
+    groups = -(-tiling.n // size)
     if tiling.mesh is None:
-        size = math.isqrt(tiling.n - 1) + 1
-        groups = jnp.pad(weights[: tiling.n], (0, -tiling.n % size)).reshape(-1, size)
+        totals = jnp.pad(weights[: tiling.n], (0, -tiling.n % size))
+        totals = totals.reshape(groups, size).sum(axis=1)
     else:
-        size, groups = tiling.tile, weights.reshape(-1, tiling.tile)
+        totals = tiling.on_devices(
+            lambda share, rows: jax.ops.segment_sum(share, rows // size, groups),
+            tiling.masked(weights),
+            tiling.index(),
+            total=True,
+        )
     group_key, row_key = jax.random.split(key)
-    group = jax.random.choice(group_key, len(groups), (count,), p=groups.sum(axis=1))
+    group = jax.random.choice(group_key, groups, (count,), p=totals)
     rows = size * group[:, None] + jnp.arange(size)[None, :]
     within = tiling.take(weights, rows.reshape(-1)).reshape(rows.shape)
 

@@ -51,7 +51,9 @@ class RoutedExpansion(Expansion):
         plain: Expansion, router: Router, separate: bool = True
     ) -> "RoutedExpansion":
         shared = (plain.kernel, plain.anchors, plain.weights, plain.tiling)
-        return RoutedExpansion(*shared, plain.stored_variance, False, router, separate)
+        return RoutedExpansion(
+            *shared, plain.stored_variance, False, plain.schema, router, separate
+        )
 
     def times(self, matrix: Float[Array, "r k"]) -> "RoutedExpansion":
         clusters = len(self.weights) if self.separate else 1

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from ..core.arguments import Numeric, as_array
+from ..core.arguments import Numeric, PerRow
 from ..core.checks import require, require_finite, require_non_negative
+from ..core.conversion import as_array
 from .tiling import Tiling
 
 
@@ -43,16 +44,24 @@ def apply_to_columns(
     return tiling.unpad(shaped_like(result, value))
 
 
-def as_noise(noise: Numeric, tiling: Tiling, dtype: DTypeLike) -> Float[Array, "..."]:
+def as_noise(noise: PerRow, tiling: Tiling, dtype: DTypeLike) -> Float[Array, "..."]:
     """A non-negative scalar, or a row array of them."""
-    array = jnp.asarray(as_array(noise, "noise"), dtype)
-    if array.shape not in ((), (tiling.n,)):
-        raise ValueError(
-            f"`noise` must be a scalar or have shape ({tiling.n},), one variance for "
-            f"each row, but has shape {array.shape}."
-        )
-    require_non_negative(array, "noise")
+    array = as_variances(noise, "noise", tiling.n, dtype)
     return tiling.pad(array) if array.ndim else array
+
+
+def as_variances(
+    value: Numeric, name: str, rows: int, dtype: DTypeLike
+) -> Float[Array, "..."]:
+    """A non-negative scalar, or a vector of `rows` of them, which may come as a column."""
+    array = jnp.asarray(as_array(value, name), dtype)
+    if array.shape not in ((), (1,), (1, 1), (rows,), (rows, 1)):
+        raise ValueError(
+            f"`{name}` must be a scalar or have shape ({rows},), one variance for each "
+            f"row, but has shape {array.shape}."
+        )
+    require_non_negative(array, name)
+    return array.reshape(() if array.size == 1 else rows)
 
 
 def as_indices(value: Numeric, name: str, n: int) -> Int[Array, " c"]:

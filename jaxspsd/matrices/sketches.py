@@ -7,19 +7,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..core.arguments import TRACED, Numeric, as_array, working_dtype
+from ..core.arguments import Numeric, Traced
 from ..core.checks import is_concrete, require_finite
+from ..core.conversion import as_array, working_dtype
+from ..core.labels import Schema
+from ..core.memory import require_memory
 from ..core.transforms import batch_max
-from ..kernels.points import Points, as_points
+from ..kernels.points import Points, as_points, read_points
 from .base import Matrix
 from .basis import whitening
+from .evidence import Tally, require_bounded
 from .expansion import Expansion
-from .memory import require_memory
 from .products import times_in_place
 from .rows import as_columns, as_indices
 from .sites import ABSENT, Sites
+from .tiling import zeros_like
 
-SketchLike = Annotated[Any, TRACED]
+SketchLike = Annotated[Any, Traced()]
 """Integer column indices, `Landmarks` or a `Projection`."""
 
 
@@ -28,10 +32,15 @@ class Landmarks(eqx.Module):
 
     z: Float[Array, "c ..."]
     remainder: Float[Array, "c ..."] | None
+    _integral: bool = eqx.field(static=True)
+    _schema: Schema
 
     def __init__(self, z: Numeric):
-        points = jax.tree.map(jnp.asarray, as_points(z, "z"))
+        array, columns = read_points(z, "z")
+        points = jax.tree.map(jnp.asarray, as_points(array, "z"))
         self.z, self.remainder = points.value, points.remainder
+        self._integral = points.are_wide_integers
+        self._schema = Schema(self.z.dtype, columns)
 
 
 class Projection(eqx.Module):
@@ -58,13 +67,29 @@ class SiteSketch(NamedTuple):
     def width(self) -> int:
         return len(self.sites.index)
 
-    def of(self, K: Matrix) -> Float[Array, "padded c"]:
+    def of(self, K: Matrix, minus: Array | None = None) -> Float[Array, "padded c"]:
+        """The sketch of `K − minus·I`."""
+        inspect = K.inspector()
+
+        def tile(rows: Sites) -> tuple[Array, Tally]:
+            block = K.block(rows, self.sites)
+            tally = inspect(rows, self.sites, block)
+            if minus is not None:
+                block -= jnp.where(rows.coincide(self.sites), minus, 0)
+            return block, tally
+
+        def compute() -> tuple[Array, Tally]:
+            return K.tiling.map(tile, K.sites, shown=True)
+
+        def skip() -> tuple[Array, Tally]:
+            return jax.tree.map(K.tiling.sharded, zeros_like(jax.eval_shape(compute)))
+
         # In a branch, the result is not allocated while a sampler is still running.
-        return jax.lax.cond(
-            batch_max(self.sites.present.any()),
-            lambda: K.against(self.sites, shown=True),
-            lambda: K.tiling.sharded(jnp.zeros((K.tiling.padded, self.width), K.dtype)),
+        columns, tally = jax.lax.cond(
+            batch_max(self.sites.present.any()), compute, skip
         )
+        require_bounded(tally)
+        return columns
 
     def expansion(self, K: Matrix, transform: Array) -> Expansion:
         """`self.of(K) @ transform`, as a function of new points."""
@@ -81,8 +106,9 @@ class ProjectionSketch(NamedTuple):
     def width(self) -> int:
         return self.directions.shape[1]
 
-    def of(self, K: Matrix) -> Float[Array, "padded c"]:
-        return K.times(self.directions)
+    def of(self, K: Matrix, minus: Array | None = None) -> Float[Array, "padded c"]:
+        """The sketch of `K − minus·I`."""
+        return (K if minus is None else K.shifted(-minus)).times(self.directions)
 
     def expansion(self, K: Matrix, transform: Array) -> Expansion:
         return Expansion.over_rows(
@@ -127,4 +153,6 @@ def _landmark_sites(K: Matrix, landmarks: Landmarks) -> Sites:
         )
     require_finite(landmarks.z, "z")
     like_rows = Expansion.over_rows(K, jnp.zeros((0, 0), K.dtype))
-    return Sites.outside(like_rows.read(Points(landmarks.z, landmarks.remainder), "z"))
+    points = Points(landmarks.z, landmarks.remainder, landmarks._integral)
+    points = points.in_order_of(K.schema.columns, landmarks._schema.columns, "z")
+    return Sites.outside(like_rows.read(points, "z"))

@@ -10,15 +10,31 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
-from ..core.arguments import TRACED, as_array, working_dtype
+from ..core.arguments import Traced
 from ..core.checks import caller, require, require_finite
+from ..core.conversion import as_array, as_traced, working_dtype
+from ..core.labels import LabelledMatrix, Schema, fingerprint, require_same_order
 from ..kernels.points import Points
-from ..linalg.dense import epsilon, symmetrised
+from ..linalg.dense import epsilon, magnitude, nonzero, symmetrised
 from .base import Matrix, with_finite_entries
+from .evidence import require_bounded, tally_block
 from .sites import Sites
 from .tiling import Tiling
 
-MatrixLike = Annotated[Any, TRACED]
+_SYMMETRY_PROBES = 3
+
+
+def _read_matrix(K: Any, name: str) -> Any:
+    array, rows = as_traced(K, name), fingerprint(K)
+    if rows is None:
+        return array
+    require_same_order(
+        rows, fingerprint(K, "columns"), f"`{name}.columns`", "its index"
+    )
+    return LabelledMatrix(array, Schema(working_dtype(array.dtype), rows=rows))
+
+
+MatrixLike = Annotated[Any, Traced(_read_matrix)]
 """A `KernelMatrix`, a square array, or a lineax operator."""
 
 
@@ -29,9 +45,11 @@ class DenseMatrix(Matrix):
     sites: Sites
     shift: Float[Array, ""] | None
     tiling: Tiling
+    schema: Schema
 
-    def __init__(self, array: Float[Array, "n n"]):
+    def __init__(self, array: Float[Array, "n n"], schema: Schema | None = None):
         self.kernel = self.shift = None
+        self.schema = schema or Schema(array.dtype)
         self.tiling = Tiling(len(array), len(array))
         self.sites = Sites(self.tiling.index(), Points(array))
 
@@ -54,6 +72,11 @@ class DenseMatrix(Matrix):
     def unshifted_diagonal(self) -> Float[Array, " n"]:
         return jnp.diagonal(self.array)
 
+    def check_stored_entries(self) -> None:
+        # Checking its symmetry reads all of it too.
+        diagonal = self.padded_diagonal()
+        require_bounded(tally_block(self.array, diagonal, diagonal, diagonal.max()))
+
     def common_variance(self) -> Float[Array, ""]:
         diagonal = self.unshifted_diagonal()
         equal = jnp.ptp(diagonal) <= epsilon(diagonal) ** 0.5 * diagonal.max()
@@ -71,15 +94,22 @@ class OperatorMatrix(Matrix):
     sites: Sites
     shift: Float[Array, ""] | None
     tiling: Tiling
+    schema: Schema
 
-    def __init__(self, operator: lx.AbstractLinearOperator):
+    def __init__(self, operator: lx.AbstractLinearOperator, name: str = "K"):
         n = operator.in_size()
         if operator.out_size() != n:
             raise ValueError(
-                f"`K` must be square, but the operator maps {n} numbers to "
+                f"`{name}` must be square, but the operator maps {n} numbers to "
                 f"{operator.out_size()}."
             )
+        structures = jax.tree.leaves(
+            (operator.in_structure(), operator.out_structure())
+        )
+        if any(jnp.issubdtype(part.dtype, jnp.complexfloating) for part in structures):
+            raise TypeError(f"`{name}` must be real, but the operator is complex.")
         self.operator = operator
+        self.schema = Schema(self.dtype)
         self.kernel = self.shift = None
         self.tiling = Tiling(n, n)
         self.sites = Sites(self.tiling.index(), None)
@@ -111,7 +141,7 @@ class OperatorMatrix(Matrix):
 
         def product(vector: Array) -> Array:
             result = self.operator.mv(unravel(vector.astype(flat.dtype)))
-            return ravel_pytree(result)[0].astype(self.dtype)
+            return as_array(ravel_pytree(result)[0], "K.mv(v)").astype(self.dtype)
 
         return self._plus_shift(jax.vmap(product, 1, 1)(vectors), vectors)
 
@@ -120,13 +150,31 @@ class OperatorMatrix(Matrix):
         require_symmetric(core)
         return symmetrised(core)
 
+    def probe_symmetry(self) -> None:
+        """Require uᵀKv = vᵀKu on a few fixed vectors, for the cost of their products."""
+        shape = (self.tiling.n, _SYMMETRY_PROBES)
+        probes = jax.random.normal(jax.random.key(0), shape, self.dtype)
+        image = with_finite_entries(jax.lax.stop_gradient(self.times(probes)))
+        image /= magnitude(image)
+        core = probes.T @ image
+        gap = jnp.abs(core - core.T).max() / nonzero(jnp.linalg.norm(image))
+        require(
+            gap <= _symmetry_tolerance(gap),
+            "`K` must be symmetric, but the operator differs from its transpose by about "
+            "{} of its norm.",
+            gap,
+        )
+
+
+def _symmetry_tolerance(array: Array) -> float:
+    # float32's round-off passes in float64 too: the array may have been upcast.
+    return max(epsilon(array) ** 0.5, 1e-6)
+
 
 def require_symmetric(array: Float[Array, "n n"]) -> None:
     gap, largest = jnp.abs(array - array.T).max(), jnp.abs(array).max()
-    # float32's round-off passes in float64 too: the array may have been upcast.
-    tolerance = max(epsilon(array) ** 0.5, 1e-6)
     require(
-        gap <= tolerance * largest,
+        gap <= _symmetry_tolerance(array) * largest,
         "`K` must be symmetric, but it differs from its transpose by {}, where its "
         "largest entry is {}.",
         gap,
@@ -141,6 +189,7 @@ def as_matrix(K: MatrixLike) -> Matrix:
     if isinstance(K, Matrix):
         K.check()
         return K
+    K, schema = (K.array, K.schema) if isinstance(K, LabelledMatrix) else (K, None)
     if isinstance(K, eqx.Module):
         raise TypeError(
             "`K` must be a `KernelMatrix`, a square array or a lineax operator, but "
@@ -155,4 +204,4 @@ def as_matrix(K: MatrixLike) -> Matrix:
     array = jnp.asarray(array, working_dtype(array.dtype))
     require_finite(array, "K")
     require_symmetric(array)
-    return DenseMatrix(array)
+    return DenseMatrix(array, schema)

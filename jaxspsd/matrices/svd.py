@@ -2,11 +2,11 @@
 
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ..core.memory import require_memory
 from ..linalg.dense import magnitude
 from ..linalg.spectral import constant_eigh
 from .base import Matrix
 from .basis import orthonormal_basis
-from .memory import require_memory
 from .products import gram
 from .random import gaussian
 

@@ -6,6 +6,7 @@ pass is a checkpointed loop over tiles, so neither it nor its gradient holds mor
 tile's intermediate values.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -16,11 +17,27 @@ from jax.sharding import NamedSharding
 from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
 from ..core.checks import array_module
+from ..core.memory import default_device, reported_bytes
 from ..core.meshes import AnyMesh, Layout, automatic, loop_body, note_rows
-from .memory import default_tile
 from .progress import show_progress
 
 T = TypeVar("T")
+
+
+_CPU_TILE, _LARGEST_TILE = 1024, 8192
+
+
+def default_tile() -> int:
+    """A CPU's tile fits its cache. An accelerator's is as large as memory allows."""
+    if default_device().platform == "cpu":
+        return _CPU_TILE
+    return tile_for(reported_bytes(default_device()) or 0)
+
+
+def tile_for(memory: int) -> int:
+    """The largest power of two whose square, in float32, takes a 256th of `memory`."""
+    side = 1 << max(math.isqrt(memory // (256 * 4)).bit_length() - 1, 0)
+    return min(max(side, _CPU_TILE), _LARGEST_TILE)
 
 
 def add(left: T, right: T) -> T:

@@ -36,7 +36,7 @@ def from_core(
         )
         transform = basis.rough
     basis_map = sketch.expansion(K, transform)
-    return Approximation(low_rank, shift, basis_map, sketch.indices, factor.rank)
+    return Approximation(K, low_rank, shift, basis_map, sketch.indices, factor.rank)
 
 
 def mean_left_out(

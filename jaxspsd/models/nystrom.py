@@ -15,6 +15,7 @@ from ..linalg.cholesky import (
 from ..linalg.dense import epsilon, inner, magnitude, symmetrised, times_upper
 from ..matrices.base import Matrix, with_finite_entries
 from ..matrices.definiteness import checked_diagonal, require_psd, require_psd_residual
+from ..matrices.evidence import Tally, require_bounded
 from ..matrices.products import times_in_place
 from ..matrices.random import is_among
 from ..matrices.sites import Sites
@@ -54,7 +55,10 @@ def _nystrom(K: MatrixLike, sketch: SketchLike, keep_diagonal: bool) -> Approxim
     diagonal = checked_diagonal(K)
     W = _factor_intersection(K.block(checked.sites, checked.sites))
     pivots = SiteSketch(checked.sites[W.order].where(W.live), checked.indices)
-    factor, explained = cholesky_columns(K, pivots.sites, W.inverse, shown=True)
+    # The inverse ignores dead columns, but their entries are still evidence about K.
+    sites = checked.sites[W.order]
+    factor, explained, tally = cholesky_columns(K, sites, W.inverse, shown=True)
+    require_bounded(tally)
     residual = diagonal - with_finite_entries(explained)
     require_psd_residual(K, residual, factor, W.inverse, magnitude(diagonal))
     return from_cholesky(
@@ -70,12 +74,14 @@ def _factor_intersection(W: Float[Array, "c c"]) -> PivotedCholesky:
 
 def cholesky_columns(
     K: Matrix, pivots: Sites, inverse: Float[Array, "c c"], shown: bool = False
-) -> tuple[Float[Array, "padded c"], Float[Array, " padded"]]:
-    """F = C·L⁻ᵀ and the diagonal of FFᵀ. C is never stored."""
+) -> tuple[Float[Array, "padded c"], Float[Array, " padded"], Tally]:
+    """F = C·L⁻ᵀ, the diagonal of FFᵀ, and C's offending entries. C is never stored."""
+    inspect = K.inspector()
 
-    def tile(rows: Sites) -> tuple[Array, Array]:
-        factor = times_upper(K.block(rows, pivots), inverse.T)
-        return factor, jnp.sum(factor * factor, axis=1)
+    def tile(rows: Sites) -> tuple[Array, Array, Tally]:
+        block = K.block(rows, pivots)
+        factor = times_upper(block, inverse.T)
+        return factor, jnp.sum(factor * factor, axis=1), inspect(rows, pivots, block)
 
     return K.tiling.map(tile, K.sites, shown=shown)
 
@@ -96,7 +102,7 @@ def from_cholesky(
     rank = numerical_rank(inverse, magnitude(K.diagonal_at(sites)))
     basis_map = pivots.expansion(K, inverse.T)
     return Approximation(
-        Factor(K.tiling, factor), residual, basis_map, pivots.indices, rank
+        K, Factor(K.tiling, factor), residual, basis_map, pivots.indices, rank
     )
 
 
@@ -124,4 +130,6 @@ def _from_projection(
             K, residual, low_rank.basis, W.inverse, magnitude(diagonal)
         )
         shift = _above_round_off(K, residual) if keep_diagonal else None
-    return Approximation(low_rank, shift, sketch.expansion(K, transform), None, W.rank)
+    return Approximation(
+        K, low_rank, shift, sketch.expansion(K, transform), None, W.rank
+    )

@@ -50,7 +50,7 @@ def shifted_basis(K: Matrix, sketch: Sketch, initial_shift: Numeric) -> Basis:
     """An orthonormal basis for the sketch of `K − initial_shift·I`."""
     shift = as_scalar(initial_shift, "initial_shift", K.dtype)
     require_non_negative(shift, "initial_shift")
-    return orthonormal_basis(K.tiling, sketch.of(K.shifted(-shift)))
+    return orthonormal_basis(K.tiling, sketch.of(K, minus=shift))
 
 
 @shifting_model

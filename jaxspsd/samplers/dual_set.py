@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..linalg.dense import nonzero
+from ..linalg.spectral import constant_eigh
 from ..matrices.tiling import Tiling
 
 
@@ -26,7 +27,7 @@ def dual_set(
     upper = energies * slack / nonzero(energies.sum())
 
     def step(A: Array, barrier: Array) -> tuple[Array, tuple[Array, Array]]:
-        values, vectors = jnp.linalg.eigh(A)
+        values, vectors = constant_eigh(A)
         before, after = 1 / (values - barrier), 1 / (values - barrier - 1)
         # The potential rises by Σ(after − before), which is Σ after·before.
         form = after * after / jnp.sum(after * before) - after

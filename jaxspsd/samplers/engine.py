@@ -13,16 +13,17 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..core.memory import require_memory
 from ..core.transforms import batch_max
 from ..linalg.cholesky import PIVOT_FLOOR, eliminate, invert_lower
 from ..linalg.dense import epsilon, magnitude, nonzero, safe_sqrt
 from ..matrices.base import Matrix, with_finite_entries
 from ..matrices.definiteness import checked_diagonal, require_psd_residual
+from ..matrices.evidence import Tally, require_bounded, total
 from ..matrices.growing import Filled, append_columns
-from ..matrices.memory import require_memory
 from ..matrices.progress import show_progress
 from ..matrices.random import first_unused, signs
-from ..matrices.sites import ABSENT
+from ..matrices.sites import ABSENT, Sites
 
 # A pivot's relative error passes to every larger residual. So one within this many eps
 # of its diagonal entry must wait until it is this share of the largest residual.
@@ -46,6 +47,8 @@ class Proposal(NamedTuple):
     """The highest is the next pivot, if it is positive."""
     sketch: Float[Array, "p m"] | None = None
     """Combinations of the rows of their residual columns, to be kept up to date."""
+    tally: Tally = None
+    """Of the entries that proposing them has read."""
 
 
 class Strategy(NamedTuple):
@@ -85,6 +88,7 @@ class _State(NamedTuple):
     residual: Float[Array, " padded"]
     unfinished: Bool[Array, ""]
     key: PRNGKeyArray
+    tally: Float[Array, " 2"]
 
 
 def factorise(
@@ -113,11 +117,14 @@ def factorise(
 
     empty = tiling.masked(jnp.zeros((tiling.padded, count), K.dtype))
     none = jnp.full(count, ABSENT, jnp.int32)
-    start = _State(jnp.int32(0), none, empty, diagonal, jnp.array(True), key)
+    start = _State(
+        jnp.int32(0), none, empty, diagonal, jnp.array(True), key, jnp.zeros(2, K.dtype)
+    )
     # A member of a `vmap` that has finished accepts nothing more.
     end = jax.lax.while_loop(
         lambda state: batch_max(state.unfinished), add_block, start
     )
+    require_bounded(end.tally)
     pivots, factor, residual = end.pivots, end.factor, end.residual
     if tolerance is not None:
         gains = jnp.sum(factor * factor, axis=0)
@@ -136,7 +143,7 @@ def factorise(
 
 def _add_block(K: Matrix, diagonal: Array, strategy: Strategy, state: _State) -> _State:
     tiling, eps = K.tiling, epsilon(diagonal)
-    filled, pivots, factor, residual, _, _ = state
+    filled, pivots, factor, residual, *_ = state
     key, round_key, probe_key = jax.random.split(state.key, 3)
     weights = jnp.where(residual > PIVOT_FLOOR * eps * jnp.abs(diagonal), residual, 0)
     floor = jnp.minimum(_SHARE * weights.max(), _INEXACT * eps * diagonal)
@@ -148,9 +155,8 @@ def _add_block(K: Matrix, diagonal: Array, strategy: Strategy, state: _State) ->
         (factor, weights, floor, diagonal), proposal.rows
     )
     sites = K.at(proposal.rows)
-    H = Filled.of(rows, filled, strategy.block).subtract_from(
-        K.block(sites, sites), rows
-    )
+    among, inspect = K.block(sites, sites), K.inspector()
+    H = Filled.of(rows, filled, strategy.block).subtract_from(among, rows)
     H = jnp.where(sites.coincide(sites), start[:, None], H)
     side = _coefficients(
         tiling.take((factor, diagonal), pivots), pivots, rows, own, probe_key
@@ -174,13 +180,20 @@ def _add_block(K: Matrix, diagonal: Array, strategy: Strategy, state: _State) ->
     done = eliminate(H, start, strategy.block, rule, side)
     slots = filled + jnp.arange(strategy.block, dtype=jnp.int32)
     live = done.live & (slots < len(pivots)) & state.unfinished
-    chosen = sites[done.pivots].where(live)
+    drawn = sites[done.pivots]
+    chosen = drawn.where(live)
+
+    def columns(tile: Sites) -> tuple[Array, Tally]:
+        # The inverse ignores dead columns, but their entries are still evidence about K.
+        block = K.block(tile, drawn)
+        return block, inspect(tile, drawn, block)
+
     inverse = invert_lower(done.rows[:, done.pivots].T, live)
-    factor, explained = append_columns(
+    factor, (explained, tally) = append_columns(
         tiling,
         factor,
         filled,
-        lambda tile: K.block(tile, chosen),
+        columns,
         K.sites,
         rows[done.pivots],
         inverse.T,
@@ -195,6 +208,7 @@ def _add_block(K: Matrix, diagonal: Array, strategy: Strategy, state: _State) ->
         at_pivots.set(0, mode="drop"),
         live.any() & is_signal,
         key,
+        total(state.tally, tally, inspect(sites, sites, among), proposal.tally),
     )
 
 

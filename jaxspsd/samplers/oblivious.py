@@ -3,7 +3,7 @@
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..core.entry import entry
-from ..matrices.memory import require_memory
+from ..core.memory import require_memory
 from ..matrices.random import draw, gaussian
 from ..matrices.sketches import Projection
 from ..matrices.stored import MatrixLike

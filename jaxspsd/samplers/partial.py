@@ -6,10 +6,10 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..core.arguments import as_count
 from ..core.entry import entry
+from ..core.memory import require_memory
 from ..linalg.dense import magnitude
 from ..linalg.spectral import constant_eigh
 from ..matrices.base import with_finite_entries
-from ..matrices.memory import require_memory
 from ..matrices.random import draw
 from ..matrices.sites import Sites
 from ..matrices.stored import MatrixLike

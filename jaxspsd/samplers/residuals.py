@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..core.arguments import as_count
+from ..core.memory import require_memory
 from ..linalg.dense import magnitude
 from ..matrices.base import Matrix, with_finite_entries
 from ..matrices.basis import span_remover
-from ..matrices.memory import require_memory
 from ..matrices.random import signs
 from ..matrices.sites import strips
 

@@ -7,6 +7,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ..core.arguments import as_count
 from ..linalg.dense import epsilon, magnitude, nonzero
 from ..matrices.base import Matrix
+from ..matrices.evidence import Tally, total
 from ..matrices.random import race, signs
 from .engine import Candidates, Proposal, Strategy, block_for
 
@@ -41,8 +42,8 @@ def screening(K: Matrix, count: int, candidates: int | None = None) -> Strategy:
         chance = jnp.where((jnp.arange(witnesses) < size) | (witnesses == n), 1, chance)
         probes = signs(witnesses, _PROBES, K.dtype, probe_key)
         probes *= (jax.lax.rsqrt(nonzero(chance)) / unit)[:, None]
-        sketch = _residual_sketch(K, factor, rows[:size], rows, probes)
-        return Proposal(rows[:size], lambda now: _gain(now, unit), sketch)
+        sketch, tally = _residual_sketch(K, factor, rows[:size], rows, probes)
+        return Proposal(rows[:size], lambda now: _gain(now, unit), sketch, tally)
 
     return Strategy(block, propose)
 
@@ -68,13 +69,16 @@ def _residual_sketch(
     candidates: Int[Array, " m"],
     rows: Int[Array, " s"],
     probes: Float[Array, "s p"],
-) -> Float[Array, "p m"]:
-    """`probesᵀ (K − FFᵀ)[rows, candidates]`."""
+) -> tuple[Float[Array, "p m"], Tally]:
+    """`probesᵀ (K − FFᵀ)[rows, candidates]`, and the offending entries among those read."""
     sites, tiling = K.at(candidates), K.tiling.resized(len(rows))
+    inspect = K.inspector()
 
-    def part(rows: Array, probes: Array) -> tuple[Array, Array]:
-        exact = K.block(K.at(rows), sites)
-        return probes.T @ exact, probes.T @ K.tiling.take(factor, rows)
+    def part(rows: Array, probes: Array) -> tuple[Array, Array, Tally]:
+        witnesses = K.at(rows)
+        exact = K.block(witnesses, sites)
+        tally = total(inspect(witnesses, sites, exact))
+        return probes.T @ exact, probes.T @ K.tiling.take(factor, rows), tally
 
-    exact, overlap = tiling.sum(part, tiling.pad(rows), tiling.pad(probes))
-    return exact - overlap @ K.tiling.take(factor, candidates).T
+    exact, overlap, tally = tiling.sum(part, tiling.pad(rows), tiling.pad(probes))
+    return exact - overlap @ K.tiling.take(factor, candidates).T, tally

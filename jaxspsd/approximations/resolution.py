@@ -1,0 +1,113 @@
+"""What round-off may have hidden from an approximation, and when that matters.
+
+A factorisation that runs out of rank has matched K to round-off. As a matrix it is then
+accurate. But a solve or an eigenvalue may depend on just the part that was lost, as when
+a linear trend in raw years is a million times the rest of the kernel.
+"""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..core.checks import require
+from ..linalg.cholesky import RANK_FLOOR
+from ..linalg.dense import epsilon, magnitude, nonzero
+from ..matrices.base import Matrix
+from ..matrices.stored import OperatorMatrix
+from .low_rank import LowRank
+
+_REMEDIES = "Centre and scale the columns of `x`, or enable float64."
+# A term of the kernel below this many eps of the whole is cut short with the round-off.
+_LOST_TERM = 300
+# The limit on (round-off / noise) × (the share of y's variance that the fit leaves).
+_SWAMPED = 0.3
+
+
+class Resolution(eqx.Module):
+    """Two variances, both zero unless the factorisation ended in round-off."""
+
+    round_off: Float[Array, ""]
+    """The error of one of K's entries."""
+    lost_term: Float[Array, ""]
+    """The size of a term of the kernel that the others drown."""
+    n: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        K: Matrix, part: LowRank, indices: Int[Array, " c"] | None, rank: Int[Array, ""]
+    ) -> "Resolution":
+        n, asked = K.tiling.n, part.width
+        if indices is not None:
+            asked = jnp.sum(~jnp.tril(indices[:, None] == indices[None, :], -1).any(1))
+        ran_out = (rank < asked) & (rank < K.rank_bound)
+        if isinstance(K, OperatorMatrix):
+            scale = faintest = jnp.sum(part.diagonal() / n)
+        else:
+            scale, faintest = jnp.sum(K.padded_diagonal() / n), K.faintest_term()
+        round_off = jnp.where(ran_out, epsilon(scale) * scale, 0)
+        lost = jnp.where(faintest < _LOST_TERM * round_off, faintest, 0)
+        return Resolution(*jax.lax.stop_gradient((round_off, lost)), n)
+
+    def _swamps(self, what: str) -> str:
+        return f"Round-off in {self.round_off.dtype} swamps {what}"
+
+    def require_noise(self, least: Float[Array, ""]) -> None:
+        """Refuse a solve at a noise that the lost term would have outweighed."""
+        require(
+            ~(self.n * self.lost_term > least),
+            self._swamps("`noise`")
+            + ", {}, and a term of `kernel` of size {}: the other "
+            f"terms are so large that K's entries err by {{}}. {_REMEDIES}",
+            least,
+            self.lost_term,
+            self.round_off,
+        )
+
+    def require_fit(
+        self,
+        y: Float[Array, "padded k"],
+        solution: Float[Array, "padded k"],
+        variances: Float[Array, " padded"],
+    ) -> None:
+        """Refuse a fit that leaves much of `y` to a noise below K's round-off.
+
+        Whatever is lost could have explained that part. A close fit is right regardless.
+        `variances` are the noise plus the residual's diagonal, and zero in the padding.
+        """
+        y, solution, variances = jax.lax.stop_gradient((y, solution, variances))
+        unit, variances = magnitude(y), variances[:, None]
+        y, misfit = y / unit, variances * solution / unit
+        centred = jnp.where(variances > 0, y - y.sum(axis=0, keepdims=True) / self.n, 0)
+        spread = jnp.sum(centred**2 + (1e-3 * y) ** 2, axis=0)
+        ratio = jnp.minimum(self.round_off / nonzero(variances), 1e4)
+        require(
+            ~jnp.any(jnp.sum(ratio * misfit**2, axis=0) > _SWAMPED * spread),
+            self._swamps("`noise`")
+            + ": K's entries err by {}, and the fit leaves much "
+            f"of `y` that exact arithmetic might explain. {_REMEDIES} Or raise `noise`.",
+            self.round_off,
+        )
+
+    def require_rank(self, count: int, rank: Int[Array, ""], name: str) -> None:
+        """Refuse more eigenvalues than were found, where a lost term would give more."""
+        require(
+            (self.lost_term == 0) | (count <= rank),
+            self._swamps(f"all but {{}} of the `{name}` = {count} eigenvalues")
+            + f": one term of `kernel` drowns another, of size {{}}. {_REMEDIES}",
+            rank,
+            self.lost_term,
+        )
+
+    def require_centred(self, values: Float[Array, " k"], name: str) -> None:
+        """Refuse eigenvalues of the centred matrix that centring has left to round-off."""
+        error, eps = self.n * self.round_off, epsilon(values)
+        # Points that the dtype cannot tell apart have no components, and that is right.
+        are_distinct = values[0] > RANK_FLOOR**2 * eps * error
+        require(
+            ~(are_distinct & (values[-1] < error) & (values[0] < 1e3 * error)),
+            self._swamps(f"the last of the `{name}` = {len(values)} eigenvalues")
+            + f": it is {{}}, and may err by {{}}. {_REMEDIES}",
+            values[-1],
+            error,
+        )
