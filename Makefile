@@ -3,6 +3,14 @@ PYTHON ?= python3
 
 OPTIONS = -n 2 --dist loadfile $(ARGS)
 
+# $(call pytest,environment,markers). The tests of round-off get XLA's optimisations, which
+# the others trade for quick compilation. With ARGS, either run may select no test.
+define pytest
+	JAXSPSD_TEST_OPTIMISED=1 .venvs/$(1)/bin/pytest -m "precision $(2)" $(OPTIONS) $(MAY_BE_EMPTY)
+	.venvs/$(1)/bin/pytest -m "not precision $(2)" $(OPTIONS) $(MAY_BE_EMPTY)
+endef
+MAY_BE_EMPTY = $(if $(ARGS),|| [ $$? = 5 ])
+
 .PHONY: demo test test-all test-oldest lint docs reproduce clean
 .PRECIOUS: .venvs/%/ready
 
@@ -10,16 +18,16 @@ demo: .venvs/examples/ready
 	.venvs/examples/bin/python examples/demo.py
 
 test: .venvs/test/ready
-	.venvs/test/bin/pytest -m "not slow" $(OPTIONS)
+	$(call pytest,test,and not slow)
 
 test-all: .venvs/test/ready
-	.venvs/test/bin/pytest $(OPTIONS)
+	$(call pytest,test)
 
 # All the tests, with every declared dependency at its lower bound.
 test-oldest: .venvs/uv/bin/uv
 	$(PYTHON) -m venv --clear --without-pip .venvs/oldest
 	.venvs/uv/bin/uv pip install --quiet --python .venvs/oldest/bin/python --resolution lowest-direct -e ".[test]"
-	.venvs/oldest/bin/pytest $(OPTIONS)
+	$(call pytest,oldest)
 
 docs: .venvs/docs/ready
 	.venvs/docs/bin/mkdocs build

@@ -10,7 +10,9 @@ gc.set_threshold(100_000, 50)
 
 # The tests' time is nearly all compilation, so trade the speed of the code for it. XLA
 # aborts on a flag that it does not know, hence the check of the version.
-if importlib.metadata.version("jaxlib").startswith("0.10."):
+# The tests marked `precision` run apart, with the optimisations that users' code gets.
+OPTIMISED = "JAXSPSD_TEST_OPTIMISED" in os.environ
+if not OPTIMISED and importlib.metadata.version("jaxlib").startswith("0.10."):
     os.environ["XLA_FLAGS"] = (
         "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
         "--xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true "

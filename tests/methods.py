@@ -29,6 +29,15 @@ MODELS = {
     "faster_spectral_shift": sp.faster_spectral_shift,
     "inexact_spectral_shift": partial(sp.inexact_spectral_shift, initial_shift=0.0),
 }
+# For properties that hold at any shift, as exact recovery does not.
+SHIFTED = {
+    f"{model.__name__}, shifted": partial(model, initial_shift=0.25)
+    for model in (
+        sp.spectral_shift,
+        sp.inexact_spectral_shift,
+        sp.faster_spectral_shift,
+    )
+}
 
 COMPOSITES = {
     "approximate": sp.approximate,
@@ -40,6 +49,6 @@ COMPOSITES = {
 
 def build(name, K):
     """An approximation by a model on fixed columns, or by a composite."""
-    if name in MODELS:
-        return MODELS[name](K, COLUMNS, key=key())
+    if name not in COMPOSITES:
+        return (MODELS | SHIFTED)[name](K, COLUMNS, key=key())
     return COMPOSITES[name](K, COUNT, key=key())

@@ -1,6 +1,7 @@
 import functools
 
 import jax
+import lineax as lx
 import numpy as np
 import pytest
 import reference as ref
@@ -72,6 +73,7 @@ def test_an_array_with_an_uneven_diagonal_needs_the_prior_variance():
     assert_close(gp.predict(K, prior_variance=np.diag(K))[1], expected, 1e-3)
 
 
+@pytest.mark.precision
 def test_float32_variances_are_never_negative_and_return_to_the_prior():
     x = np.linspace(0, 1, 500, dtype=np.float32)
     A = sp.approximate(sp.KernelMatrix(sp.RBF(0.2, 2.0), x), 50, key=key())
@@ -251,3 +253,17 @@ def test_a_sweep_over_noise_and_scale_equals_a_loop_and_isolates_a_bad_member():
     for member in (0, 2):
         for result, expected in zip(swept, run(*settings[member]), strict=True):
             assert_close(result[member], expected, 1e-3)
+
+
+def test_lineaxs_cg_takes_the_preconditioner_at_200_000_rows():
+    x = normal(200_000, 2, dtype=np.float32)
+    A, y = sp.nystrom(sp.KernelMatrix(sp.RBF(), x), np.arange(5)), np.sin(x[:, 0])
+    operator, inverse = sp.as_operator(A, 100.0), sp.as_preconditioner(A, 100.0)
+    options, expected = {"preconditioner": inverse}, A.solve(y, 100.0)
+    solved = lx.linear_solve(operator, y, lx.CG(1e-3, 1e-3), options=options)
+    assert solved.stats["num_steps"] < 5
+    assert_close(solved.value, expected, 1e-3)
+    # It is still the inverse itself, in products and as a system's own operator.
+    assert_close(inverse.mv(y), expected, 1e-5)
+    solved = lx.linear_solve(inverse, expected, lx.GMRES(1e-3, 1e-4, restart=8))
+    assert_close(solved.value, y, 0.05)

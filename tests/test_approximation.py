@@ -54,6 +54,7 @@ def test_a_positive_shift_needs_no_noise():
 
 
 @pytest.mark.parametrize("model", [sp.nystrom, sp.spectral_shift])
+@pytest.mark.precision
 def test_float32_solve_has_a_small_residual_at_high_condition(model):
     x = np.random.default_rng(0).random((1500, 4), np.float32)
     A = model(sp.KernelMatrix(sp.RBF(1.0), x), np.arange(200))
@@ -115,8 +116,8 @@ def test_features_give_the_low_rank_part_and_extend_to_new_points(dtype):
 def test_it_describes_itself():
     A = built("nystrom", np.float32)[0]
     assert repr(A) == "Approximation(shape=(61, 61), dtype=float32, rank=12, shift=0)"
-    assert A.nbytes == sum(leaf.nbytes for leaf in jax.tree.leaves(A))
-    assert 4 * N * 12 < A.nbytes < 2 * 4 * N * 12
+    # The padded factor, a 12 × 12 map, and each column's 5 coordinates and two indices.
+    assert 0 < A.nbytes - 4 * (63 * 12 + 12 * 12 + 12 * (5 + 2)) < 32
     assert A.sample(key=jax.random.PRNGKey(0)).shape == (N,)
 
 

@@ -206,6 +206,7 @@ def test_under_a_trace_a_sampler_gives_minus_one_for_bad_points(sampler):
     assert (draw(spoiled(X, np.nan)) == -1).all() and (draw(X) >= 0).all()
 
 
+@pytest.mark.precision
 def test_a_gram_matrix_that_float32_cannot_factor_is_reported():
     # Two members span one space, so their factors' Gram matrix is singular.
     x = normal(100_000, 2, dtype=np.float32)

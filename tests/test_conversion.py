@@ -143,6 +143,7 @@ def squares_the_difference(a, b, scale=1.5):
 STEPS = np.arange(4)
 
 
+@pytest.mark.precision
 def test_wide_integers_stay_exact_for_a_callable():
     x = 10**8 + STEPS
     for kernel, expected in [
@@ -197,12 +198,14 @@ def test_rounding_that_the_kernel_does_not_feel_passes():
     assert_close(sp.KernelMatrix(equal, 1e9 + 999 * STEPS).to_dense(), np.eye(4), 0)
 
 
+@pytest.mark.precision
 def test_the_library_kernels_keep_digits_wherever_points_enter():
     expected, x = rbf(STEPS, STEPS), (10**9 + STEPS).astype(np.int32)
     assert_close(jax.jit(lambda x: lazy(x).to_dense())(x), expected, 1e-6)
     assert_close(sp.RBF(1.5)(1e9, 1e9 + 1), expected[0, 1], 1e-6)
 
 
+@pytest.mark.precision
 def test_digits_beyond_float64_are_kept(x64):
     wide = 2**60 + STEPS
     inputs = [wide, wide.tolist()]

@@ -61,6 +61,7 @@ def test_a_kernel_is_callable_on_two_points():
 
 @pytest.mark.parametrize("dimension", [2, 7])
 @pytest.mark.parametrize("kind", ["offset", "clusters"])
+@pytest.mark.precision
 def test_distant_float32_points_keep_their_distances(kind, dimension):
     x = normal(N, dimension)
     x[: N if kind == "offset" else N // 2] += 1e4
@@ -70,12 +71,14 @@ def test_distant_float32_points_keep_their_distances(kind, dimension):
     np.testing.assert_array_equal(np.diag(dense), 1)
 
 
+@pytest.mark.precision
 def test_repeated_points_have_exactly_the_variance():
     x = np.tile(3 * normal(10, 40, dtype=np.float32), (2, 1))
     np.testing.assert_array_equal(np.diag(lazy(x, 2.0).to_dense(), 10), 1)
 
 
 @pytest.mark.parametrize("kind", [np.float64, np.int64])
+@pytest.mark.precision
 def test_timestamps_survive_the_downcast_to_float32(kind):
     times = (1.4e9 + 61 * np.arange(N) + 1e6 * (np.arange(N) % 2)).astype(kind)
     K, new = lazy(times, 600.0), times[:7] + 13

@@ -77,6 +77,7 @@ def test_the_reused_factor_is_that_of_the_model_on_the_samplers_columns(sampler,
 
 
 @every_cholesky
+@pytest.mark.precision
 def test_float32_reaches_round_off_on_smooth_kernels_with_outliers(sampler):
     rng = np.random.default_rng(0)
     for x, scale in [(rng.random((1500, 2)), 0.7), (rng.standard_t(3, (1500, 2)), 2.0)]:
@@ -87,6 +88,7 @@ def test_float32_reaches_round_off_on_smooth_kernels_with_outliers(sampler):
             assert A.rank < 300 and error(rbf(x, x, scale), A) < 2e-5
 
 
+@pytest.mark.precision
 def test_a_huge_row_hides_no_other():
     x = cloud()
     x[0] *= 1e4

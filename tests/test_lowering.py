@@ -131,3 +131,30 @@ def test_progress_draws_bars_and_changes_no_result(devices, capsys):
     drawn = capsys.readouterr().err
     # The sampler, the columns, and the pass over K.
     assert drawn.count("100%\n") == 3 and "\rapproximate [#" in drawn
+
+
+def test_nothing_that_is_not_finite_enters_an_eigendecomposition(monkeypatch):
+    # A TPU's routine would never end on it.
+    seen, eigh = [], jnp.linalg.eigh
+
+    def watched(matrix):
+        jax.debug.callback(lambda ok: seen.append(ok.all()), jnp.isfinite(matrix))
+        return eigh(matrix)
+
+    @jax.jit
+    def run(x):
+        K = sp.KernelMatrix(sp.RBF(), x)
+        A = sp.nystrom(K, sp.near_optimal(K, 4, key=key()))
+        return A.eigenpairs(2)[0], sp.kernel_pca(A, 2).eigenvalues
+
+    monkeypatch.setattr(jnp.linalg, "eigh", watched)
+    assert jnp.isnan(jnp.array(run(jnp.full((19, 2), jnp.nan)))).all()
+    jax.effects_barrier()
+    assert len(seen) > 3 and all(seen)
+
+
+def test_a_gpu_cannot_skip_the_rounding_that_a_remainder_relies_on(x64):
+    K = sp.KernelMatrix(sp.RBF(), cloud())
+    cross = jax.jit(lambda new: K.cross(new).to_dense())
+    text = cross.lower(cloud("f8")).as_text()
+    assert re.search(r"convert.*f64>\) -> .*f32>\n.*optimization_barrier", text)

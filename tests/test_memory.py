@@ -94,12 +94,13 @@ def test_an_operators_matrix_takes_no_cubic_work():
     np.testing.assert_array_equal(program(operator), 1 + 0.5 * np.eye(500))
 
 
-def test_a_projection_stays_within_its_memory():
+@pytest.mark.parametrize("model", [sp.diagonal_nystrom, sp.faster])
+def test_a_projection_stays_within_its_memory(model):
     n, rank = 200_003, 200
 
     def fit(scale, x):
         K = sp.KernelMatrix(sp.RBF(scale), x)
-        options = {"sampler": sp.gaussian_projection, "model": sp.nystrom}
+        options = {"sampler": sp.gaussian_projection, "model": model}
         return sp.approximate(K, rank, key=key(), **options)
 
     def loss(scale, x):

@@ -59,7 +59,7 @@ def models(K, y, new):
     ("program", "kind", "shape", "n"),
     [
         (applications, AxisType.Explicit, (4,), 64),
-        pytest.param(applications, AxisType.Auto, (2, 2), N, marks=pytest.mark.slow),
+        (applications, AxisType.Auto, (2, 2), N),
         (models, AxisType.Explicit, (2, 2), N),
     ],
 )
@@ -82,6 +82,7 @@ def test_a_mesh_gives_one_devices_results(program, kind, shape, n):
     "sampler",
     [
         sp.screened_cholesky,
+        sp.rpcholesky,
         pytest.param(sp.pivoted_cholesky, marks=pytest.mark.slow),
         sp.uniform_adaptive2,
         pytest.param(sp.incomplete_uniform_adaptive2, marks=pytest.mark.slow),
@@ -95,6 +96,14 @@ def test_a_mesh_draws_one_devices_columns(sampler):
     np.testing.assert_array_equal(
         sampler(matrix(cloud(), make_mesh()), COUNT, key=key()), expected
     )
+
+
+def test_on_a_mesh_the_tile_size_changes_no_draw():
+    x, found = normal(301, 3, dtype=np.float32), []
+    for block_size in (7, 100):
+        K = sp.KernelMatrix(sp.RBF(0.8), x, block_size=block_size, mesh=make_mesh())
+        found.append(sp.rpcholesky(K, COUNT, key=key()))
+    np.testing.assert_array_equal(*found)
 
 
 def test_rpcholesky_on_a_mesh_is_as_accurate_and_its_error_is_estimated():

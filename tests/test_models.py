@@ -107,7 +107,6 @@ def test_repeated_points_are_recovered_exactly(model, dtype):
     assert error(rbf(x, x), A) < tolerance(dtype)
 
 
-@pytest.mark.slow
 @every_model
 def test_one_point_and_all_columns_are_exact(model):
     assert_close(model(lazy([3.0], variance=2.0), [0]).to_dense(), [[2.0]], 1e-6)
@@ -116,6 +115,7 @@ def test_one_point_and_all_columns_are_exact(model):
 
 
 @every_model
+@pytest.mark.precision
 def test_float32_beats_the_pseudo_inverse_on_smooth_kernels(model):
     x = np.random.default_rng(0).random((1500, 4), np.float32)
     K, columns = rbf(x, x, 1.0), np.arange(200)
@@ -131,6 +131,7 @@ def test_float32_beats_the_pseudo_inverse_on_smooth_kernels(model):
 
 
 @pytest.mark.parametrize("model", [sp.prototype, sp.spectral_shift])
+@pytest.mark.precision
 def test_features_of_smooth_kernels_are_accurate_on_any_data(model):
     for seed in range(1, 8):
         x = np.random.default_rng(seed).random((1500, 4), np.float32)

@@ -56,6 +56,7 @@ def test_it_is_refused_in_every_application_and_under_a_trace():
 
 
 @pytest.mark.parametrize("remedy", ["centre", "float64"])
+@pytest.mark.precision
 def test_the_remedies_give_the_exact_answer(remedy):
     origin = 2005 * (remedy == "centre")
     t, new = YEARS - origin, NEW - origin
@@ -80,6 +81,7 @@ def test_a_kernel_whose_whole_rank_was_found_has_lost_nothing():
     assert sp.kernel_pca(A, 2).eigenvalues[1] == 0
 
 
+@pytest.mark.precision
 def test_a_negligible_term_and_a_close_fit_at_low_noise_pass():
     t = np.linspace(0, 1, N)
     for variance, y, noise in [(1e-9, normal(N), 0.01), (0.0, np.sin(t), 1e-7)]:

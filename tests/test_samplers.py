@@ -13,7 +13,7 @@ from jaxspsd.samplers.dual_set import dual_set
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)
-@pytest.mark.parametrize("n", [pytest.param(1, marks=pytest.mark.slow), 5])
+@pytest.mark.parametrize("n", [1, 5])
 def test_every_column_can_be_asked_for(sampler, n):
     K, sampler = np.eye(n, dtype=np.float32) + 1, getattr(sampler, "func", sampler)
     assert_distinct(sampler(K, n, key=jax.random.PRNGKey(0)), n, n)

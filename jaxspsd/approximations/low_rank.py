@@ -14,7 +14,7 @@ from ..core.checks import Opaque
 from ..linalg.dense import block_diagonal, half_gram, inner, safe_sqrt
 from ..linalg.whitening import polishing
 from ..matrices.basis import whitening
-from ..matrices.products import gram
+from ..matrices.products import gram, weighted_gram
 from ..matrices.random import gaussian
 from ..matrices.tiling import Tiling
 
@@ -102,9 +102,7 @@ class Factor(LowRank):
         return self.tiling.take(self.basis, indices)
 
     def gram(self, weights: Float[Array, " padded"]) -> Float[Array, "r r"]:
-        return gram(
-            self.tiling, self.basis, safe_sqrt(weights)[:, None], of=jnp.multiply
-        )
+        return weighted_gram(self.tiling, self.basis, weights)
 
     def scatter(self, mean: Float[Array, "1 r"]) -> Float[Array, "r r"]:
         def centred(rows: Array, real: Array) -> Array:

@@ -1,10 +1,12 @@
 """Control over what `grad` and `vmap` see."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, Shaped
@@ -59,6 +61,21 @@ def batch_max(choice: Shaped[Array, ""]) -> Shaped[Array, ""]:
 @batch_max.def_vmap
 def _(size: int, batched: Any, choice: Array) -> tuple[Array, bool]:
     return batch_max(choice.max()), False
+
+
+def in_own_branch(function: Callable[[], T], after: Array) -> T:
+    """`function()`, as the one live branch of a `cond` that waits for the array `after`.
+
+    XLA then neither allocates its buffers early, nor copies its work into each reader.
+    """
+    first = jax.lax.stop_gradient(after).reshape(-1)[0]
+    always = batch_max((first < 1) | ~(first < 0))
+    shapes = jax.eval_shape(function)
+
+    def never() -> T:
+        return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+
+    return jax.lax.cond(always, function, never)
 
 
 @jax.custom_jvp

@@ -54,7 +54,11 @@ def span_remover(
     return lambda rows: jax.lax.fori_loop(0, 3, step, rows)
 
 
-def whitening(tiling: Tiling, tall: Float[Array, "padded c"]) -> Float[Array, "c c"]:
+def whitening(
+    tiling: Tiling,
+    tall: Float[Array, "padded c"],
+    check_finite: Callable[[Array], object] = with_finite_entries,
+) -> Float[Array, "c c"]:
     """A constant T that makes `tall @ T` nearly orthonormal, with the same span."""
     tall = jax.lax.stop_gradient(tall)
     unit = magnitude(tall)
@@ -64,7 +68,8 @@ def whitening(tiling: Tiling, tall: Float[Array, "padded c"]) -> Float[Array, "c
         return gram(tiling, tall, of=lambda rows: rows @ scaled)
 
     # A check that read `tall` itself would keep it from being overwritten.
-    first = with_finite_entries(gram(tiling, tall, of=lambda rows: rows / unit))
+    first = gram(tiling, tall, of=lambda rows: rows / unit)
+    check_finite(first)
     keep = ~_repeated_columns(tiling, tall)
     first = jnp.where(keep[:, None] & keep[None, :], first, 0)
     return rough_whitening(first, gram_after) / unit

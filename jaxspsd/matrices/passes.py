@@ -88,7 +88,9 @@ def sweep(
         return jax.lax.fori_loop(0, i + 1, visit, total)
 
     formula = whole(tiling.silent())
-    total = _in_triangle(tiling, row, tiling.split(zeros_like(formula)))
+    # Zeros that depend on the input are not allocated before it has been computed.
+    zero = 0 * constant(jax.tree.leaves(rows)[-1]).reshape(-1)[0]
+    total = _in_triangle(tiling, row, tiling.split(zeros_like(formula) + zero))
     return differentiate_as(tiling.join(total), formula)
 
 

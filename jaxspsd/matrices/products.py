@@ -1,12 +1,15 @@
 """Products of row arrays that save flops or memory."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.transforms import constant, unless_differentiated
-from ..linalg.dense import half_gram
+from ..linalg.dense import half_gram, inner, safe_sqrt, symmetrised
 from .tiling import Tiling
 
 
@@ -16,6 +19,22 @@ def gram(
     """BᵀB, where each tile of B is `of` that tile of the row arrays."""
     half = tiling.sum(lambda *tile: half_gram(of(*tile)), *rows)
     return half + half.T
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def weighted_gram(
+    tiling: Tiling, rows: Float[Array, "padded c"], weights: Float[Array, " padded"]
+) -> Float[Array, "c c"]:
+    """`rowsᵀ·diag(weights)·rows`, for non-negative weights."""
+    return gram(tiling, rows, safe_sqrt(weights)[:, None], of=jnp.multiply)
+
+
+@weighted_gram.defjvp
+def _(tiling: Tiling, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # One whole product. The gradient of the loop would hold one more array of this size.
+    (rows, weights), (row_change, weight_change) = primals, tangents
+    change = 2 * weights[:, None] * row_change + weight_change[:, None] * rows
+    return weighted_gram(tiling, *primals), symmetrised(inner(rows, change))
 
 
 def times_in_place(

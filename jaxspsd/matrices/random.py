@@ -19,13 +19,36 @@ def gaussian(
 ) -> Float[Array, "padded count"]:
     """Standard normals, by tiles: drawn at once, they take five times their own memory."""
 
+    def tile(indices: Array) -> Array:
+        rows = _gaussian_rows(indices, count, dtype, key)
+        return jnp.where(indices[:, None] < tiling.n, rows, 0)
+
+    return tiling.map(tile, tiling.index())
+
+
+def unpadded_gaussian(
+    tiling: Tiling, count: int, dtype: DTypeLike, key: PRNGKeyArray
+) -> Float[Array, "n count"]:
+    """The real rows of `gaussian`. On one device, no padded copy is held meanwhile."""
+    if tiling.mesh is not None:
+        return tiling.unpad(gaussian(tiling, count, dtype, key))
+
+    def fill(i: Array, rows: Array) -> Array:
+        # The last tile laps over the one before it.
+        first = jnp.minimum(i * tiling.tile, tiling.n - tiling.tile)
+        tile = _gaussian_rows(first + jnp.arange(tiling.tile), count, dtype, key)
+        return jax.lax.dynamic_update_slice_in_dim(rows, tile, first, 0)
+
+    return jax.lax.fori_loop(0, tiling.tiles, fill, jnp.zeros((tiling.n, count), dtype))
+
+
+def _gaussian_rows(
+    indices: Int[Array, " m"], count: int, dtype: DTypeLike, key: PRNGKeyArray
+) -> Float[Array, "m count"]:
     def row(index: Array) -> Array:
         return jax.random.normal(jax.random.fold_in(key, index), (count,), dtype)
 
-    def tile(indices: Array) -> Array:
-        return jnp.where(indices[:, None] < tiling.n, jax.vmap(row)(indices), 0)
-
-    return tiling.map(tile, tiling.index())
+    return jax.vmap(row)(indices)
 
 
 def signs(

@@ -16,15 +16,22 @@ def as_columns(
     value: Numeric, name: str, tiling: Tiling, dtype: DTypeLike
 ) -> Float[Array, "padded k"]:
     """A finite vector or matrix of n rows, as a row array of columns."""
+    columns = padded_columns(value, name, tiling, dtype)
+    require_finite(columns, name)
+    return columns
+
+
+def padded_columns(
+    value: Numeric, name: str, tiling: Tiling, dtype: DTypeLike
+) -> Float[Array, "padded k"]:
+    """`as_columns`, for a caller that checks the values itself."""
     array = as_array(value, name)
     if array.ndim not in (1, 2) or array.shape[0] != tiling.n or array.size == 0:
         raise ValueError(
             f"`{name}` must have shape ({tiling.n},) or ({tiling.n}, k), one row for "
             f"each row of the matrix, but has shape {array.shape}."
         )
-    columns = tiling.pad(jnp.asarray(array, dtype).reshape(tiling.n, -1))
-    require_finite(columns, name)
-    return columns
+    return tiling.pad(jnp.asarray(array, dtype).reshape(tiling.n, -1))
 
 
 def shaped_like(columns: Float[Array, "m k"], given: Numeric) -> Float[Array, "m ..."]:

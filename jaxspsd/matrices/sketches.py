@@ -1,5 +1,6 @@
 """The three ways to sketch a matrix: columns, landmarks and projections."""
 
+import functools
 from typing import Annotated, Any, NamedTuple
 
 import equinox as eqx
@@ -12,16 +13,15 @@ from ..core.checks import is_concrete, require_finite
 from ..core.conversion import as_array, working_dtype
 from ..core.labels import Schema
 from ..core.memory import require_memory
-from ..core.transforms import batch_max
+from ..core.transforms import in_own_branch
 from ..kernels.points import Points, as_points, read_points
 from .base import Matrix
 from .basis import whitening
 from .evidence import Tally, require_bounded
 from .expansion import Expansion
 from .products import times_in_place
-from .rows import as_columns, as_indices
+from .rows import as_indices, padded_columns
 from .sites import ABSENT, Sites
-from .tiling import zeros_like
 
 SketchLike = Annotated[Any, Traced()]
 """Integer column indices, `Landmarks` or a `Projection`."""
@@ -78,15 +78,9 @@ class SiteSketch(NamedTuple):
                 block -= jnp.where(rows.coincide(self.sites), minus, 0)
             return block, tally
 
-        def compute() -> tuple[Array, Tally]:
-            return K.tiling.map(tile, K.sites, shown=True)
-
-        def skip() -> tuple[Array, Tally]:
-            return jax.tree.map(K.tiling.sharded, zeros_like(jax.eval_shape(compute)))
-
-        # In a branch, the result is not allocated while a sampler is still running.
-        columns, tally = jax.lax.cond(
-            batch_max(self.sites.present.any()), compute, skip
+        # So that the result is not allocated while a sampler is still running.
+        columns, tally = in_own_branch(
+            lambda: K.tiling.map(tile, K.sites, shown=True), after=self.sites.index
         )
         require_bounded(tally)
         return columns
@@ -128,10 +122,12 @@ def without_repeats(indices: Int[Array, " c"]) -> Int[Array, " c"]:
 def as_sketch(K: Matrix, sketch: SketchLike) -> Sketch:
     """Check a user's sketch against `K`, and that a model of its width fits."""
     if isinstance(sketch, Projection):
-        P = as_columns(sketch.P, "P", K.tiling, K.dtype)
+        pad = functools.partial(padded_columns, sketch.P, "P", K.tiling, K.dtype)
+        P = in_own_branch(pad, after=sketch.P)
         require_memory(K.tiling.local, P.shape[1], K.dtype)
         # Models depend on the span alone, and P's own conditioning would cost digits.
-        return ProjectionSketch(times_in_place(K.tiling, P, whitening(K.tiling, P)))
+        transform = whitening(K.tiling, P, lambda gram: require_finite(gram, "P"))
+        return ProjectionSketch(times_in_place(K.tiling, P, transform))
     if isinstance(sketch, Landmarks):
         require_memory(K.tiling.local, len(sketch.z), K.dtype)
         return SiteSketch(_landmark_sites(K, sketch), None)

@@ -6,9 +6,11 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..approximations.approximation import Approximation
 from ..approximations.low_rank import Factor
 from ..core.entry import entry
+from ..core.transforms import constant, differentiate_as
 from ..linalg.cholesky import (
     PIVOT_FLOOR,
     PivotedCholesky,
+    inverse_root_of,
     numerical_rank,
     pivoted_factor,
 )
@@ -16,6 +18,7 @@ from ..linalg.dense import epsilon, inner, magnitude, symmetrised, times_upper
 from ..matrices.base import Matrix, with_finite_entries
 from ..matrices.definiteness import checked_diagonal, require_psd, require_psd_residual
 from ..matrices.evidence import Tally, require_bounded
+from ..matrices.expansion import Expansion
 from ..matrices.products import times_in_place
 from ..matrices.random import is_among
 from ..matrices.sites import Sites
@@ -117,19 +120,25 @@ def _above_round_off(
 def _from_projection(
     K: Matrix, sketch: ProjectionSketch, keep_diagonal: bool
 ) -> Approximation:
-    C = sketch.of(K)
-    intersection = with_finite_entries(inner(sketch.directions, C))
+    C = constant(sketch.of(K))
+    intersection = with_finite_entries(inner(constant(sketch.directions), C))
     require_symmetric(intersection)
     W = _factor_intersection(intersection)
     transform = W.inverse.T[jnp.argsort(W.order)]
-    low_rank, shift = Factor(K.tiling, times_in_place(K.tiling, C, transform)), None
+    weights = times_in_place(K.tiling, sketch.directions, transform)
+    factor = differentiate_as(times_in_place(K.tiling, C, transform), K.times(weights))
+    # In these coordinates W is the identity. Differentiating its root here, and not
+    # `transform`, spares a gradient from storing C and the directions.
+    root = inverse_root_of(inner(weights, factor), jnp.diag(W.live).astype(K.dtype))
+    factor, weights = (differentiate_as(a, a @ root.T) for a in (factor, weights))
+    low_rank, shift = Factor(K.tiling, factor), None
     if keep_diagonal or not isinstance(K, OperatorMatrix):
         diagonal = checked_diagonal(K)
-        residual = diagonal - low_rank.diagonal()
+        residual = diagonal - jnp.sum(factor * factor, axis=1)
         require_psd_residual(
             K, residual, low_rank.basis, W.inverse, magnitude(diagonal)
         )
         shift = _above_round_off(K, residual) if keep_diagonal else None
     return Approximation(
-        K, low_rank, shift, sketch.expansion(K, transform), None, W.rank
+        K, low_rank, shift, Expansion.over_rows(K, weights), None, W.rank
     )

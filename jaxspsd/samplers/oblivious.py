@@ -4,7 +4,7 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..core.entry import entry
 from ..core.memory import require_memory
-from ..matrices.random import draw, gaussian
+from ..matrices.random import draw, unpadded_gaussian
 from ..matrices.sketches import Projection
 from ..matrices.stored import MatrixLike
 from .arguments import sampling_arguments
@@ -25,4 +25,4 @@ def gaussian_projection(K: MatrixLike, count: int, *, key: PRNGKeyArray) -> Proj
     """
     K, count, key = sampling_arguments(K, count, key)
     require_memory(K.tiling.local, count, K.dtype)
-    return Projection(K.tiling.unpad(gaussian(K.tiling, count, K.dtype, key)))
+    return Projection(unpadded_gaussian(K.tiling, count, K.dtype, key))
