@@ -141,7 +141,7 @@ class OperatorMatrix(Matrix):
 
         def product(vector: Array) -> Array:
             result = self.operator.mv(unravel(vector.astype(flat.dtype)))
-            return as_array(ravel_pytree(result)[0], "K.mv(v)").astype(self.dtype)
+            return jnp.asarray(as_array(ravel_pytree(result)[0], "K.mv(v)"), self.dtype)
 
         return self._plus_shift(jax.vmap(product, 1, 1)(vectors), vectors)
 

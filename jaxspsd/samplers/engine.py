@@ -88,7 +88,7 @@ class _State(NamedTuple):
     residual: Float[Array, " padded"]
     unfinished: Bool[Array, ""]
     key: PRNGKeyArray
-    tally: Float[Array, " 2"]
+    tally: Tally
 
 
 def factorise(
