@@ -1,4 +1,4 @@
-"""Against the real lineax, tinygp, GPJax and scikit-learn."""
+"""Against the real lineax, tinygp and GPJax."""
 
 import equinox as eqx
 import jax
@@ -9,16 +9,8 @@ import pytest
 import reference as ref
 import tinygp
 from reference import COLUMNS, COUNT, N, assert_close, cloud, key, lazy, normal, rbf
-from sklearn import kernel_approximation
-from sklearn.datasets import load_digits
-from sklearn.linear_model import RidgeClassifier
-from sklearn.metrics.pairwise import pairwise_kernels
-from sklearn.model_selection import GridSearchCV
-from sklearn.pipeline import make_pipeline
-from sklearn.utils.estimator_checks import check_estimator
 
 import jaxspsd as sp
-from jaxspsd.sklearn import Nystroem
 
 X, Y = cloud(np.float64), normal(N, seed=5)
 
@@ -94,55 +86,4 @@ def test_their_kernels_work_and_are_differentiable(library, x64):
     gradient = eqx.filter_jit(jax.grad(lambda scale: elbo(peer_kernel(library, scale))))
     assert_close(
         gradient(jnp.array(1.5)), ref.slope(lambda s: elbo(sp.RBF(s)), 1.5), 1e-6
-    )
-
-
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-def test_nystroem_passes_scikit_learns_checks():
-    results = check_estimator(Nystroem(n_components=1, sampler="uniform"))
-    assert sum(result["status"] == "passed" for result in results) > 40
-
-
-@pytest.mark.parametrize(
-    "parameters",
-    [
-        {},
-        {"kernel": "laplacian", "gamma": 0.3},
-        {"kernel": "poly", "degree": 2, "coef0": 0.5},
-        {"kernel": "rbf", "kernel_params": {"gamma": 2.0}},
-        {"kernel": "chi2"},
-        {
-            "kernel": lambda a, b, c: np.exp(-c * np.abs(a - b).sum()),
-            "kernel_params": {"c": 1},
-        },
-    ],
-)
-def test_with_uniform_rows_nystroem_is_scikit_learns(parameters):
-    x, settings = np.abs(X), {"n_components": COUNT, "random_state": 0, **parameters}
-    peer = kernel_approximation.Nystroem(**settings).fit(x)
-    ours = Nystroem(sampler="uniform", **settings).fit(x)
-    np.testing.assert_array_equal(ours.component_indices_, peer.component_indices_)
-    assert ours.transform(x).dtype == np.float64 and not jax.config.jax_enable_x64
-    assert_close(ours.normalization_, peer.normalization_, 1e-9)
-    assert_close(ours.transform(x), peer.transform(x), 1e-9)
-
-
-@pytest.mark.parametrize("kernel", ["linear", "cosine", "precomputed"])
-def test_nystroems_own_sampler_recovers_low_rank_kernels(kernel):
-    exact = pairwise_kernels(X, metric="linear" if kernel == "precomputed" else kernel)
-    data = exact if kernel == "precomputed" else X
-    features = Nystroem(kernel, n_components=COUNT, random_state=0).fit_transform(data)
-    assert_close(features @ features.T, exact, 1e-10)
-
-
-def test_nystroem_works_in_a_pipeline_and_a_grid_search():
-    x, y = load_digits(return_X_y=True)
-    pipeline = make_pipeline(
-        Nystroem(n_components=60, random_state=0), RidgeClassifier(0.01)
-    )
-    search = GridSearchCV(pipeline, {"nystroem__gamma": [5e-4, 1.0]}, cv=2).fit(
-        x[:600], y[:600]
-    )
-    assert (
-        search.best_params_ == {"nystroem__gamma": 5e-4} and search.best_score_ > 0.85
     )

@@ -1,0 +1,34 @@
+"""Reading an estimator's `X`: scikit-learn's validation, and what it lets through."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import validate_data
+
+
+def read_data(estimator: Any, X: Any, *, reset: bool) -> Any:
+    """`X` as a float array or CSR matrix. With `reset`, its columns are remembered."""
+    parts = X if isinstance(X, list | tuple) else [X]
+    if any(np.ma.is_masked(part) for part in parts):
+        raise ValueError(
+            "`X` has masked entries, and a kernel needs every coordinate. Impute them, "
+            "or drop their rows."
+        )
+    labels = list(X.columns) if hasattr(X, "columns") else None
+    dtypes = [np.float64, np.float32]
+    X = validate_data(estimator, X, accept_sparse="csr", dtype=dtypes, reset=reset)
+    # scikit-learn compares the columns' labels only if they are strings.
+    if reset:
+        estimator._column_labels = labels
+    elif labels and (fitted := getattr(estimator, "_column_labels", None)):
+        _require_same_order(labels, fitted)
+    return X
+
+
+def _require_same_order(labels: list[Any], fitted: list[Any]) -> None:
+    if labels != fitted and set(labels) == set(fitted):
+        place = next(i for i, label in enumerate(labels) if label != fitted[i])
+        raise ValueError(
+            f"The columns of `X` must be in the same order as in `fit`, but it has "
+            f"{labels[place]!r} in the place of {fitted[place]!r}."
+        )
