@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import reference as ref
 from reference import COUNT, N, assert_close, cloud, error, key, lazy, planted
+from scipy.linalg import block_diag
 
 import jaxspsd as sp
 
@@ -52,22 +53,73 @@ def test_spectral_shift_is_psd_and_never_worse_than_the_prototype(lengthscale):
             assert np.linalg.eigvalsh(A.to_dense()).min() > 0
 
 
-def test_upper_bounds_of_uniform_adaptive2_and_spectral_shift():
-    n, k, epsilon = 500, 1, 0.5
-    spectrum = np.concatenate([[60.0], 1 + 0.5 * 0.97 ** np.arange(n - 1)])
-    K, split, tail = planted(spectrum), sp.column_budget(k, epsilon), spectrum[k:]
-    shifted = K - tail.mean() * np.eye(n)
-    within, shifted_errors = [], []
-    for seed in range(10):
-        columns = sp.uniform_adaptive2(K, sum(split), key=key(seed), split=split)
-        achieved = squared_error(K, sp.prototype(K, columns)) ** 0.5
-        within.append(achieved <= (1 + epsilon) * np.linalg.norm(tail))
-        columns = sp.uniform_adaptive2(shifted, sum(split), key=key(seed), split=split)
-        A = sp.spectral_shift(K, columns, initial_shift=tail.mean())
-        shifted_errors.append(squared_error(K, A))
-    assert np.mean(within) >= 0.7
-    bound = (1 + epsilon) ** 2 * (np.sum(tail**2) - tail.sum() ** 2 / (n - k))
-    assert np.mean(np.array(shifted_errors) <= bound) >= 0.7
+def uniform_columns(K, count, *, key, split):
+    return sp.uniform(K, count, key=key)
+
+
+def blind_to_the_residual(K, count, *, key, split):
+    """A uniform round, and then draws by the squared column norms of K itself."""
+    random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    first = random.choice(len(K), split[0], replace=False)
+    norms = np.sum(np.square(K), axis=0)
+    norms[first] = 0
+    rest = random.choice(len(K), count - split[0], replace=False, p=norms / norms.sum())
+    return np.append(first, rest).astype(np.int32)
+
+
+@pytest.mark.parametrize(
+    ("top", "decay"),
+    [
+        ("spiked", "fast"),
+        ("spiked", "slow"),
+        ("hidden", "slow"),
+        pytest.param(
+            "hidden",
+            "fast",
+            marks=pytest.mark.xfail(
+                strict=True,
+                raises=AssertionError,
+                reason="After a numerically rank-deficient first round, the adaptive "
+                "rounds miss a column that holds nearly all of the residual.",
+            ),
+        ),
+    ],
+)
+def test_upper_bounds_of_uniform_adaptive2_and_spectral_shift(top, decay):
+    n, k, epsilon, trials = 600, 2, 0.5, 10
+    tail = (
+        0.7 ** np.arange(n - k) if decay == "fast" else np.arange(1, n - k + 1) ** -0.1
+    )
+    # An eigenvector that lies on one row shows in no other column, so uniform columns
+    # miss it. Hidden behind a larger eigenvalue, it shows only in the residual.
+    spike = 3 * np.linalg.norm(tail)
+    if top == "spiked":
+        K = block_diag(2 * spike, spike, planted(tail))
+        broken = [uniform_columns]
+    else:
+        K = block_diag(spike, planted(np.append(1000 * spike, tail)))
+        broken = [uniform_columns, blind_to_the_residual]
+    # The budget is that for incoherent eigenvectors. The theorem's, for these, is more
+    # than n, so this asks more of the adaptive rounds than the theorem does.
+    split, shift = sp.column_budget(k, epsilon), tail.mean()
+    shifted = K - shift * np.eye(n)
+    bounds = (1 + epsilon) ** 2 * np.array(
+        [np.sum(tail**2), np.sum((tail - shift) ** 2)]
+    )
+
+    def share_within_each_bound(sampler):
+        errors = []
+        for seed in range(trials):
+            columns = sampler(K, sum(split), key=key(seed), split=split)
+            plain = sp.prototype(K, columns)
+            columns = sampler(shifted, sum(split), key=key(seed), split=split)
+            A = sp.spectral_shift(K, columns, initial_shift=shift)
+            errors.append([squared_error(K, plain), squared_error(K, A)])
+        return np.mean(np.array(errors) <= bounds, axis=0)
+
+    assert share_within_each_bound(sp.uniform_adaptive2).min() >= 0.7
+    for sampler in broken:
+        assert share_within_each_bound(sampler).max() < 0.7
 
 
 def test_estimated_shift_meets_its_bound():
