@@ -8,8 +8,7 @@ from sklearn.utils.validation import validate_data
 
 def read_data(estimator: Any, X: Any, *, reset: bool) -> Any:
     """`X` as a float array or CSR matrix. With `reset`, its columns are remembered."""
-    parts = X if isinstance(X, list | tuple) else [X]
-    if any(np.ma.is_masked(part) for part in parts):
+    if _has_masked_entries(X):
         raise ValueError(
             "`X` has masked entries, and a kernel needs every coordinate. Impute them, "
             "or drop their rows."
@@ -23,6 +22,11 @@ def read_data(estimator: Any, X: Any, *, reset: bool) -> Any:
     elif labels and (fitted := getattr(estimator, "_column_labels", None)):
         _require_same_order(labels, fitted)
     return X
+
+
+def _has_masked_entries(X: Any) -> bool:
+    parts = X if isinstance(X, list | tuple) else [X]
+    return any(np.ma.is_masked(part) for part in parts)
 
 
 def _require_same_order(labels: list[Any], fitted: list[Any]) -> None:

@@ -148,8 +148,9 @@ def evaluator_for(estimator: Any, *data: Any) -> AbstractEvaluator:
     parameters = estimator.kernel_params or {}
     if not isinstance(parameters, Mapping):
         raise TypeError(f"`kernel_params` must be a dict, but got {parameters!r}.")
-    if not isinstance(n_jobs, numbers.Integral | None):
+    if not isinstance(n_jobs, int | np.integer | None):
         raise TypeError(f"`n_jobs` must be an integer or `None`, but got {n_jobs!r}.")
+    n_jobs = None if n_jobs is None else int(n_jobs)
     if isinstance(kernel, type):
         raise TypeError(f"`kernel` must be an instance, but got the class {kernel!r}.")
     given = {name: getattr(estimator, name) for name in ("gamma", "coef0", "degree")}
@@ -209,10 +210,11 @@ def _library_kernel(
     """The library's equal of one of scikit-learn's kernels, if it has one."""
     if gamma == 0:
         return None
+    # pyright takes these two for plain dataclasses, and misses their inherited __init__.
     if name == "rbf":
-        return RBF((2 * gamma) ** -0.5)
+        return RBF((2 * gamma) ** -0.5)  # pyright: ignore[reportCallIssue]
     if name == "laplacian":
-        return Laplacian(1 / gamma)
+        return Laplacian(1 / gamma)  # pyright: ignore[reportCallIssue]
     if name == "linear":
         return Linear()
     if name in ("poly", "polynomial") and degree == int(degree) and coef0 >= 0:

@@ -67,7 +67,8 @@ def with_parameters(kernel: Any, changes: Mapping[str, Any]) -> Any:
     if not changes:
         return kernel
     if hasattr(kernel, "set_params"):
-        return clone(kernel).set_params(**changes)
+        copy: Any = clone(kernel)
+        return copy.set_params(**changes)
     own, new = _own_parameters(kernel), {}
     for path in changes:
         if path.partition("__")[0] not in own:
