@@ -70,19 +70,10 @@ def blind_to_the_residual(K, count, *, key, split):
 @pytest.mark.parametrize(
     ("top", "decay"),
     [
-        ("spiked", "fast"),
         ("spiked", "slow"),
-        ("hidden", "slow"),
-        pytest.param(
-            "hidden",
-            "fast",
-            marks=pytest.mark.xfail(
-                strict=True,
-                raises=AssertionError,
-                reason="After a numerically rank-deficient first round, the adaptive "
-                "rounds miss a column that holds nearly all of the residual.",
-            ),
-        ),
+        ("hidden", "fast"),
+        pytest.param("spiked", "fast", marks=pytest.mark.slow),
+        pytest.param("hidden", "slow", marks=pytest.mark.slow),
     ],
 )
 def test_upper_bounds_of_uniform_adaptive2_and_spectral_shift(top, decay):

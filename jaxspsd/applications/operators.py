@@ -169,7 +169,8 @@ def as_operator(K_or_A: MatrixLike, noise: PerRow = 0.0) -> lx.AbstractLinearOpe
 def as_preconditioner(A: Approximation, noise: PerRow) -> lx.AbstractLinearOperator:
     """(K̃ + diag(noise))⁻¹, factorised once, for lineax's `options={"preconditioner": ...}`.
 
-    It has no derivative, as a solve's answer does not depend on it.
+    It has no derivative, as a solve's answer does not depend on it. In float32,
+    `lineax.linearise` gives a multiple of it, which lineax's CG needs on large systems.
     """
     system = constant(factorise_to_precondition(A, noise, "A"))
     return _PSDOperator(_Held(system, A._basis_map.schema), jnp.zeros((), A.dtype))

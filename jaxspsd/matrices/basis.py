@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from ..core.transforms import as_both_sides, constant, unless_differentiated
 from ..linalg.cholesky import invert_lower
-from ..linalg.dense import inner, magnitude, symmetrised
+from ..linalg.dense import epsilon, inner, magnitude, symmetrised
 from ..linalg.whitening import polishing, rough_whitening
 from .base import Matrix, with_finite_entries
 from .products import gram, times_in_place
@@ -47,11 +47,16 @@ def span_remover(
 ) -> Callable[[Array], Array]:
     """The function that takes from some columns their part in the span of `tall`."""
     rough = whitening(tiling, tall)
+    # A direction that takes large weights to reach leaves round-off in all the others,
+    # which K may then magnify. So the last steps use ever fewer of those directions.
+    weights = jnp.linalg.norm(rough * magnitude(tall), axis=0)
+    limits = epsilon(tall) ** -jnp.array([jnp.inf, jnp.inf, 0.5, 0.25], tall.dtype)
 
-    def step(_: Array, rows: Array) -> Array:
-        return rows - tall @ (rough @ (rough.T @ inner(tall, rows)))
+    def step(rows: Array, limit: Array) -> tuple[Array, None]:
+        along = jnp.where(weights[:, None] < limit, rough.T @ inner(tall, rows), 0)
+        return rows - tall @ (rough @ along), None
 
-    return lambda rows: jax.lax.fori_loop(0, 3, step, rows)
+    return lambda rows: jax.lax.scan(step, rows, limits)[0]
 
 
 def whitening(
