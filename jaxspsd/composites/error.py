@@ -9,7 +9,6 @@ from ..approximations.low_rank import Factor
 from ..approximations.operator import Operator
 from ..core.arguments import as_count, as_key
 from ..core.entry import entry
-from ..core.transforms import differentiate_as
 from ..linalg.dense import magnitude, nonzero, safe_sqrt
 from ..matrices.base import Matrix, with_finite_entries
 from ..matrices.passes import half_sum
@@ -42,9 +41,7 @@ def relative_error(K: MatrixLike, A: Approximation) -> Float[Array, ""]:
 
     basis, core = like_K(part.basis), part.core()
     shift = like_K(jnp.broadcast_to(operator.shift, part.tiling.padded))
-    # `half_sum` differentiates one side's rows and doubles that. The core and the
-    # shift belong to both sides, so each side carries half of their derivative.
-    left = basis if core is None else basis @ _half_derivative(core.astype(K.dtype))
+    left = basis if core is None else basis @ core.astype(K.dtype)
 
     def pair(a: tuple, b: tuple) -> Array:
         (sites, left, _, shift), (others, _, right, _) = a, b
@@ -54,13 +51,9 @@ def relative_error(K: MatrixLike, A: Approximation) -> Float[Array, ""]:
         squares = [jnp.sum(jnp.square(m / unit), axis=1) for m in (residual, exact)]
         return jnp.stack(squares, axis=1)
 
-    rows = (K.sites, left, basis, _half_derivative(shift))
+    rows = (K.sites, left, basis, shift)
     squares = half_sum(K.tiling, pair, lambda _, squares: squares.sum(axis=0), rows)
     return ratio_of_norms(*with_finite_entries(squares))
-
-
-def _half_derivative(array: Array) -> Array:
-    return differentiate_as(array, array / 2)
 
 
 def ratio_of_norms(residual: Array, total: Array) -> Float[Array, ""]:
@@ -110,9 +103,10 @@ def estimate_error(
     def missed_by(rows: Array) -> Array:
         return (diagonal - tiling.adopt(rows, operator.tiling).astype(K.dtype)) / unit
 
-    missed = jax.lax.stop_gradient(jnp.abs(missed_by(operator.low_rank.diagonal())))
+    missed = jnp.abs(missed_by(operator.low_rank.diagonal()))
     # Whole numbers, so that the chances are constant where the derivative takes them to be.
-    chance = tiling.masked(4 + jnp.round(4 * tiling.n * missed / nonzero(missed.sum())))
+    share = jax.lax.stop_gradient(missed / nonzero(missed.sum()))
+    chance = tiling.masked(4 + jnp.round(4 * tiling.n * share))
     chance /= chance.sum()
     columns = draw_with_replacement(tiling, chance, samples, key)
     squares = _column_squares(K, operator, columns, unit, False)

@@ -14,7 +14,7 @@ from ..core.checks import require_finite
 from ..core.entry import entry
 from ..core.labels import Schema, fingerprint
 from ..core.meshes import AnyMesh, row_mesh
-from ..core.transforms import constant
+from ..core.transforms import as_both_sides, constant
 from ..kernels.base import (
     Frozen,
     KernelLike,
@@ -157,7 +157,9 @@ class KernelMatrix(Matrix):
         def finish(a: tuple[Sites, Array], sums: tuple[Array, Tally]) -> Any:
             return a[1].T @ sums[0], total(sums[1])
 
-        half, tally = half_sum(self.tiling, pair, finish, (self.sites, basis))
+        left, right = ((self.sites, side) for side in as_both_sides(basis))
+        rows = (self.sites, basis)
+        half, tally = half_sum(self.tiling, pair, finish, rows, (left, right))
         require_bounded(tally)
         return with_finite_entries(half + half.T)
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..core.meshes import loop_body
-from ..core.transforms import as_both_sides, constant, differentiate_as
+from ..core.transforms import constant, differentiate_as
 from .tiling import Tiling, add, zeros_like
 
 T = TypeVar("T")
@@ -99,16 +99,14 @@ def half_sum(
     function: Callable[[Any, Any], Any],
     finish: Callable[[Any, Any], T],
     rows: PyTree,
+    sides: tuple[PyTree, PyTree] | None = None,
 ) -> T:
     """An H for which H + Hᵀ = Σ `finish(a, function(a, b))` over all pairs of tiles.
 
     `finish` must be linear in its second argument, and swapping the tiles must transpose
-    its result. The derivative in `rows` is taken through the first tile only, and doubled.
+    its result. `sides` are two copies of `rows`, for a and b, that share out its derivative.
     """
-    leaves, structure = jax.tree.flatten(rows)
-    left, right = map(
-        structure.unflatten, zip(*map(as_both_sides, leaves), strict=True)
-    )
+    left, right = sides or (rows, rows)
     if tiling.tiles == 1 or tiling.mesh is not None:
         whole = tiling.sum(finish, left, _across(tiling, function, left, right))
         return _scaled(whole, 0.5)
