@@ -13,29 +13,49 @@ from ..linalg.cholesky import RANK_FLOOR
 from ..linalg.dense import epsilon, magnitude, nonzero, safe_sqrt, symmetrised
 from ..linalg.spectral import constant_eigh, spectral_part
 from ..matrices.base import Matrix, with_finite_entries
+from ..matrices.basis import orthonormal_basis
 
 _THIN = 32
 
 
+def link_count(clusters: int, share: float) -> int:
+    """How many pairs of clusters make up `share` of them."""
+    return math.ceil(round(share * math.comb(clusters, 2), 9))
+
+
+def link_map(K: Matrix, sampled: Float[Array, "s k"]) -> Float[Array, "s k"]:
+    """The pseudo-inverse of some rows of a basis, transposed."""
+    tiling = K.tiling.resized(len(sampled))
+    basis = orthonormal_basis(tiling, tiling.pad(sampled))
+    return tiling.unpad(basis.vectors()) @ (basis.rough @ basis.polish).T
+
+
+def fit_block(
+    K: Matrix,
+    rows: Int[Array, " s"],
+    columns: Int[Array, " s"],
+    left: Float[Array, "s k"],
+    right: Float[Array, "s k"],
+) -> Float[Array, "k k"]:
+    """`leftᵀ K[rows, columns] right`."""
+    tiling, sites = K.tiling.resized(len(rows)), K.at(columns)
+
+    def part(rows: Array, left: Array) -> Array:
+        return left.T @ (K.block(K.at(rows), sites) @ right)
+
+    return tiling.sum(part, tiling.pad(rows), tiling.pad(left))
+
+
 def fit_links(
-    K: Matrix, rows: Int[Array, "b s"], maps: Float[Array, "b s k"], share: float
+    K: Matrix, rows: Int[Array, "b s"], maps: Float[Array, "b s k"], kept: int
 ) -> tuple[Float[Array, "p k k"], Int[Array, "p 2"]]:
-    """The largest `share` of `maps[i]ᵀ K[rows[i], rows[j]] maps[j]`, and their (i, j)."""
-    clusters, size, width = maps.shape
-    pairs = jnp.asarray(np.transpose(np.triu_indices(clusters, 1)), jnp.int32)
-    kept, tiling = math.ceil(round(share * len(pairs), 9)), K.tiling.resized(size)
-    if kept == 0:
-        return jnp.zeros((0, width, width), K.dtype), pairs[:0]
+    """The `kept` largest of `maps[i]ᵀ K[rows[i], rows[j]] maps[j]`, and their (i, j)."""
+    pairs = jnp.asarray(np.transpose(np.triu_indices(len(maps), 1)), jnp.int32)
 
     @jax.checkpoint
     def link(pair: Array) -> Array:
         i, j = pair
-        columns = K.at(rows[j])
-
-        def part(rows: Array, left: Array) -> Array:
-            return left.T @ (K.block(K.at(rows), columns) @ maps[j])
-
-        return tiling.sum(part, tiling.pad(rows[i]), tiling.pad(maps[i]))
+        return fit_block(K, rows[i], rows[j], maps[i], maps[j])
 
     links = with_finite_entries(jax.lax.map(link, pairs))
     if kept == len(pairs):

@@ -1,12 +1,11 @@
 """MEKA: a low-rank model in each cluster of rows, and small links between clusters."""
 
 import inspect
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..approximations.approximation import Approximation, basis_map, operator_of
 from ..approximations.block_sparse import BlockSparse
@@ -14,42 +13,26 @@ from ..approximations.low_rank import Deflated
 from ..core.arguments import Numeric, as_choice, as_count, as_key, as_scalar
 from ..core.checks import report, require, with_checks
 from ..core.entry import entry, unbind
-from ..linalg.dense import symmetrised
+from ..linalg.dense import nonzero, symmetrised
 from ..matrices.base import Matrix
 from ..matrices.expansion import Expansion
 from ..matrices.memory import require_memory
 from ..matrices.partition import even_shares, partition
-from ..matrices.random import first_unused
+from ..matrices.random import draw, first_unused
 from ..matrices.routing import RoutedExpansion
 from ..matrices.sites import ABSENT, Sites
 from ..matrices.stored import MatrixLike, as_matrix
-from ..matrices.subsample import subsample
 from ..models.nystrom import nystrom
 from ..models.spectral_shift import estimate_shift
 from ..samplers.cholesky import strategy_of
 from ..samplers.oblivious import uniform
 from .approximate import Model, Sampler, require_methods
-from .links import fit_links, make_definite
+from .cluster import Cluster
+from .links import fit_links, link_count, make_definite
+from .refit import prepare_links
 
 # Rows that fit a link, for each column of a basis; and a number that is cheap at any rank.
 _LINK_ROWS, _FEWEST_LINK_ROWS = 4, 512
-
-
-class _Cluster(NamedTuple):
-    """A diagonal block as Q(T − δI)Qᵀ + diag(shift), in the whole matrix's row numbers."""
-
-    basis: Float[Array, "m k"]
-    live: Bool[Array, " k"]
-    core: Float[Array, "k k"]
-    deflation: Float[Array, ""]
-    shift: Float[Array, "..."] | None
-    rank: Int[Array, ""]
-    indices: Int[Array, " k"] | None
-    anchors: Sites
-    weights: Float[Array, "anchors k"]
-    link_rows: Int[Array, " s"]
-    link_map: Float[Array, "s k"]
-    """The pseudo-inverse of Q's `link_rows`, transposed."""
 
 
 @entry
@@ -68,6 +51,11 @@ def meka(
 
     The rows are split into equal clusters, and `sampler` and `model` approximate each
     diagonal block. Off-diagonal blocks reuse their bases. Si, Hsieh and Dhillon (2014).
+
+    A basis that matches its diagonal block to round-off can still miss the other blocks
+    by √eps. So if links are stored, a cluster whose model leaves less than √eps of its
+    block's trace is refitted on columns from all the clusters. `.indices` remain the
+    sampler's.
 
     The fitted core can be indefinite. With all links stored, its negative eigenvalues are
     set to zero. With fewer, a thin correction cancels the most negative ones, and the rest
@@ -106,19 +94,22 @@ def meka(
     counts = even_shares(rank, clusters)
     width = int(counts[0])
 
-    def fit(task: tuple[Array, Array, PRNGKeyArray]) -> _Cluster:
+    def fit(task: tuple[Array, Array, PRNGKeyArray]) -> Cluster:
         return _fit_cluster(K, width, sampler, model, shift, *task)
 
     tasks = (members, counts, jax.random.split(block_key, clusters))
     parts, made = jax.lax.map(with_checks(fit), tasks)
     report(made)
 
-    fitted, pairs = fit_links(K, parts.link_rows, parts.link_map, links)
-    if len(pairs):
+    if kept := link_count(clusters, links):
+        parts, maps = prepare_links(K, parts)
+        rows = jnp.take_along_axis(members, parts.sample, axis=1)
+        fitted, pairs = fit_links(K, rows, maps, kept)
         blocks, fitted, correction, found = make_definite(
             parts.core, fitted, pairs, parts.live
         )
     else:
+        fitted, pairs = parts.core[:0], jnp.zeros((0, 2), jnp.int32)
         blocks, found = parts.core, parts.rank.sum(dtype=jnp.int32)
         correction = jnp.zeros((clusters * width, 0), K.dtype)
     low_rank = BlockSparse(
@@ -130,7 +121,7 @@ def meka(
         fitted,
         pairs,
         correction,
-        parts.deflation,
+        jnp.zeros(clusters, K.dtype) if parts.deflation is None else parts.deflation,
     )
     anchors = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), parts.anchors)
     routed = RoutedExpansion.of(Expansion.over(K, anchors, parts.weights), router)
@@ -166,7 +157,7 @@ def _fit_cluster(
     members: Int[Array, " m"],
     count: Int[Array, ""],
     key: PRNGKeyArray,
-) -> _Cluster:
+) -> Cluster:
     shift_key, sampler_key, model_key, link_key = jax.random.split(key, 4)
     block = sampled = K.restrict(members)
     if isinstance(shift, str):
@@ -191,18 +182,24 @@ def _fit_cluster(
     basis = part.expand(transform)
     deflated = isinstance(part, Deflated)
     deflation = part.deflations.sum() if deflated else jnp.zeros((), K.dtype)
-    core = symmetrised(overlap @ part.core_times(overlap.T))
+    core = symmetrised(overlap @ part.core_times(overlap.T)) + deflation * jnp.diag(
+        live
+    )
     has_shift = deflated or operator.shift.ndim > 0
     diagonal = tiling.unpad(jnp.broadcast_to(operator.shift, tiling.padded))
+    trace = block.padded_diagonal().sum()
+    missed = jnp.maximum(jnp.abs(trace - jnp.trace(core)), diagonal.sum())
 
     rows = min(max(_LINK_ROWS * width, _FEWEST_LINK_ROWS), tiling.n)
-    sample = subsample(tiling, basis, rows, A.indices, True, link_key)
+    leverage = jnp.sum(jnp.square(jax.lax.stop_gradient(basis)), axis=1)
     local = expansion.anchors.index
-    return _Cluster(
+    return Cluster(
+        members=members,
+        count=count,
         basis=tiling.unpad(basis),
         live=live,
-        core=core + deflation * jnp.diag(live),
-        deflation=deflation,
+        core=core,
+        deflation=deflation if deflated else None,
         shift=diagonal if has_shift else None,
         rank=A.rank,
         indices=None if A.indices is None else members[A.indices],
@@ -210,6 +207,6 @@ def _fit_cluster(
             jnp.where(local < 0, local, members[local]), expansion.anchors.points
         ),
         weights=expansion.weights @ transform,
-        link_rows=members[sample.rows],
-        link_map=sample.basis.vectors()[:rows] @ sample.transform.T,
+        sample=draw(tiling, leverage, rows, link_key, include=A.indices),
+        missed=jax.lax.stop_gradient(missed / nonzero(trace)),
     )

@@ -1,0 +1,101 @@
+"""New bases for those of MEKA's clusters whose diagonal block is matched to round-off.
+
+A direction with eigenvalue λ in a diagonal block has size up to √λ in the blocks between
+clusters. So a basis that matches its own block to eps may miss the others by √eps, and
+the diagonal block holds no more digits to mend that with. Such a cluster takes its
+columns from the whole matrix instead.
+"""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ..core.checks import non_finite
+from ..linalg.cholesky import PIVOT_FLOOR
+from ..linalg.columns import spanning_columns
+from ..linalg.dense import epsilon, symmetrised
+from ..matrices.base import Matrix, with_finite_entries
+from ..matrices.basis import orthonormal_basis
+from ..matrices.sites import ABSENT, Sites
+from .cluster import Cluster
+from .links import fit_block, link_map
+
+# Candidate columns from each cluster, for each column of its basis; and from all the
+# clusters together, a number that is cheap at any rank.
+_CANDIDATES, _FEWEST_CANDIDATES = 2, 256
+
+
+def prepare_links(K: Matrix, parts: Cluster) -> tuple[Cluster, Float[Array, "b s k"]]:
+    """The stacked clusters, refitted where they need it, and each one's `link_map`."""
+    clusters, _, width = parts.basis.shape
+    # Every cluster's own columns are candidates, so its outliers are too.
+    each = max(_CANDIDATES * width, _FEWEST_CANDIDATES // clusters)
+    pool = jnp.take_along_axis(parts.members, parts.sample[:, :each], axis=1).ravel()
+
+    # Or a gradient would keep a copy of K's points or entries for each cluster.
+    @jax.checkpoint
+    def prepare(part: Cluster) -> tuple[Cluster, Array, Array]:
+        matched = part.missed < epsilon(part.missed) ** 0.5
+        part, fault = jax.lax.cond(
+            matched,
+            lambda: _with_new_basis(K, part, pool),
+            lambda: (part, jnp.zeros((), K.dtype)),
+        )
+        mapping = link_map(K, part.basis[part.sample])
+        part = jax.lax.cond(
+            matched, lambda: _with_new_core(K, part, mapping), lambda: part
+        )
+        return part, mapping, fault
+
+    # The clusters are overwritten one by one, so that the bases are held only once.
+    def step(parts: Cluster, i: Array) -> tuple[Cluster, tuple[Array, Array]]:
+        part, mapping, fault = prepare(jax.tree.map(lambda a: a[i], parts))
+        return jax.tree.map(lambda a, b: a.at[i].set(b), parts, part), (mapping, fault)
+
+    parts, (maps, faults) = jax.lax.scan(step, parts, jnp.arange(clusters))
+    with_finite_entries(faults)
+    return parts, maps
+
+
+def _with_new_basis(
+    K: Matrix, part: Cluster, pool: Int[Array, " p"]
+) -> tuple[Cluster, Float[Array, ""]]:
+    """A basis from the best columns of `pool`; and any non-finite entry that they hold."""
+    seen = K.frozen().block(K.at(part.members[part.sample]), K.at(pool))
+    places = spanning_columns(seen, len(part.live), part.count)
+    chosen = jnp.where(places < 0, ABSENT, pool[places])
+
+    tiling, sites = K.tiling.resized(len(part.members)), K.at(chosen)
+    rows = jnp.pad(part.members, (0, tiling.padded - tiling.n), constant_values=ABSENT)
+    columns = tiling.map(lambda rows: K.block(K.at(rows), sites), rows)
+    basis = orthonormal_basis(tiling, columns)
+
+    # A projection has an anchor for every row. The surplus ones become absent.
+    surplus = (0, len(part.weights) - len(chosen))
+    anchors = K.at(jnp.pad(chosen, surplus, constant_values=ABSENT))
+    part = part._replace(
+        basis=tiling.unpad(basis.vectors()),
+        live=basis.live,
+        anchors=Sites(anchors.index, None) if K.kernel is None else anchors,
+        weights=jnp.pad(basis.rough @ basis.polish, (surplus, (0, 0))),
+    )
+    return part, non_finite(jax.lax.stop_gradient(columns))
+
+
+def _with_new_core(K: Matrix, part: Cluster, mapping: Float[Array, "s k"]) -> Cluster:
+    """T fitted as the links are, so that their errors agree; and a shift for the rest."""
+    rows = part.members[part.sample]
+    core = symmetrised(fit_block(K, rows, rows, mapping, mapping))
+    if part.shift is None:
+        return part._replace(core=core)
+
+    diagonal = K.padded_diagonal()[part.members] * (part.members != ABSENT)
+    # A shift made of round-off would pass a singular matrix off as definite.
+    floor = PIVOT_FLOOR * epsilon(core) * diagonal
+    left = diagonal - jnp.sum((part.basis @ core) * part.basis, axis=1)
+    if part.deflation is None:
+        return part._replace(core=core, shift=jnp.where(left > floor, left, 0))
+    outside = jnp.sum(part.members != ABSENT) - part.live.sum()
+    mean = left.sum() / jnp.maximum(outside, 1).astype(core.dtype)
+    mean = jnp.where((outside > 0) & (left.sum() > floor.sum()), mean, 0)
+    return part._replace(core=core, deflation=mean, shift=jnp.full_like(left, mean))
