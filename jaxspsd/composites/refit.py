@@ -23,6 +23,8 @@ from .links import fit_block, link_map
 # Candidate columns from each cluster, for each column of its basis; and from all the
 # clusters together, a number that is cheap at any rank.
 _CANDIDATES, _FEWEST_CANDIDATES = 2, 256
+# A bound, in eps, on the relative error of a fitted entry of the core.
+_ENTRY_ERROR = 4
 
 
 def prepare_links(K: Matrix, parts: Cluster) -> tuple[Cluster, Float[Array, "b s k"]]:
@@ -43,7 +45,7 @@ def prepare_links(K: Matrix, parts: Cluster) -> tuple[Cluster, Float[Array, "b s
         )
         mapping = link_map(K, part.basis[part.sample])
         part = jax.lax.cond(
-            matched, lambda: _with_new_core(K, part, mapping), lambda: part
+            matched, lambda: _with_new_core(K, part, mapping, clusters), lambda: part
         )
         return part, mapping, fault
 
@@ -82,10 +84,16 @@ def _with_new_basis(
     return part, non_finite(jax.lax.stop_gradient(columns))
 
 
-def _with_new_core(K: Matrix, part: Cluster, mapping: Float[Array, "s k"]) -> Cluster:
+def _with_new_core(
+    K: Matrix, part: Cluster, mapping: Float[Array, "s k"], clusters: int
+) -> Cluster:
     """T fitted as the links are, so that their errors agree; and a shift for the rest."""
     rows = part.members[part.sample]
     core = symmetrised(fit_block(K, rows, rows, mapping, mapping))
+    # The clusters share their leading directions, so the whole core is singular, and its
+    # round-off would outweigh a small `noise` in a solve. Rounding the diagonal up by the
+    # norm of those errors keeps it definite.
+    core += _ENTRY_ERROR * clusters**0.5 * epsilon(core) * jnp.diag(jnp.diagonal(core))
     if part.shift is None:
         return part._replace(core=core)
 
