@@ -5,6 +5,7 @@ import reference as ref
 from reference import N, assert_close, cloud, error, key, lazy, normal, rbf
 
 import jaxspsd as sp
+from jaxspsd.approximations.approximation import operator_of
 
 X = cloud()
 DENSE = rbf(X, X)
@@ -110,6 +111,64 @@ def test_meka_stays_psd_on_smooth_kernels_with_repeated_rows(links):
         values = np.linalg.eigvalsh(np.asarray(A.to_dense(), np.float64))
         assert values[0] > -1e-6 * values[-1]
         assert np.isfinite(A.solve(x[:, 0], 1e-3)).all()
+
+
+def smooth(dtype, dimension, n=301, seed=0):
+    """Points in the unit cube of `dimension`, as four coordinates."""
+    x = np.random.default_rng(seed).random((n, 4))
+    return (x * (np.arange(4) < dimension)).astype(dtype)
+
+
+@pytest.mark.precision
+@pytest.mark.parametrize(
+    ("clusters", "options", "stored"),
+    [
+        (10, {}, False),
+        (2, {"sampler": sp.gaussian_projection, "model": sp.spectral_shift}, False),
+        (3, {"sampler": sp.rpcholesky, "model": sp.diagonal_nystrom}, True),
+    ],
+    ids=["default", "projection and shift", "array and diagonal"],
+)
+def test_meka_keeps_all_the_digits_of_a_smooth_kernel(clusters, options, stored, dtype):
+    for dimension, scale in [(1, 0.3), (1, 1.0), (2, 10.0), (4, 300.0)]:
+        x, new = smooth(dtype, dimension, 601), smooth(dtype, dimension, 50, seed=1)
+        exact, cross = rbf(x, x, scale), rbf(new, x, scale)
+        K = sp.KernelMatrix(sp.RBF(scale), x, block_size=128)
+        if stored:
+            K, x, new = (a.astype(dtype) for a in (exact, exact, cross))
+        A = sp.meka(K, 36 * clusters, key=key(), clusters=clusters, **options)
+        assert error(exact, A) < ref.tolerance(dtype)
+        assert error(cross, A.features(new) @ A.features(x).T) < ref.tolerance(dtype)
+        assert A.shift.max() < ref.tolerance(dtype) / 2
+        mean = sp.gp_regression(A, exact[0], 1e-5).mean(new)
+        assert_close(mean, cross[:, 0], 1e-3)
+
+
+def test_meka_refits_a_cluster_within_its_share_of_the_rank():
+    A = sp.meka(lazy(smooth(np.float32, 1, N), 0.5), 9, key=key(), clusters=2)
+    assert operator_of(A).low_rank.live.sum(axis=1).tolist() == [5, 4]
+
+
+def test_meka_far_from_round_off_keeps_each_clusters_own_columns():
+    A, alone = (sp.meka(lazy(X), 12, key=key(), clusters=2, links=s) for s in (1, 0))
+    np.testing.assert_array_equal(A.indices, alone.indices)
+    assert_close(operator_of(A).low_rank.basis, operator_of(alone).low_rank.basis, 1e-5)
+
+
+def test_gradients_pass_through_refitted_clusters_with_dead_columns(x64):
+    x = smooth(np.float64, 1, N)
+    y = np.sin(6 * x[:, 0])
+
+    @jax.jit
+    @jax.value_and_grad
+    def loss(scale):
+        A = sp.meka(
+            lazy(x, scale), 36, key=key(), clusters=2, model=sp.diagonal_nystrom
+        )
+        gp = sp.gp_regression(A, y, 0.1)
+        return gp.log_marginal_likelihood + gp.mean(x[:7] + 0.01 * np.eye(4)[0]).sum()
+
+    assert_close(loss(0.7)[1], ref.slope(lambda scale: loss(scale)[0], 0.7), 1e-6)
 
 
 def test_mekas_size_is_its_bases_and_links():

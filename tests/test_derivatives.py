@@ -81,7 +81,7 @@ def of_the_matrix(K, A, new, t):
     return {
         "relative_error": sp.relative_error(K, A),
         "logdet": A.logdet(0.1 + t["noise"]),
-        "features": jnp.sum(A.features(new).sum(axis=0) ** 2),
+        "features": jnp.sum(jnp.sin(A.features(new))),
     }
 
 
@@ -134,6 +134,7 @@ def check(name, kind, results):
     h, axes = 2e-5, np.eye(len(ARGUMENTS))
     expected = np.transpose([values(h * e) - values(-h * e) for e in axes]) / (2 * h)
     assert np.isfinite(expected).all()
+    # Eigenpairs are iterated to 4e-11, which the differences divide by h.
     wrong = {
         (result, argument): (float(actual), float(slope))
         for which, result in enumerate(names)
@@ -143,12 +144,17 @@ def check(name, kind, results):
             expected[which],
             strict=True,
         )
-        if not abs(actual - slope) < 1e-5 * max(abs(slope), 1)
+        if not abs(actual - slope)
+        < (1e-4 if result == "eigenpairs" else 1e-5) * max(abs(slope), 1)
     }
     if name == "meka":
-        # Its repaired core is singular, so the root that a draw uses is known only to
+        # Its repaired core is singular, so its root, which these two use, is known only to
         # √eps, which finite differences cannot resolve.
-        wrong = {at: pair for at, pair in wrong.items() if at[0] != "sample"}
+        wrong = {
+            at: pair
+            for at, pair in wrong.items()
+            if at[0] not in ("sample", "features")
+        }
     assert wrong == {}
 
 

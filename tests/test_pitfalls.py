@@ -10,8 +10,9 @@ import lineax as lx
 import numpy as np
 import pytest
 import reference as ref
-from methods import COMPOSITES, MODELS, SAMPLERS, build
+from methods import COMPOSITES, MODELS, SAMPLERS, SHIFTED, build
 from reference import COLUMNS, COUNT, N, assert_close, cloud, error, key, lazy, rbf
+from scipy.optimize import nnls
 
 import jaxspsd as sp
 
@@ -31,11 +32,13 @@ HARD = {
     "two distant clusters": (X + FAR * (np.arange(N) % 2 == 0)[:, None], 1.5),
 }
 EXACT = ("three points, repeated", "K is all ones", SMOOTH)
+# The two right clusters. Of the three points, the farthest from the others is alone.
+GROUPS = {
+    "three points, repeated": np.arange(N) % 3 == rbf(X[:3], X[:3]).sum(0).argmin(),
+    "two distant clusters": np.arange(N) % 2,
+}
 # Points and a variance that give `lazy(X)`, times that variance.
 EQUIVALENT = [(X, 2.0**-40), (X, 2.0**40), (X + FAR, 1.0)]
-
-# Bases that match MEKA's diagonal blocks to eps span the other blocks only to √eps.
-MEKA_ROUND_OFF = np.finfo(np.float32).eps ** 0.5
 
 every_sampler = pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)
 every_builder = pytest.mark.parametrize("name", [*MODELS, *COMPOSITES])
@@ -82,27 +85,62 @@ def test_a_result_ignores_scale_and_offset(name):
         assert_close(A.to_dense() / variance, expected.to_dense(), 1e-4)
 
 
+# These fit a core or weights to a sample, so only their error is near the formula's.
+ESTIMATED = ("faster", "faster_spectral_shift", "ensemble")
+
+
+def formula(name, K, indices):
+    """What `build` should give, where no entry of K links one cluster to another."""
+    S = np.asarray(indices)
+    if name == "ensemble":
+        members = [formula("nystrom", K, half).ravel() for half in S.reshape(2, -1)]
+        return (nnls(np.transpose(members), K.ravel())[0] @ members).reshape(K.shape)
+    C, nystrom = K[:, S], ref.nystrom(K[:, S], K[S][:, S])
+    return {
+        "nystrom": nystrom,
+        "meka": nystrom,
+        "diagonal_nystrom": ref.with_diagonal(K, nystrom),
+        "approximate": ref.with_diagonal(K, nystrom),
+        "best_of": ref.with_diagonal(K, nystrom),
+        "prototype": ref.prototype(K, C),
+        "faster": ref.prototype(K, C),
+        "inexact_spectral_shift": ref.prototype(K, C),
+        "spectral_shift": ref.spectral_shift(K, C),
+        "faster_spectral_shift": ref.spectral_shift(K, C),
+    }[name]
+
+
 @every_builder
 def test_hard_points_give_a_psd_result_with_its_true_error(name):
-    round_off = MEKA_ROUND_OFF if name == "meka" else 2e-5
     for case, (x, scale) in HARD.items():
         K, exact = lazy(x, scale), rbf(x, x, scale)
         A = build(name, K)
         values = np.linalg.eigvalsh(np.asarray(A.to_dense(), np.float64))
         assert values[0] > -1e-6 * values[-1], case
-        assert error(exact, A) < (round_off if case in EXACT else 1), case
+        if case in EXACT:
+            assert error(exact, A) < 2e-5, case
+        elif name in ESTIMATED:
+            expected = error(exact, formula(name, exact, A.indices))
+            assert abs(error(exact, A) - expected) < 0.05 * expected + 2e-5, case
+        else:
+            assert error(formula(name, exact, A.indices), A) < 2e-5, case
         assert abs(sp.relative_error(K, A) - error(exact, A)) < 1e-5, case
 
 
-def test_meka_keeps_half_the_digits_and_a_gp_divides_its_error_by_the_noise(dtype):
-    x, noise = HARD[SMOOTH][0].astype(dtype), 0.1
-    exact, round_off = rbf(x, x, 1), np.finfo(dtype).eps ** 0.5
-    A = build("meka", lazy(x, 1.0))
-    assert error(exact, A) < round_off
-    mean, variance = sp.gp_regression(A, Y.astype(dtype), noise).predict(x)
-    smoother = np.linalg.solve(exact + noise * np.eye(N), exact).T
-    assert np.abs(mean - smoother @ Y).max() < round_off / noise
-    assert np.abs(variance - 1 + np.diag(smoother @ exact)).max() < round_off / noise
+@pytest.mark.parametrize("name", SHIFTED)
+def test_hard_points_follow_the_formula_with_an_initial_shift(name):
+    for case, (x, scale) in HARD.items():
+        exact = rbf(x, x, scale)
+        C = (exact - 0.25 * np.eye(N))[:, COLUMNS]
+        if name.startswith("inexact"):
+            expected = ref.inexact_spectral_shift(exact, C, 0.25)
+        else:
+            expected = ref.spectral_shift(exact, C)
+        A = build(name, lazy(x, scale))
+        if name.startswith("faster"):
+            assert error(exact, A) < 1.1 * error(exact, expected) + 2e-5, case
+        else:
+            assert error(expected, A) < 2e-5, case
 
 
 @every_builder
@@ -142,7 +180,8 @@ def apply_all(K, A, new, noise):
         "pca": pca.eigenvalues,
         "embedding": pca.transform(new),
         "clustering": clustering.embedding,
-        "labels": clustering.predict(new),
+        "labels": clustering.labels,
+        "predicted": clustering.predict(new),
     }
 
 
@@ -156,16 +195,17 @@ def test_applications_ignore_scale_and_offset(name):
             assert_close(found / variance ** powers.get(what, 0), expected[what], 1e-3)
 
 
-# MEKA on a smooth kernel has its own test, above.
-@pytest.mark.parametrize(
-    ("name", "case"),
-    [
-        (name, case)
-        for name in STRUCTURES
-        for case in HARD
-        if (name, case) != ("meka", SMOOTH)
-    ],
-)
+def spectral_embedding(F, diagonal):
+    """The unit rows of two-way clustering, without an eigenvector that is round-off."""
+    degrees = np.maximum(F @ F.sum(axis=0), diagonal)
+    scaled = F / np.sqrt(np.where(degrees > 0, degrees, np.inf))[:, None]
+    vectors, roots, _ = np.linalg.svd(scaled)
+    kept = np.sum(roots[:2] > 1e-3 * roots[0])
+    return vectors[:, :kept] / np.linalg.norm(vectors[:, :kept], axis=1, keepdims=True)
+
+
+@pytest.mark.parametrize("case", HARD)
+@pytest.mark.parametrize("name", STRUCTURES)
 def test_applications_follow_their_formulas_on_hard_points(name, case):
     x, scale = HARD[case]
     K, exact, noise = lazy(x, scale), rbf(x, x, scale), 0.1 * np.eye(N)
@@ -182,10 +222,19 @@ def test_applications_follow_their_formulas_on_hard_points(name, case):
         ("pca", np.linalg.svd(F - F.mean(axis=0))[1][:2] ** 2, 1),
     ]:
         np.testing.assert_allclose(found[what], expected, 0, 3e-4 * unit, err_msg=what)
-    assert (
-        np.isfinite(found["embedding"]).all() and np.isfinite(found["clustering"]).all()
-    )
-    assert set(found["labels"].tolist()) <= {0, 1}
+    assert np.isfinite(found["embedding"]).all()
+
+    rows, labels = np.asarray(found["clustering"]), np.asarray(found["labels"])
+    np.testing.assert_array_equal(found["predicted"], labels)
+    assert np.isfinite(rows).all() and set(labels.tolist()) <= {0, 1}
+    # The identity's eigenvalues are all equal, so any eigenvectors are right.
+    if case != "K is the identity":
+        expected = spectral_embedding(F, np.diag(dense))
+        # Inner products of rows ignore a rotation.
+        assert_close(rows @ rows.T, expected @ expected.T, 1e-3)
+    if case in GROUPS:
+        groups = GROUPS[case]
+        np.testing.assert_array_equal(labels == labels[0], groups == groups[0])
 
 
 @every_builder
@@ -195,8 +244,7 @@ def test_at_low_noise_a_gp_fits_and_its_variance_is_never_negative(name):
     gp = sp.gp_regression(build(name, lazy(x, scale / 3)), y, 1e-5)
     mean, variance = gp.predict(x)
     assert variance.min() >= 0
-    # This noise is below MEKA's round-off.
-    assert name == "meka" or np.mean((mean - y) ** 2) < 1e-4
+    assert np.mean((mean - y) ** 2) < 1e-4
     assert_close(gp.predict(x + 50)[1], np.ones(N), 1e-6)
 
 

@@ -104,7 +104,7 @@ def half_sum(
     """An H for which H + Hᵀ = Σ `finish(a, function(a, b))` over all pairs of tiles.
 
     `finish` must be linear in its second argument, and swapping the tiles must transpose
-    its result. `sides` are two copies of `rows`, for a and b, that share out its derivative.
+    its result. `sides` are copies of `rows`, for a and b, that share out its derivative.
     """
     left, right = sides or (rows, rows)
     if tiling.tiles == 1 or tiling.mesh is not None:

@@ -21,15 +21,18 @@ class Subsample(NamedTuple):
 
 def subsample(
     tiling: Tiling,
-    nearly: Float[Array, "padded c"],
+    whole: Basis,
     count: int,
     include: Int[Array, " c"] | None,
     by_leverage: bool,
     key: PRNGKeyArray,
 ) -> Subsample:
-    """Draw `count` rows of a nearly orthonormal basis, `include` among them."""
-    leverage = jnp.sum(jnp.square(jax.lax.stop_gradient(nearly)), axis=1)
+    """Draw `count` rows of a basis, `include` among them."""
+    leverage = jnp.sum(jnp.square(jax.lax.stop_gradient(whole.nearly)), axis=1)
     rows = draw(tiling, leverage if by_leverage else None, count, key, include=include)
     small = tiling.resized(count)
-    basis = orthonormal_basis(small, small.pad(tiling.take(nearly, rows)))
-    return Subsample(rows, basis, basis.rough @ basis.polish)
+    # Polished, or the derivative would turn the new basis where its value does not.
+    basis = orthonormal_basis(
+        small, small.pad(tiling.take(whole.nearly, rows) @ whole.polish)
+    )
+    return Subsample(rows, basis, whole.polish @ basis.rough @ basis.polish)

@@ -33,9 +33,7 @@ def _fit(
     by_leverage = as_choice(rows, "rows", ("leverage", "uniform")) == "leverage"
     # With all the rows there is nothing to draw.
     key = jax.random.key(0) if key is None and samples == n else as_key(key)
-    sample = subsample(
-        K.tiling, basis.nearly, samples, sketch.indices, by_leverage, key
-    )
+    sample = subsample(K.tiling, basis, samples, sketch.indices, by_leverage, key)
     block = K.restrict(sample.rows)
     core = sample.basis.compress(block)
     return sample, core, mean_left_out(block, jnp.trace(core), sample.basis.live.sum())
