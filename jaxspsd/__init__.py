@@ -4,15 +4,18 @@ The names exported here are the public API. The subpackages are not.
 """
 
 from .applications.clustering import Clustering, spectral_clustering
-from .applications.exact import KernelRidge, Solution, kernel_ridge, pcg
-from .applications.gp import GaussianProcess, gp_elbo, gp_regression
+from .applications.gp.elbo import gp_elbo
+from .applications.gp.regression import GaussianProcess, gp_regression
 from .applications.operators import as_operator, as_preconditioner
 from .applications.pca import KernelPCA, kernel_pca
+from .applications.pcg import Solution, pcg
+from .applications.ridge import KernelRidge, kernel_ridge
 from .approximations.approximation import Approximation
+from .approximations.error import estimate_error, relative_error
 from .composites.approximate import approximate
-from .composites.ensemble import best_of, ensemble
-from .composites.error import estimate_error, relative_error
-from .composites.meka import meka
+from .composites.best_of import best_of
+from .composites.ensemble.ensemble import ensemble
+from .composites.meka.meka import meka
 from .kernels.dot_product import Linear, Polynomial
 from .kernels.stationary import RBF, Laplacian, Matern, median_lengthscale
 from .matrices.kernel_matrix import KernelMatrix
@@ -31,10 +34,10 @@ from .samplers.adaptive import (
     uniform_adaptive,
     uniform_adaptive2,
 )
-from .samplers.cholesky import pivoted_cholesky, rpcholesky, screened_cholesky
+from .samplers.cholesky.samplers import pivoted_cholesky, rpcholesky, screened_cholesky
+from .samplers.incomplete import adaptive_partial, incomplete_uniform_adaptive2
 from .samplers.near_optimal import near_optimal, near_optimal_adaptive
 from .samplers.oblivious import gaussian_projection, uniform
-from .samplers.partial import adaptive_partial, incomplete_uniform_adaptive2
 
 __all__ = [
     "Approximation",

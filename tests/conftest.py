@@ -1,6 +1,7 @@
 import gc
 import importlib.metadata
 import os
+import pathlib
 import tempfile
 
 # Each worker has one core, and tracing makes little garbage.
@@ -59,5 +60,7 @@ def x64():
 def release_compiled_programs():
     # Each program holds memory mappings, of which a process has a limited number.
     yield
-    jax.clear_caches()
-    gc.collect()
+    maps = pathlib.Path("/proc/self/maps")
+    if not maps.exists() or maps.read_bytes().count(b"\n") > 20_000:
+        jax.clear_caches()
+        gc.collect()

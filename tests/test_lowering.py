@@ -9,7 +9,7 @@ import pytest
 from reference import COUNT, cloud, key
 
 import jaxspsd as sp
-from jaxspsd.matrices.tiling import tile_for
+from jaxspsd.tiles.tiling import tile_for
 
 
 def use(A, x):

@@ -11,26 +11,30 @@ from jaxtyping import Array, Float
 
 from ..approximations.approximation import (
     Approximation,
-    factorise_to_precondition,
-    operator_of,
+    decomposition_of,
+    preconditioning_system,
 )
-from ..approximations.operator import Operator
+from ..approximations.decomposition import Decomposition
 from ..approximations.woodbury import Woodbury
 from ..core.arguments import Numeric, PerRow
-from ..core.checks import Opaque
+from ..core.checks import AbstractGuarded
 from ..core.conversion import as_traced
 from ..core.entry import entry
 from ..core.labels import Schema
-from ..core.memory import require_room
+from ..core.row_axes import PER_ROW
 from ..core.transforms import constant
 from ..linalg.dense import epsilon
-from ..matrices.base import Matrix
-from ..matrices.rows import as_noise
-from ..matrices.stored import MatrixLike, OperatorMatrix, as_matrix
+from ..matrices.base import AbstractEntryMatrix, with_entries
+from ..matrices.operator import OperatorMatrix
+from ..matrices.reading import MatrixLike, as_matrix
+from ..tiles.memory import require_room
+from ..tiles.rows import as_noise
 
 
-class _Held(Opaque):
-    matrix: Matrix | Operator | Woodbury
+class _Operand(AbstractGuarded):
+    """The matrix inside an operator. Only the operator's `noise` is ever poisoned."""
+
+    matrix: AbstractEntryMatrix | OperatorMatrix | Decomposition | Woodbury
     schema: Schema
 
 
@@ -63,16 +67,18 @@ class _PSDOperator(lx.AbstractLinearOperator):
     constructor, under a trace, leaves NaN in `noise`, and so in every product.
     """
 
-    held: _Held
-    noise: Float[Array, "..."]
+    operand: _Operand
+    noise: Float[Array, "..."] = eqx.field(metadata=PER_ROW)
     gain: _Gain = eqx.field(default_factory=_Gain)
 
     @entry
     def _times(self, columns: Numeric) -> Float[Array, "n k"]:
-        matrix = self.held.matrix
+        matrix = self.operand.matrix
         rows = matrix.tiling.pad(columns.astype(self.noise.dtype))
         product = (
-            matrix.apply(rows) if isinstance(matrix, Woodbury) else matrix.times(rows)
+            matrix.precondition(rows)
+            if isinstance(matrix, Woodbury)
+            else matrix.times(rows)
         )
         return matrix.tiling.unpad(product + self.noise.reshape(-1, 1) * rows)
 
@@ -87,13 +93,13 @@ class _PSDOperator(lx.AbstractLinearOperator):
 
     @entry
     def as_matrix(self) -> Float[Array, "n n"]:
-        matrix, n = self.held.matrix, self.in_size()
+        matrix, n = self.operand.matrix, self.in_size()
         require_room((n, n), self.noise.dtype)
         if isinstance(matrix, Woodbury | OperatorMatrix):
             return self._times(jnp.eye(n, dtype=self.noise.dtype))
         tiling, indices = matrix.tiling, jnp.arange(n, dtype=jnp.int32)
-        if isinstance(matrix, Matrix):
-            columns = matrix.against(matrix.at(indices))
+        if isinstance(matrix, AbstractEntryMatrix):
+            columns = matrix.columns_at(matrix.sites_at(indices))
         else:
             columns = matrix.columns(indices)
         on_diagonal = tiling.index()[:, None] == indices[None, :]
@@ -103,7 +109,7 @@ class _PSDOperator(lx.AbstractLinearOperator):
         return self
 
     def in_structure(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((self.held.matrix.tiling.n,), self.noise.dtype)
+        return jax.ShapeDtypeStruct((self.operand.matrix.tiling.n,), self.noise.dtype)
 
     def out_structure(self) -> jax.ShapeDtypeStruct:
         return self.in_structure()
@@ -111,11 +117,11 @@ class _PSDOperator(lx.AbstractLinearOperator):
 
 def _linearise(operator: _PSDOperator) -> _PSDOperator:
     least_curvature = 200 * epsilon(operator.noise) * operator.in_size()
-    if not isinstance(operator.held.matrix, Woodbury) or least_curvature < 0.01:
+    if not isinstance(operator.operand.matrix, Woodbury) or least_curvature < 0.01:
         return operator
     # A power of two changes no digits. This one leaves room for a poor preconditioner.
     gain = _Gain(2.0 ** math.ceil(math.log2(least_curvature) + 12))
-    return _PSDOperator(operator.held, operator.noise, gain)
+    return _PSDOperator(operator.operand, operator.noise, gain)
 
 
 def _materialise(operator: _PSDOperator) -> lx.AbstractLinearOperator:
@@ -124,11 +130,13 @@ def _materialise(operator: _PSDOperator) -> lx.AbstractLinearOperator:
 
 @entry
 def _diagonal(operator: _PSDOperator) -> Float[Array, " n"]:
-    matrix = operator.held.matrix
+    matrix = operator.operand.matrix
     if isinstance(matrix, Woodbury | OperatorMatrix):
         return jnp.diagonal(operator.as_matrix())
     diagonal = (
-        matrix.padded_diagonal() if isinstance(matrix, Matrix) else matrix.diagonal()
+        matrix.padded_diagonal()
+        if isinstance(matrix, AbstractEntryMatrix)
+        else matrix.diagonal()
     )
     return matrix.tiling.unpad(diagonal + operator.noise)
 
@@ -153,24 +161,58 @@ lx.tridiagonal.register(_PSDOperator)(lambda op: lx.tridiagonal(_materialise(op)
 
 @entry
 def as_operator(K_or_A: MatrixLike, noise: PerRow = 0.0) -> lx.AbstractLinearOperator:
-    """A matrix or an approximation, plus `diag(noise)`, as a lazy PSD lineax operator."""
+    """A matrix or an approximation, plus `diag(noise)`, as a lazy PSD lineax operator.
+
+    Use it with lineax's solvers. Its products cost what those of `K_or_A` do.
+
+    **Arguments:**
+
+    - `K_or_A`: a `KernelMatrix`, a square array, an operator or an `Approximation`.
+    - `noise`: the noise variance, a scalar or one per row.
+
+    **Returns:** a `lineax.AbstractLinearOperator`.
+
+    ```python
+    assert jnp.allclose(sp.as_operator(A, 0.1).mv(y), A @ y + 0.1 * y, atol=1e-3)
+    ```
+    """
     if isinstance(K_or_A, Approximation):
-        matrix, schema = operator_of(K_or_A, "K_or_A"), K_or_A._basis_map.schema
+        matrix, schema = (
+            decomposition_of(K_or_A, "K_or_A"),
+            K_or_A._basis_map.source.schema,
+        )
     else:
         matrix = as_matrix(K_or_A)
         schema = matrix.schema
         if isinstance(matrix, OperatorMatrix):
             matrix.probe_symmetry()
+        else:
+            matrix = with_entries(matrix)
     noise = as_noise(noise, matrix.tiling, schema.dtype)
-    return _PSDOperator(_Held(matrix, schema), noise)
+    return _PSDOperator(_Operand(matrix, schema), noise)
 
 
 @entry
 def as_preconditioner(A: Approximation, noise: PerRow) -> lx.AbstractLinearOperator:
-    """(K̃ + diag(noise))⁻¹, factorised once, for lineax's `options={"preconditioner": ...}`.
+    """(K̃ + diag(noise))⁻¹, for lineax's `options={"preconditioner": ...}`.
 
-    It has no derivative, as a solve's answer does not depend on it. In float32,
-    `lineax.linearise` gives a multiple of it, which lineax's CG needs on large systems.
+    It is factorised once, in O(n·rank²) time, and each product takes O(n·rank). It has no
+    derivative, as a solve's answer does not depend on it. In float32, `lineax.linearise`
+    gives a multiple of it, which lineax's CG needs on large systems.
+
+    **Arguments:**
+
+    - `A`: an `Approximation`.
+    - `noise`: the noise variance, a scalar or one per row.
+
+    **Returns:** a `lineax.AbstractLinearOperator`.
+
+    ```python
+    inverse = sp.as_preconditioner(A, 0.1)
+    assert jnp.allclose(inverse.mv(y), A.solve(y, 0.1), atol=1e-3)
+    ```
     """
-    system = constant(factorise_to_precondition(A, noise, "A"))
-    return _PSDOperator(_Held(system, A._basis_map.schema), jnp.zeros((), A.dtype))
+    system = constant(preconditioning_system(A, noise, "A"))
+    return _PSDOperator(
+        _Operand(system, A._basis_map.source.schema), jnp.zeros((), A.dtype)
+    )

@@ -1,45 +1,62 @@
-"""Kernel principal component analysis."""
+"""Kernel principal component analysis on an approximation's low-rank part."""
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..approximations.approximation import Approximation, basis_map, operator_of
-from ..approximations.low_rank import LowRank
+from ..approximations.approximation import Approximation, basis_map, decomposition_of
+from ..approximations.low_rank import AbstractLowRank
 from ..core.arguments import Numeric, as_count
 from ..core.entry import entry
-from ..kernels.points import Points
 from ..linalg.dense import orientation
 from ..linalg.spectral import leading_eigenpairs
-from ..matrices.expansion import Fitted
+from ..matrices.expansion import Predictor
+from ..matrices.sources import NewPoints
 
 
 class KernelPCA(eqx.Module):
-    """What `kernel_pca` returns.
+    """What `kernel_pca` returns: an embedding, which extends to new points.
 
     **Attributes:**
 
     - `eigenvalues`: of the centred matrix, descending.
     - `embedding`: the rows' coordinates: unit eigenvectors times √eigenvalue.
+
+    ```python
+    pca = sp.kernel_pca(A, 3)
+    assert pca.eigenvalues[0] >= pca.eigenvalues[1]
+    ```
     """
 
     eigenvalues: Float[Array, " k"]
     embedding: Float[Array, "n k"]
-    _fitted: Fitted
+    _predictor: Predictor
     _mean: Float[Array, "1 k"]
 
     def transform(self, x_new: Numeric) -> Float[Array, "m k"]:
-        """The coordinates of new points. If K was an array, pass the cross block."""
-        return _transform(self, self._fitted.convert(x_new))
+        """Embed new points, in O(rank·components) time for each.
+
+        **Arguments:**
+
+        - `x_new`: m points like K's. If K was an array, their m × n block against its rows.
+
+        **Returns:** an array with a row of coordinates for each point.
+
+        ```python
+        pca = sp.kernel_pca(A, 3)
+        assert jnp.allclose(pca.transform(x), pca.embedding, atol=1e-3)
+        ```
+        """
+        return _transform(self, self._predictor.convert(x_new))
 
 
 @entry
-def _transform(pca: KernelPCA, points: Points) -> Float[Array, "m k"]:
-    return pca._fitted.expansion()(points) - pca._mean
+def _transform(pca: KernelPCA, new: NewPoints) -> Float[Array, "m k"]:
+    return pca._predictor.expansion()(new, lambda rows: rows - pca._mean)
 
 
 def principal_axes(
-    part: LowRank, scatter: Float[Array, "r r"], count: int, name: str
+    part: AbstractLowRank, scatter: Float[Array, "r r"], count: int, name: str
 ) -> tuple[Float[Array, " k"], Float[Array, "r k"]]:
     """The features' leading variances and axes, from a scatter matrix of the basis.
 
@@ -47,19 +64,30 @@ def principal_axes(
     """
     count = as_count(count, name, most=min(part.width, part.tiling.n))
     root = part.root()
-    if root is None:
-        return leading_eigenpairs(scatter, count)
     values, axes = leading_eigenpairs(root.T @ scatter @ root, count)
     return values, root @ axes
 
 
 @entry
 def kernel_pca(A: Approximation, components: int, *, center: bool = True) -> KernelPCA:
-    """The leading `components` of `A`'s low-rank part, scaled as scikit-learn's.
+    """Kernel PCA on `A`'s low-rank part, scaled as scikit-learn's.
 
-    With `center`, the features' mean is removed first. O(n·rank²) time.
+    Use it to embed points in a few dimensions. O(n·rank²) time.
+
+    **Arguments:**
+
+    - `A`: an `Approximation`.
+    - `components`: how many, at most its number of columns.
+    - `center`: whether to remove the features' mean first.
+
+    **Returns:** a `KernelPCA`.
+
+    ```python
+    pca = sp.kernel_pca(A, 3)
+    assert pca.embedding.shape == (200, 3)
+    ```
     """
-    part = operator_of(A).low_rank
+    part = decomposition_of(A).low_rank
     real, n = part.tiling.is_real().astype(A.dtype), part.tiling.n
     mean = part.project(real[:, None]).T * (center / n)
     values, axes = principal_axes(part, part.scatter(mean), components, "components")
@@ -69,5 +97,5 @@ def kernel_pca(A: Approximation, components: int, *, center: bool = True) -> Ker
     embedding = part.tiling.masked(part.expand(axes) - mean @ axes)
     signs = orientation(embedding)
     axes, embedding = axes * signs, part.tiling.unpad(embedding * signs)
-    fitted = Fitted(basis_map(A).times(axes))
-    return KernelPCA(jnp.maximum(values, 0), embedding, fitted, mean @ axes)
+    predictor = Predictor(basis_map(A).times(axes))
+    return KernelPCA(jnp.maximum(values, 0), embedding, predictor, mean @ axes)

@@ -1,1 +1,1 @@
-"""The result type and its algebra."""
+"""Low rank plus a residual: the result type, its algebra and its error."""

@@ -1,5 +1,10 @@
-"""The result of every model."""
+"""`Approximation`, the result of every model.
 
+The class holds what users call. The functions below it give the layers above its checked
+insides.
+"""
+
+import functools
 import math
 
 import equinox as eqx
@@ -12,36 +17,43 @@ from ..core.arguments import Numeric, PerRow, as_count, as_key
 from ..core.checks import is_concrete, require
 from ..core.conversion import as_array
 from ..core.entry import entry
-from ..core.lazy import Lazy
-from ..core.memory import require_room
-from ..kernels.points import Points
-from ..linalg.dense import symmetrised
-from ..matrices.base import Matrix
-from ..matrices.expansion import Expansion
-from ..matrices.rows import apply_to_columns, as_noise
-from ..matrices.tiling import Tiling
-from .eigen import MAX_ITERATIONS, tolerance, top_eigenpairs
-from .low_rank import LowRank
-from .operator import Operator
+from ..core.lazy import AbstractLazy
+from ..core.row_axes import state_rows
+from ..linalg.dense import Identity, symmetrised
+from ..matrices.base import AbstractMatrix
+from ..matrices.expansion import AbstractExpansion
+from ..matrices.sources import NewPoints
+from ..tiles.memory import require_room
+from ..tiles.rows import apply_to_columns, as_noise
+from .decomposition import Decomposition
+from .eigen import MAX_ITERATIONS, eigen_tolerance, top_eigenpairs
+from .low_rank import AbstractLowRank
+from .residuals.base import AbstractResidual
+from .residuals.scalar import ScalarResidual
 from .resolution import Resolution
 from .woodbury import Woodbury
 
 
-class Approximation(Lazy):
-    """A PSD matrix K̃: a low-rank part plus a non-negative diagonal.
+class Approximation(AbstractLazy):
+    """A PSD matrix K̃ that stands for K: a low-rank part plus a residual.
 
-    Models build it; its constructor is not public.
+    Models and `approximate` build it; its constructor is not public. It takes O(n·rank)
+    memory, and no method but `to_dense` takes more.
 
     **Attributes:**
 
     - `indices`: all the selected columns, or `None` for landmarks and projections.
     - `rank`: the numerical rank of the low-rank part, by a threshold of 100·eps.
-    - `ok`: false if it was built from bad values under a trace. All results are then
-        NaN.
+    - `ok`: false if it was built from bad values under a trace. All results are then NaN.
+
+    ```python
+    A = sp.approximate(K, 20, key=key)
+    assert A.ok and A.rank == 20
+    ```
     """
 
-    _operator: Operator
-    _basis_map: Expansion
+    _decomposition: Decomposition
+    _basis_map: AbstractExpansion
     _resolution: Resolution
     indices: Int[Array, " c"] | None
     rank: Int[Array, ""]
@@ -49,15 +61,17 @@ class Approximation(Lazy):
 
     def __init__(
         self,
-        K: Matrix,
-        low_rank: LowRank,
-        shift: Array | None,
-        basis_map: Expansion,
+        K: AbstractMatrix,
+        low_rank: AbstractLowRank,
+        residual: AbstractResidual,
+        basis_map: AbstractExpansion,
         indices: Int[Array, " c"] | None,
         rank: Int[Array, ""],
     ):
-        shift = jnp.zeros((), low_rank.basis.dtype) if shift is None else shift
-        self._operator, self._basis_map = Operator(low_rank, shift), basis_map
+        self._decomposition, self._basis_map = (
+            Decomposition(low_rank, residual),
+            basis_map,
+        )
         self._resolution = Resolution.of(K, low_rank, indices, rank)
         self.indices, self.rank, self.ok = indices, rank, jnp.array(True)
 
@@ -70,28 +84,29 @@ class Approximation(Lazy):
         elif not self.ok:
             facts.append("ok=False")
         else:
-            shift = self._operator.shift
-            shift = "per row" if shift.ndim else f"{np.asarray(shift):.3g}"
+            shift = "per row"
+            if isinstance(self._decomposition.residual, ScalarResidual):
+                shift = f"{np.asarray(self.shift):.3g}"
             facts += [f"rank={self.rank}", f"shift={shift}"]
         return f"Approximation({', '.join(facts)})"
 
     @property
     def shape(self) -> tuple[int, int]:
         """`(n, n)`."""
-        return self._operator.tiling.n, self._operator.tiling.n
+        return self._decomposition.tiling.n, self._decomposition.tiling.n
 
     @property
     def dtype(self) -> np.dtype:
         """That of the matrix it approximates. Arguments are cast to it."""
-        return self._operator.shift.dtype
+        return self._basis_map.source.schema.dtype
 
     @property
     def shift(self) -> Float[Array, "..."]:
-        """The diagonal part δ: a scalar, or one per row."""
-        shift = self._operator.shift
-        if shift.ndim == self.ok.ndim:
-            return shift
-        return _unpadded(self._operator.tiling, shift)
+        """The residual's diagonal δ: a scalar, or one per row."""
+        residual = self._decomposition.residual
+        if isinstance(residual, ScalarResidual):
+            return residual.variance
+        return _residual_diagonal(residual, self.ok.ndim)
 
     @property
     def nbytes(self) -> int:
@@ -100,105 +115,198 @@ class Approximation(Lazy):
 
     @entry
     def __matmul__(self, other: PerRow) -> Float[Array, "n ..."]:
-        """The product with a vector or a matrix, in O(n·rank) for each column."""
-        operator = operator_of(self)
-        tiling = operator.tiling
-        return apply_to_columns(operator.times, other, "other", tiling, self.dtype)
+        """The product with K̃, in O(n·rank) time for each column.
+
+        **Arguments:**
+
+        - `other`: a vector or a matrix of n rows.
+
+        **Returns:** an array shaped like `other`.
+
+        ```python
+        assert jnp.allclose(A @ y, K @ y, atol=0.5)
+        ```
+        """
+        decomposition = decomposition_of(self)
+        tiling = decomposition.tiling
+        return apply_to_columns(decomposition.times, other, "other", tiling, self.dtype)
 
     def __rmatmul__(self, other: PerRow) -> Float[Array, "... n"]:
         return (self @ as_array(other, "other").T).T
 
     @entry
     def diagonal(self) -> Float[Array, " n"]:
-        """The n diagonal entries of K̃."""
-        operator = operator_of(self)
-        return operator.tiling.unpad(operator.diagonal())
+        """The diagonal of K̃, in at most O(n·rank²) time.
+
+        **Returns:** a vector of n entries.
+
+        ```python
+        assert jnp.allclose(A.diagonal(), 1, atol=1e-4)
+        ```
+        """
+        decomposition = decomposition_of(self)
+        return decomposition.tiling.unpad(decomposition.diagonal())
 
     @entry
     def trace(self) -> Float[Array, ""]:
-        """The trace of K̃."""
-        return operator_of(self).diagonal().sum()
+        """The trace of K̃, at the cost of `diagonal`.
+
+        **Returns:** a scalar.
+
+        ```python
+        assert jnp.isclose(A.trace(), 200)
+        ```
+        """
+        return decomposition_of(self).diagonal().sum()
 
     @entry
     def to_dense(self) -> Float[Array, "n n"]:
-        """All n² entries, for tests and small problems."""
+        """All n² entries of K̃, for tests and small problems.
+
+        **Returns:** an n × n array, exactly symmetric.
+
+        ```python
+        assert A.to_dense().shape == A.shape
+        ```
+        """
         require_room(self.shape, self.dtype)
-        operator = operator_of(self)
-        columns = operator.columns(jnp.arange(self.shape[0]))
-        return symmetrised(operator.tiling.unpad(columns))
+        decomposition = decomposition_of(self)
+        columns = decomposition.columns(jnp.arange(self.shape[0]))
+        return state_rows(symmetrised(decomposition.tiling.unpad(columns)))
 
     @entry
     def solve(self, y: PerRow, noise: PerRow = 0.0) -> Float[Array, "n ..."]:
-        """(K̃ + diag(noise))⁻¹y, for a vector or a matrix `y`, in O(n·rank²).
+        """(K̃ + diag(noise))⁻¹y, in O(n·rank²) time. To solve with K itself, use `pcg`.
 
-        `noise` is a variance: a scalar, or one per row. `noise + shift` must be positive
-        in every row.
+        **Arguments:**
+
+        - `y`: a vector of n entries, or a matrix with a column for each output.
+        - `noise`: the noise variance, a scalar or one per row. `noise + shift` must be
+            positive in every row.
+
+        **Returns:** an array shaped like `y`.
+
+        ```python
+        weights = A.solve(y, noise=0.1)
+        assert jnp.allclose(A @ weights + 0.1 * weights, y, atol=1e-3)
+        ```
         """
-        system = factorise(self, noise)
-        tiling = system.operator.tiling
-        return apply_to_columns(system.solve, y, "y", tiling, self.dtype)
+        system = noisy_system(self, noise)
+        return apply_to_columns(system.solve, y, "y", system.tiling, self.dtype)
 
     @entry
     def logdet(self, noise: PerRow = 0.0) -> Float[Array, ""]:
-        """log det(K̃ + diag(noise)), with `noise` as in `solve`."""
-        return factorise(self, noise).logdet()
+        """log det(K̃ + diag(noise)), in O(n·rank²) time.
+
+        **Arguments:**
+
+        - `noise`: the noise variance, a scalar or one per row. `noise + shift` must be
+            positive in every row.
+
+        **Returns:** a scalar.
+
+        ```python
+        assert A.logdet(noise=1.0) > 0
+        ```
+        """
+        return noisy_system(self, noise).logdet()
 
     @entry
     def eigenpairs(self, k: int) -> tuple[Float[Array, " k"], Float[Array, "n k"]]:
-        """The `k` largest eigenvalues of K̃, descending, and their unit eigenvectors.
+        """The `k` largest eigenvalues of K̃, and their eigenvectors.
 
-        For a scalar shift they are in closed form. For a per-row shift, LOBPCG iterates
-        until each ‖K̃v − λv‖ is below eps^(2/3) of the largest eigenvalue: 2e-5 in
-        float32, and 4e-11 in float64.
+        For a scalar shift they are in closed form, in O(n·rank²) time. Otherwise LOBPCG
+        iterates until each ‖K̃v − λv‖ is below eps^(2/3) of the largest eigenvalue: 2e-5
+        in float32, and 4e-11 in float64.
+
+        **Arguments:**
+
+        - `k`: how many, from 1 to n.
+
+        **Returns:** the eigenvalues, descending, and an n × k array of unit eigenvectors.
+
+        ```python
+        values, vectors = sp.nystrom(K, columns).eigenpairs(3)
+        ```
         """
-        operator = operator_of(self)
+        decomposition = decomposition_of(self)
         k = as_count(k, "k", most=self.shape[0])
         self._resolution.require_rank(k, self.rank, "k")
-        (values, vectors), error = top_eigenpairs(operator, k)
+        (values, vectors), error = top_eigenpairs(decomposition, k)
         require(
-            error <= tolerance(error),
+            error <= eigen_tolerance(error),
             f"The `k` = {k} eigenpairs did not converge in {MAX_ITERATIONS} iterations: "
             "the relative residual is {}. The eigenvalues may be tightly clustered.",
             error,
         )
-        return values, operator.tiling.unpad(vectors)
+        return values, decomposition.tiling.unpad(vectors)
 
     @entry
     def sample(
         self, shape: int | tuple[int, ...] = (), *, key: PRNGKeyArray
     ) -> Float[Array, "*shape n"]:
-        """Draws from N(0, K̃), of shape `(*shape, n)`."""
+        """Draw from N(0, K̃), in O(n·rank) time for each draw.
+
+        **Arguments:**
+
+        - `shape`: that of the batch of draws.
+        - `key`: a PRNG key.
+
+        **Returns:** an array of shape `(*shape, n)`.
+
+        ```python
+        assert A.sample((3,), key=key).shape == (3, 200)
+        ```
+        """
         shape = shape if isinstance(shape, tuple) else (shape,)
         count = math.prod(as_count(size, "shape") for size in shape)
-        operator = operator_of(self)
-        part = operator.low_rank
+        decomposition = decomposition_of(self)
+        part = decomposition.low_rank
         feature_key, residual_key = jax.random.split(as_key(key))
         weights = jax.random.normal(feature_key, (part.width, count), self.dtype)
-        draws = part.expand(part.root_times(weights))
-        draws += part.residual_sample(operator.shift, count, residual_key)
-        return part.tiling.unpad(draws).T.reshape(*shape, self.shape[0])
+        draws = part.expand(part.root() @ weights)
+        draws += part.sample_rest(
+            functools.partial(decomposition.residual.sample, key=residual_key), count
+        )
+        return part.tiling.unpad(draws.T.reshape(*shape, -1), axis=len(shape))
 
     def features(self, x_new: Numeric) -> Float[Array, "m r"]:
-        """Φ at new points. On the matrix's own, ΦΦᵀ is the PSD low-rank part of K̃.
+        """Features Φ whose inner products approximate the kernel, for a linear model.
 
-        If K was an array, pass the m × n block between the new rows and K's. New points
-        carry no initial shift, so with one, the selected rows differ from their training
-        features. Columns beyond the numerical rank are zero.
+        On the matrix's own points, ΦΦᵀ is the PSD low-rank part of K̃. New points carry no
+        initial shift, so with one, the selected rows differ from their training features.
+        Each point takes O(rank²) time, or O(n·rank) after a `Projection`.
+
+        **Arguments:**
+
+        - `x_new`: m points like K's. If K was an array, their m × n block against its rows.
+
+        **Returns:** an array with a row for each point. Columns beyond the numerical rank
+        are zero.
+
+        ```python
+        assert A.features(x_new).shape == (5, 20)
+        ```
         """
-        return _features(self, self._basis_map.convert(x_new))
+        return _features(self, self._basis_map.source.convert(x_new))
 
 
 @entry
-def _unpadded(tiling: Tiling, shift: Numeric) -> Float[Array, "... n"]:
-    return tiling.unpad(shift.T).T
+def _residual_diagonal(
+    residual: AbstractResidual, batch_axes: int
+) -> Float[Array, "... n"]:
+    diagonal = type(residual).diagonal
+    for _ in range(batch_axes):
+        diagonal = jax.vmap(diagonal)
+    return residual.tiling.unpad(diagonal(residual), axis=batch_axes)
 
 
 @entry
-def _features(A: Approximation, points: Points) -> Float[Array, "m r"]:
-    return feature_map(A)(points)
+def _features(A: Approximation, new: NewPoints) -> Float[Array, "m r"]:
+    return feature_map(A)(new)
 
 
-def operator_of(A: Approximation, name: str = "A") -> Operator:
+def decomposition_of(A: Approximation, name: str = "A") -> Decomposition:
     """The checked matrix inside `A`."""
     if not isinstance(A, Approximation):
         raise TypeError(
@@ -213,26 +321,33 @@ def operator_of(A: Approximation, name: str = "A") -> Operator:
     require(
         A.ok, f"`{name}` was built from bad input under a trace: its `ok` is false."
     )
-    return A._operator
+    return A._decomposition
 
 
-def basis_map(A: Approximation) -> Expansion:
+def basis_map(A: Approximation) -> AbstractExpansion:
     """The rows of the basis B, as a function of new points."""
     return A._basis_map
 
 
-def feature_map(A: Approximation) -> Expansion:
-    root = operator_of(A).low_rank.root()
-    return A._basis_map if root is None else A._basis_map.times(root)
+def feature_map(A: Approximation) -> AbstractExpansion:
+    root = decomposition_of(A).low_rank.root()
+    return A._basis_map if isinstance(root, Identity) else A._basis_map.times(root)
 
 
-def factorise(A: Approximation, noise: PerRow, name: str = "A") -> Woodbury:
+def with_residual(A: Approximation, residual: AbstractResidual) -> Approximation:
+    """`A`, whose low-rank part must be a plain factor, with another residual."""
+    return eqx.tree_at(lambda A: A._decomposition.residual, A, residual)
+
+
+def noisy_system(A: Approximation, noise: PerRow) -> Woodbury:
     """`A` plus the noise, factorised, for a result that is to stand for K's own."""
-    system = factorise_to_precondition(A, noise, name)
-    A._resolution.require_noise(1 / system.weights.max())
+    system = preconditioning_system(A, noise, "A")
+    A._resolution.require_noise(system.solver.least_pivot())
     return system
 
 
-def factorise_to_precondition(A: Approximation, noise: PerRow, name: str) -> Woodbury:
-    operator = operator_of(A, name)
-    return Woodbury(operator, as_noise(noise, operator.tiling, A.dtype), A._resolution)
+def preconditioning_system(A: Approximation, noise: PerRow, name: str) -> Woodbury:
+    """As `noisy_system`, where it does no harm if round-off has hidden part of K."""
+    decomposition = decomposition_of(A, name)
+    noise = as_noise(noise, decomposition.tiling, A.dtype)
+    return Woodbury(decomposition, noise, A._resolution)

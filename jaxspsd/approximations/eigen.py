@@ -1,4 +1,4 @@
-"""The largest eigenpairs of an approximation."""
+"""The largest eigenpairs of an approximation, for `Approximation.eigenpairs`."""
 
 import functools
 from collections.abc import Callable
@@ -8,23 +8,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..core.checks import unchecked
 from ..linalg.cholesky import RANK_FLOOR
 from ..linalg.conjugate import conjugate_gradients
 from ..linalg.dense import epsilon, magnitude, nonzero, orientation, symmetrised
 from ..linalg.spectral import constant_eigh, inverse_gaps
 from ..linalg.whitening import polishing
-from ..matrices.basis import orthonormal_basis
-from ..matrices.random import gaussian
-from .low_rank import LowRank
-from .operator import Operator
+from ..tall.basis import orthonormal_basis
+from ..tiles.random import gaussian
+from .decomposition import Decomposition
+from .low_rank import AbstractLowRank
+from .residuals.scalar import ScalarResidual
 
 Eigenpairs = tuple[Float[Array, " k"], Float[Array, "padded k"]]
 
 MAX_ITERATIONS = 1000
 
 
-def tolerance(array: Array) -> float:
-    """Of residual norms, relative to the largest eigenvalue: 2e-5, or 4e-11."""
+def eigen_tolerance(array: Array) -> float:
+    """The bound on ‖K̃v − λv‖ over the largest eigenvalue: 2e-5, or 4e-11 in float64."""
     return epsilon(array) ** (2 / 3)
 
 
@@ -37,7 +39,7 @@ def _descending(matrix: Array, live: Bool[Array, " c"]) -> tuple[Array, Array]:
     return unit * values[::-1], vectors[:, ::-1]
 
 
-def _low_rank_eigenpairs(part: LowRank, k: int) -> Eigenpairs:
+def _low_rank_eigenpairs(part: AbstractLowRank, k: int) -> Eigenpairs:
     """In closed form. The null space comes between positive and negative values."""
     transform, overlap, live = part.coordinates()
     values, vectors = _descending(overlap @ part.core_times(overlap.T), live)
@@ -61,9 +63,12 @@ def _low_rank_eigenpairs(part: LowRank, k: int) -> Eigenpairs:
     return jnp.where(is_null, 0, values[source]), chosen
 
 
-def _iterate(operator: Operator, k: int, block: int) -> tuple[Eigenpairs, Array]:
-    """LOBPCG, from the eigenvectors of the low-rank part and of the shift."""
-    tiling, dtype = operator.tiling, operator.shift.dtype
+def _iterate(
+    decomposition: Decomposition, k: int, block: int
+) -> tuple[Eigenpairs, Array]:
+    """LOBPCG, from the low-rank part's eigenvectors and the residual's largest rows."""
+    tiling, diagonal = decomposition.tiling, decomposition.residual.diagonal()
+    dtype = diagonal.dtype
 
     def unit_columns(rows: Array) -> Array:
         return rows / nonzero(jnp.linalg.norm(rows, axis=0, keepdims=True))
@@ -72,7 +77,7 @@ def _iterate(operator: Operator, k: int, block: int) -> tuple[Eigenpairs, Array]
         count, _, search, _ = state
         basis = orthonormal_basis(tiling, unit_columns(search))
         space = basis.vectors()
-        image = operator.times(space)
+        image = decomposition.times(space)
         values, small = _descending(space.T @ image, basis.live)
         values, small = values[:block], small[:, :block]
         vectors, previous = space @ small, search[:, :block]
@@ -82,10 +87,10 @@ def _iterate(operator: Operator, k: int, block: int) -> tuple[Eigenpairs, Array]
         return count + 1, values, jnp.hstack([vectors, residual, motion]), error
 
     def unfinished(state: tuple) -> Array:
-        return (state[0] < MAX_ITERATIONS) & (state[-1] > tolerance(operator.shift))
+        return (state[0] < MAX_ITERATIONS) & (state[-1] > eigen_tolerance(diagonal))
 
-    values, vectors = _low_rank_eigenpairs(operator.low_rank, block)
-    heaviest = tiling.top_k(operator.shift, block)[1]
+    values, vectors = _low_rank_eigenpairs(decomposition.low_rank, block)
+    heaviest = tiling.top_k(diagonal, block)[1]
     spikes = (tiling.index()[:, None] == heaviest[None, :]).astype(dtype)
     spare = gaussian(tiling, block, dtype, jax.random.key(1))
     start = (0, values, jnp.hstack([vectors, spikes, spare]), jnp.array(jnp.inf, dtype))
@@ -94,28 +99,31 @@ def _iterate(operator: Operator, k: int, block: int) -> tuple[Eigenpairs, Array]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def top_eigenpairs(operator: Operator, k: int) -> tuple[Eigenpairs, Float[Array, ""]]:
+@unchecked()  # A NaN in the matrix shows in the results, and in their error.
+def top_eigenpairs(
+    decomposition: Decomposition, k: int
+) -> tuple[Eigenpairs, Float[Array, ""]]:
     """The eigenpairs, descending, and the relative residual if they were iterated."""
-    tiling, block = operator.tiling, k + max(k // 2, 4)
-    error = jnp.zeros((), operator.shift.dtype)
+    tiling, block = decomposition.tiling, k + max(k // 2, 4)
+    error = jnp.zeros((), decomposition.low_rank.basis.dtype)
     if tiling.n <= 3 * block:
-        dense = tiling.unpad(operator.columns(jnp.arange(tiling.n)))
+        dense = tiling.unpad(decomposition.columns(jnp.arange(tiling.n)))
         values, vectors = _descending(dense, jnp.ones(tiling.n, bool))
         values, vectors = values[:k], tiling.pad(vectors[:, :k])
-    elif operator.shift.ndim == 0:
-        values, vectors = _low_rank_eigenpairs(operator.low_rank, k)
-        values = values + operator.shift
+    elif isinstance(decomposition.residual, ScalarResidual):
+        values, vectors = _low_rank_eigenpairs(decomposition.low_rank, k)
+        values = values + decomposition.residual.variance
     else:
-        (values, vectors), error = _iterate(operator, k, block)
+        (values, vectors), error = _iterate(decomposition, k, block)
     return (jnp.maximum(values, 0), vectors * orientation(vectors)), error
 
 
 @top_eigenpairs.defjvp
 def _(k: int, primals: Any, tangents: Any) -> Any:
     """Perturbation theory, with no rotation among equal eigenvalues."""
-    (operator,) = primals
+    (decomposition,) = primals
     with jax.default_matmul_precision("highest"):
-        (values, vectors), error = top_eigenpairs(operator, k)
+        (values, vectors), error = top_eigenpairs(decomposition, k)
         push = jax.jvp(lambda A: A.times(vectors), primals, tangents)[1]
         coupling = vectors.T @ push
 
@@ -125,11 +133,11 @@ def _(k: int, primals: Any, tangents: Any) -> Any:
         def gap_operator(rows: Array) -> Array:
             along = vectors @ (vectors.T @ rows)
             rest = rows - along
-            gap = (rest * values[None, :] - operator.times(rest)) / unit
+            gap = (rest * values[None, :] - decomposition.times(rest)) / unit
             return gap - vectors @ (vectors.T @ gap) + resolution * rest + along
 
         def solve(times: Callable[[Array], Array], rows: Array) -> Array:
-            accuracy = tolerance(values)
+            accuracy = eigen_tolerance(values)
             return conjugate_gradients(times, rows, None, accuracy, MAX_ITERATIONS)[0]
 
         outside = jax.lax.custom_linear_solve(

@@ -1,25 +1,34 @@
 """The low-rank part of an approximation: B(RRᵀ − Δ)Bᵀ.
 
-B is a tall basis, R a small root and Δ a small PSD matrix. The features are BR.
-Δ is what spectral shifting takes off the span of B, having added it everywhere.
+B is the tall *basis*, R a small *root*, and RRᵀ − Δ the *core*. The *features* are BR. Δ is
+zero except in spectral shifting, whose residual δI covers the span of B too: the
+*deflation* Δ takes it off that span again.
 """
 
 import abc
+from collections.abc import Callable
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from ..core.checks import Opaque
-from ..linalg.dense import block_diagonal, half_gram, inner, safe_sqrt
+from ..core.checks import AbstractGuarded
+from ..core.row_axes import PER_ROW
+from ..linalg.dense import (
+    Identity,
+    block_diagonal,
+    half_gram,
+    inner,
+    nonzero,
+    safe_sqrt,
+)
 from ..linalg.whitening import polishing
-from ..matrices.basis import whitening
-from ..matrices.products import gram, weighted_gram
-from ..matrices.random import gaussian
-from ..matrices.tiling import Tiling
+from ..tall.basis import whitening
+from ..tall.products import gram, weighted_gram
+from ..tiles.tiling import Tiling
 
 
-class LowRank(Opaque):
+class AbstractLowRank(AbstractGuarded):
     """The operations that solves, eigenpairs and applications are built from."""
 
     tiling: eqx.AbstractVar[Tiling]
@@ -54,12 +63,12 @@ class LowRank(Opaque):
     def diagonal(self) -> Float[Array, " padded"]: ...
 
     @abc.abstractmethod
-    def core(self) -> Float[Array, "r r"] | None:
-        """RRᵀ − Δ, or `None` for the identity."""
+    def core(self) -> Float[Array, "r r"] | Identity:
+        """RRᵀ − Δ."""
 
     @abc.abstractmethod
-    def root(self) -> Float[Array, "r r"] | None:
-        """R, or `None` for the identity."""
+    def root(self) -> Float[Array, "r r"] | Identity:
+        """R."""
 
     def scatter(self, mean: Float[Array, "1 r"]) -> Float[Array, "r r"]:
         """The Gram matrix of B − `mean`, which is B's mean row, or zero."""
@@ -67,26 +76,23 @@ class LowRank(Opaque):
         return self.gram(real) - self.tiling.n * mean.T @ mean
 
     def core_times(self, small: Float[Array, "r k"]) -> Float[Array, "r k"]:
-        core = self.core()
-        return small if core is None else core @ small
+        return self.core() @ small
 
-    def root_times(self, small: Float[Array, "r k"]) -> Float[Array, "r k"]:
-        root = self.root()
-        return small if root is None else root @ small
+    def times(self, rows: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
+        return self.expand(self.core_times(self.project(rows)))
 
-    def residual_sample(
-        self, shift: Array, count: int, key: PRNGKeyArray
+    def sample_rest(
+        self, draw: Callable[[int], Array], count: int
     ) -> Float[Array, "padded count"]:
-        """Draws with covariance diag(shift) − BΔBᵀ: all that the features leave out."""
-        noise = gaussian(self.tiling, count, shift.dtype, key)
-        return safe_sqrt(shift).reshape(-1, 1) * noise
+        """Draws of all that the features leave out: the residual, less BΔBᵀ.
+
+        `draw(count)` gives the residual's own.
+        """
+        return draw(count)
 
 
-class Factor(LowRank):
-    """BBᵀ, with B stored whole."""
-
-    tiling: Tiling
-    basis: Float[Array, "padded r"]
+class AbstractFactor(AbstractLowRank):
+    """A low-rank part whose basis is stored whole, as a row array."""
 
     @property
     def width(self) -> int:
@@ -123,26 +129,33 @@ class Factor(LowRank):
 
     def diagonal(self) -> Float[Array, " padded"]:
         core = self.core()
-
-        def part(rows: Array) -> Array:
-            return jnp.sum(rows * (rows if core is None else rows @ core), axis=1)
-
-        return self.tiling.map(part, self.basis)
-
-    def core(self) -> Float[Array, "r r"] | None:
-        return None
-
-    def root(self) -> Float[Array, "r r"] | None:
-        return None
+        return self.tiling.map(
+            lambda rows: jnp.sum(rows * (rows @ core), 1), self.basis
+        )
 
 
-class Deflated(Factor):
+class Factor(AbstractFactor):
+    """BBᵀ."""
+
+    tiling: Tiling
+    basis: Float[Array, "padded r"] = eqx.field(metadata=PER_ROW)
+
+    def core(self) -> Identity:
+        return Identity()
+
+    def root(self) -> Identity:
+        return Identity()
+
+
+class DeflatedFactor(AbstractFactor):
     """B(RRᵀ − Δ)Bᵀ, where B is one or more groups of columns, side by side.
 
     Group g times `polish[g]` is an orthonormal basis. Δ takes `deflations[g]` off its
-    span, and the approximation's shift is their sum.
+    span. The residual beside it is the identity times their sum.
     """
 
+    tiling: Tiling
+    basis: Float[Array, "padded r"] = eqx.field(metadata=PER_ROW)
     core_root: Float[Array, "r r"]
     polish: Float[Array, "groups c c"]
     deflations: Float[Array, " groups"]
@@ -166,13 +179,14 @@ class Deflated(Factor):
         )
         return self.core_root @ (self.core_root.T @ small) - inside.reshape(small.shape)
 
-    def residual_sample(
-        self, shift: Array, count: int, key: PRNGKeyArray
+    def sample_rest(
+        self, draw: Callable[[int], Array], count: int
     ) -> Float[Array, "padded count"]:
-        groups, roots = len(self.deflations), safe_sqrt(self.deflations)
-        noise = gaussian(self.tiling, groups * count, shift.dtype, key)
-        noise = noise.reshape(-1, groups, count)
+        # Each group has its share of the residual, outside its own span.
+        groups = len(self.deflations)
+        shares = safe_sqrt(self.deflations / nonzero(self.deflations.sum()))
+        draws = draw(groups * count).reshape(-1, groups, count)
         bases = self.basis.reshape(self.tiling.padded, groups, -1)
-        inside = self._projectors(roots) @ jnp.einsum("ngc,ngk->gck", bases, noise)
-        whole = jnp.einsum("g,ngk->nk", roots, noise)
+        inside = self._projectors(shares) @ jnp.einsum("ngc,ngk->gck", bases, draws)
+        whole = jnp.einsum("g,ngk->nk", shares, draws)
         return whole - self.expand(inside.reshape(-1, count))

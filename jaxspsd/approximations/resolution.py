@@ -13,9 +13,8 @@ from jaxtyping import Array, Float, Int
 from ..core.checks import require
 from ..linalg.cholesky import RANK_FLOOR
 from ..linalg.dense import epsilon, magnitude, nonzero
-from ..matrices.base import Matrix
-from ..matrices.stored import OperatorMatrix
-from .low_rank import LowRank
+from ..matrices.base import AbstractEntryMatrix, AbstractMatrix
+from .low_rank import AbstractLowRank
 
 _REMEDIES = "Centre and scale the columns of `x`, or enable float64."
 # A term of the kernel below this many eps of the whole is cut short with the round-off.
@@ -25,29 +24,38 @@ _SWAMPED = 0.3
 
 
 class Resolution(eqx.Module):
-    """Two variances, both zero unless the factorisation ended in round-off."""
+    """A few variances, all zero unless the factorisation ended in round-off."""
 
     round_off: Float[Array, ""]
     """The error of one of K's entries."""
     lost_term: Float[Array, ""]
     """The size of a term of the kernel that the others drown."""
+    indistinct: Float[Array, ""]
+    """A variance about their mean below which the points count as one."""
     n: int = eqx.field(static=True)
 
     @staticmethod
     def of(
-        K: Matrix, part: LowRank, indices: Int[Array, " c"] | None, rank: Int[Array, ""]
+        K: AbstractMatrix,
+        part: AbstractLowRank,
+        indices: Int[Array, " c"] | None,
+        rank: Int[Array, ""],
     ) -> "Resolution":
         n, asked = K.tiling.n, part.width
         if indices is not None:
             asked = jnp.sum(~jnp.tril(indices[:, None] == indices[None, :], -1).any(1))
         ran_out = (rank < asked) & (rank < K.rank_bound)
-        if isinstance(K, OperatorMatrix):
-            scale = faintest = jnp.sum(part.diagonal() / n)
+        if isinstance(K, AbstractEntryMatrix):
+            diagonal, faintest = K.padded_diagonal(), K.faintest_term()
         else:
-            scale, faintest = jnp.sum(K.padded_diagonal() / n), K.faintest_term()
-        round_off = jnp.where(ran_out, epsilon(scale) * scale, 0)
+            faintest = jnp.sum((diagonal := part.diagonal()) / n)
+        scale, eps = jnp.sum(diagonal / n), epsilon(diagonal)
+        round_off = jnp.where(ran_out, eps * scale, 0)
+        # Points at a large offset differ on the diagonal long before their variance shows.
+        is_level = diagonal.max() <= (1 + RANK_FLOOR * eps) * scale
+        indistinct = round_off * jnp.where(is_level, 4, RANK_FLOOR**2 * eps)
         lost = jnp.where(faintest < _LOST_TERM * round_off, faintest, 0)
-        return Resolution(*jax.lax.stop_gradient((round_off, lost)), n)
+        return Resolution(*jax.lax.stop_gradient((round_off, lost, indistinct)), n)
 
     def _swamps(self, what: str) -> str:
         return f"Round-off in {self.round_off.dtype} swamps {what}"
@@ -101,9 +109,9 @@ class Resolution(eqx.Module):
 
     def require_centred(self, values: Float[Array, " k"], name: str) -> None:
         """Refuse eigenvalues of the centred matrix that centring has left to round-off."""
-        error, eps = self.n * self.round_off, epsilon(values)
+        error = self.n * self.round_off
         # Points that the dtype cannot tell apart have no components, and that is right.
-        are_distinct = values[0] > RANK_FLOOR**2 * eps * error
+        are_distinct = values[0] > self.n * self.indistinct
         require(
             ~(are_distinct & (values[-1] < error) & (values[0] < 1e3 * error)),
             self._swamps(f"the last of the `{name}` = {len(values)} eigenvalues")

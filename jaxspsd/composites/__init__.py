@@ -1,1 +1,1 @@
-"""Methods that combine samplers and models, and measures of error."""
+"""Methods that run a sampler and a model for the user, once or many times."""

@@ -1,24 +1,20 @@
-"""A sampler and a model in one call."""
+"""`approximate`: a sampler and then a model, compiled as one program."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from ..approximations.approximation import Approximation
-from ..core.arguments import Numeric, as_count, as_key, as_scalar
-from ..core.checks import require
+from ..approximations.handoff import Handoff, handing_off
+from ..core.arguments import Numeric, as_count, as_key
 from ..core.entry import entry, unbind
-from ..core.transforms import differentiate_as
-from ..linalg.cholesky import inverse_root_of
-from ..matrices.base import Matrix
-from ..matrices.sketches import SiteSketch
-from ..matrices.stored import MatrixLike, as_matrix
-from ..models.nystrom import cholesky_columns, diagonal_nystrom, from_cholesky, nystrom
-from ..samplers.cholesky import screened_cholesky, strategy_of
-from ..samplers.engine import Factorisation, factorise
+from ..matrices.reading import MatrixLike, as_matrix
+from ..models.nystrom import diagonal_nystrom
+from ..samplers.arguments import as_tolerance
+from ..samplers.cholesky.samplers import screened_cholesky
 
 Sampler = Callable[..., Any]
 Model = Callable[..., Approximation]
@@ -34,67 +30,62 @@ def approximate(
     model: Model = diagonal_nystrom,
     tolerance: Numeric | None = None,
 ) -> Approximation:
-    """`model(K, sampler(K, rank, key=key))`. The default takes time linear in n.
+    """Choose columns of `K` and build an approximation on them. Start here.
+
+    It is `model(K, sampler(K, rank, key=key))` as one program, in which the Nyström models
+    reuse a Cholesky sampler's factor. The default takes O(n·rank²) time and O(n·rank)
+    memory.
 
     **Arguments:**
 
+    - `K`: a `KernelMatrix` or a square array; with `gaussian_projection`, a lineax
+        operator too.
     - `rank`: the number of columns. Above n, it means n.
+    - `key`: a PRNG key.
     - `sampler`, `model`: any of the library's, or your own. Bind their options with
-        `functools.partial`. A Cholesky sampler's factor is reused by the Nyström models.
-    - `tolerance`: a Cholesky sampler stops once the residual's trace is this share of
-        K's. Shapes and memory stay those of `rank`; the surplus `.indices` repeat a live
-        one.
+        `functools.partial`, or wrap them in a function.
+    - `tolerance`: stop once the residual's trace is this share of K's. It needs a
+        Cholesky sampler, a wrapper around one, or your own with a `tolerance` keyword.
+        Shapes and memory stay those of `rank`; the surplus `.indices` repeat a live one.
+
+    **Returns:** the model's `Approximation`.
+
+    ```python
+    A = sp.approximate(K, 20, key=key)
+    rough = sp.approximate(K, 20, key=key, tolerance=0.1)
+    assert rough.rank < A.rank
+    ```
     """
     K, key = as_matrix(K), as_key(key)
     rank = min(as_count(rank, "rank"), K.tiling.n)
     require_methods(sampler, model)
-    strategy, model_key = strategy_of(sampler), jax.random.fold_in(key, 1)
-    if strategy is None:
-        if tolerance is not None:
+    share = None if tolerance is None else as_tolerance(tolerance, K)
+    takes_share = share is not None and "tolerance" in parameter_names(sampler)
+    options = {"tolerance": share} if takes_share else {}
+    with handing_off(Handoff(K, K, rank, None if takes_share else share)) as handoff:
+        sketch = sampler(K, rank, key=key, **options)
+        if handoff.tolerance is not None and not handoff.factors:
             raise ValueError(
                 "`tolerance` needs a `sampler` that tracks the residual: "
-                "`screened_cholesky`, `rpcholesky` or `pivoted_cholesky`."
+                "`screened_cholesky`, `rpcholesky`, `pivoted_cholesky`, or your own with "
+                "a `tolerance` keyword."
             )
-        return model(K, sampler(K, rank, key=key), key=model_key)
-
-    if tolerance is not None:
-        tolerance = jax.lax.stop_gradient(as_scalar(tolerance, "tolerance", K.dtype))
-        in_range = (tolerance >= 0) & (tolerance < 1)
-        require(in_range, "`tolerance` must be in [0, 1), but got {}.", tolerance)
-    done = factorise(K.frozen(), rank, strategy(K.frozen(), rank), key, tolerance)
-    if tolerance is None:
-        indices = done.distinct_indices()
-    else:
-        indices = jnp.where(done.live, done.pivots, jnp.maximum(done.pivots[0], 0))
-    function, options = unbind(model)
-    if options or function not in (nystrom, diagonal_nystrom):
-        return model(K, indices, key=model_key)
-    pivots = SiteSketch(K.at(done.pivots), indices)
-    return _reuse(K, done, pivots, keep_diagonal=function is diagonal_nystrom)
+        return model(K, sketch, key=jax.random.fold_in(key, 1))
 
 
 def require_methods(sampler: Sampler, model: Model) -> None:
-    for name, method, example, other in [
-        ("sampler", sampler, "rpcholesky", "model"),
-        ("model", model, "nystrom", "sampler"),
+    """Refuse what is not a function, and a sampler and a model that were swapped."""
+    for name, method, example, other, its_argument in [
+        ("sampler", sampler, "rpcholesky", "model", "sketch"),
+        ("model", model, "nystrom", "sampler", "count"),
     ]:
         expected = f"`{name}` must be a function such as `jaxspsd.{example}`"
         if not callable(method):
             raise TypeError(f"{expected}, but got {method!r}.")
-        function = unbind(method)[0]
-        if str(getattr(function, "__module__", "")).startswith(f"jaxspsd.{other}s."):
-            raise TypeError(f"{expected}, but `{function.__name__}` is a {other}.")
+        if parameter_names(method)[:2] == ["K", its_argument]:
+            given = getattr(unbind(method)[0], "__name__", name)
+            raise TypeError(f"{expected}, but `{given}` is a {other}.")
 
 
-def _reuse(
-    K: Matrix, done: Factorisation, pivots: SiteSketch, keep_diagonal: bool
-) -> Approximation:
-    """The sampler's factor, with the derivative of the Nyström formula on its pivots."""
-    inverse = inverse_root_of(K.block(pivots.sites, pivots.sites), done.inverse)
-    factor, explained, _ = cholesky_columns(K, pivots.sites, inverse)
-    factor, residual = differentiate_as(
-        (done.factor, done.residual), (factor, K.padded_diagonal() - explained)
-    )
-    return from_cholesky(
-        K, pivots, factor, inverse, residual if keep_diagonal else None
-    )
+def parameter_names(method: Callable[..., Any]) -> list[str]:
+    return list(inspect.signature(unbind(method)[0]).parameters)

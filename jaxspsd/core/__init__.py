@@ -1,1 +1,1 @@
-"""What every layer shares: argument handling, value checks and the jit boundary."""
+"""What every layer shares: arguments, value checks and the jit boundary."""

@@ -1,4 +1,4 @@
-"""Conversion of arguments, with errors that name them."""
+"""Reading scalars, counts, choices and keys, with errors that name the argument."""
 
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple

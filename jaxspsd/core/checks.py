@@ -1,7 +1,10 @@
 """Value checks that raise on concrete values and give NaN under a trace.
 
-`require` is an assertion on array values. Inside a jitted entry point it is recorded,
-and its verdict leaves the program as an ordinary output, so there is no host callback.
+`require` is an assertion on array values. Inside an entry point it is recorded, and its
+verdict leaves the compiled program as an ordinary output, so there is no host callback.
+
+A verdict cannot leave a loop, a `cond` or a `vmap` by itself. Code there either carries its
+checks out, with `with_checks` and `report`, or says that it drops them, with `unchecked`.
 """
 
 import contextlib
@@ -29,14 +32,18 @@ class Check(eqx.Module):
     message: str = eqx.field(static=True)
 
 
-class Opaque(eqx.Module):
-    """Large internals that `poison` skips: their owner checks its `ok` on every use."""
+class AbstractGuarded(eqx.Module):
+    """Large internals that `poison` skips, to save a pass over them.
+
+    Whatever holds one must have an `ok` flag, and require it on every use.
+    """
 
 
 @dataclasses.dataclass
 class _Recording:
     caller: str
     trace: Any
+    """The level of tracing at which a verdict can be kept."""
     checks: list[Check]
 
 
@@ -54,6 +61,19 @@ def record(caller: str) -> Iterator[list[Check]]:
         yield recording.checks
     finally:
         _recording.reset(token)
+
+
+_dropping = contextvars.ContextVar("dropping", default=False)
+
+
+@contextlib.contextmanager
+def unchecked() -> Iterator[None]:
+    """Drop the traced checks that cannot be recorded, as they are made elsewhere too."""
+    token = _dropping.set(True)
+    try:
+        yield
+    finally:
+        _dropping.reset(token)
 
 
 def _active() -> _Recording | None:
@@ -90,8 +110,10 @@ def require(passed: ArrayLike, message: str, *values: ArrayLike) -> None:
         if not passed:
             raise ValueError(message.format(*map(_show, values)))
     elif recording := _active():
-        shown = tuple(jax.lax.stop_gradient(jnp.asarray(value)) for value in values)
-        recording.checks.append(Check(jnp.asarray(passed), shown, message))
+        constants = tuple(jax.lax.stop_gradient(jnp.asarray(value)) for value in values)
+        recording.checks.append(Check(jnp.asarray(passed), constants, message))
+    elif not _dropping.get():
+        raise RuntimeError(f"Use `with_checks` or `unchecked` to require: {message}")
 
 
 def _show(value: Any) -> str:
@@ -132,6 +154,18 @@ def require_non_negative(array: Array | np.ndarray, name: str) -> None:
     require(least >= 0, f"`{name}` must not be negative, but it holds {{}}.", least)
 
 
+def with_finite_entries(computed: Array) -> Array:
+    """`computed`, required to show no sign of a NaN or an infinity in the matrix."""
+    found = non_finite(computed)
+    require(
+        found == 0,
+        "`K` must be finite, but its entries gave {}: its `kernel` or operator returned "
+        "that, or a sum of them overflowed.",
+        found,
+    )
+    return computed
+
+
 def poison(result: PyTree, passed: Bool[Array, ""]) -> PyTree:
     """Unless `passed`, turn floats into NaN, integers into -1 and flags into false."""
 
@@ -145,7 +179,9 @@ def poison(result: PyTree, passed: Bool[Array, ""]) -> PyTree:
         # A product, as `where` would leave a plausible gradient of zero.
         return leaf * jnp.where(passed, 1, jnp.nan).astype(leaf.dtype)
 
-    return jax.tree.map(spoil, result, is_leaf=lambda node: isinstance(node, Opaque))
+    return jax.tree.map(
+        spoil, result, is_leaf=lambda node: isinstance(node, AbstractGuarded)
+    )
 
 
 def with_checks(function: Callable[..., T]) -> Callable[..., tuple[T, list[Check]]]:

@@ -13,7 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array
 
-from .lazy import Lazy
+from .lazy import AbstractLazy
 
 _LARGEST_EXACT_INTEGER = 2**53
 
@@ -57,7 +57,7 @@ def as_array(value: Any, name: str, *, durations: bool = False) -> Array | np.nd
 def _refuse_if_more_than_numbers(value: Any, name: str) -> None:
     # Attributes are sought on the type, since a frame's columns are attributes too.
     kind = type(value)
-    if isinstance(value, Lazy):
+    if isinstance(value, AbstractLazy):
         raise TypeError(
             f"`{name}` must be an array, but got a lazy {kind.__name__}. For small n, "
             "pass its `.to_dense()`."

@@ -1,4 +1,9 @@
-"""The boundary between a user's call and the library's compiled program."""
+"""The boundary between a user's call and the library's compiled program.
+
+`entry` decorates every public function. It converts the arguments, compiles the function,
+and turns a failed value check into an error, or into NaN under the user's own trace. When
+one entry point calls another, the inner one is an ordinary call within the same program.
+"""
 
 import contextlib
 import functools
@@ -13,10 +18,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import checks, memory
 from .arguments import Traced
+from .checks import Check, is_concrete, is_nested, is_recording, poison, record, require
+from .devices import is_for_elsewhere, refusal_when_lowered, running_on
 from .labels import Fingerprint, Schema, fingerprint, require_same_order
 from .meshes import devices_of, with_automatic_axes
+from .row_axes import row_axes, stating_rows
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -32,20 +39,22 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
     signature = inspect.signature(function)
     raw: Callable[..., R] = function
 
-    def checked(call: _Call) -> tuple[R, Any, list[checks.Check]]:
+    def checked(call: _Call) -> tuple[_Outcome, list[int | None]]:
         with (
             jax.default_matmul_precision("highest"),
-            checks.record(function.__name__) as made,
+            record(function.__name__) as made,
+            stating_rows() as stated,
         ):
             _require_aligned(call.row_labels)
-            result = raw(**call.arguments)
-        if not made:
-            return result, True, made
-        passed = jnp.stack([check.passed for check in made]).all()
-        return checks.poison(result, passed), passed, made
+            outcome = _Outcome(raw(**call.arguments), True, made)
+        axes = row_axes(outcome, stated)
+        if made:
+            passed = jnp.stack([check.passed for check in made]).all()
+            outcome = _Outcome(poison(outcome.result, passed), passed, made)
+        return outcome, axes
 
-    def program(call: _Call, for_elsewhere: bool) -> tuple[R, Any, list[checks.Check]]:
-        with memory.running_on([]) if for_elsewhere else contextlib.nullcontext():
+    def program(call: _Call, for_elsewhere: bool) -> _Outcome:
+        with running_on([]) if for_elsewhere else contextlib.nullcontext():
             return with_automatic_axes(checked, call)
 
     program.__name__ = program.__qualname__ = function.__name__
@@ -53,32 +62,40 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        with _naming(function, signature):
+        with _explaining_arguments(function, signature):
             given = signature.bind(*args, **kwargs).arguments
         arguments = _prepare_all(signature, given)
         call = _Call(arguments, _row_labels(signature, given, arguments))
-        if checks.is_recording():
+        if is_recording():
             # Called by another entry point, which reports this one's checks too.
             _require_aligned(call.row_labels)
             return raw(**arguments)
-        if checks.is_nested():
-            return compiled(call, memory.is_for_elsewhere())[0]
+        if is_nested():
+            # Called from a loop or a kernel inside one, where a failure gives NaN.
+            return compiled(call, is_for_elsewhere()).result
         arrays = [leaf for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)]
         largest = max(arrays, key=lambda array: array.size, default=None)
         try:
-            with memory.running_on(devices_of(arguments, largest)):
+            with running_on(devices_of(arguments, largest)):
                 result, passed, made = compiled(call, False)
         except MemoryError as refusal:
-            if checks.is_concrete(largest):
+            if is_concrete(largest):
                 raise
-            fits = memory.deferred(refusal)
-            return checks.poison(compiled(call, True)[0], fits)
-        if checks.is_concrete(passed) and not passed:
+            # The user's trace may be for export to a larger machine.
+            fits = refusal_when_lowered(refusal)
+            return poison(compiled(call, True).result, fits)
+        if is_concrete(passed) and not passed:
             for check in made:
-                checks.require(check.passed, check.message, *check.values)
+                require(check.passed, check.message, *check.values)
         return result
 
     return wrapper
+
+
+class _Outcome(NamedTuple):
+    result: Any
+    passed: Any
+    checks: list[Check]
 
 
 class _Call(NamedTuple):
@@ -90,10 +107,10 @@ class _Call(NamedTuple):
 def _row_labels(
     signature: inspect.Signature, given: dict[str, Any], arguments: dict[str, Any]
 ) -> list[tuple[str, Fingerprint]]:
-    """Also refuses an argument that has outlived its precision."""
+    """The arguments' row labels. Also refuses one in float64, if x64 is now off."""
     found = {}
     for name, value in arguments.items():
-        marker = _marker(signature.parameters[name].annotation)
+        marker = _traced_marker(signature.parameters[name].annotation)
         if marker and marker.per_row:
             found[name] = fingerprint(given[name])
         for node in jax.tree.leaves(value, is_leaf=lambda v: isinstance(v, Schema)):
@@ -111,7 +128,7 @@ def _require_aligned(row_labels: list[tuple[str, Fingerprint]]) -> None:
 
 
 @contextlib.contextmanager
-def _naming(
+def _explaining_arguments(
     function: Callable[..., Any], signature: inspect.Signature
 ) -> Iterator[None]:
     """Add what `function` takes to an error in binding its arguments."""
@@ -127,15 +144,15 @@ def _naming(
 def _prepare_all(signature: inspect.Signature, given: dict[str, Any]) -> dict[str, Any]:
     def marker(name: str) -> Traced | None:
         parameter = signature.parameters.get(name)
-        return None if parameter is None else _marker(parameter.annotation)
+        return None if parameter is None else _traced_marker(parameter.annotation)
 
     return {name: _prepare(value, name, marker(name)) for name, value in given.items()}
 
 
-def _marker(annotation: Any) -> Traced | None:
+def _traced_marker(annotation: Any) -> Traced | None:
     if isinstance(annotation, Traced):
         return annotation
-    return next(filter(None, map(_marker, typing.get_args(annotation))), None)
+    return next(filter(None, map(_traced_marker, typing.get_args(annotation))), None)
 
 
 def _prepare(value: Any, name: str, traced: Traced | None) -> Any:
@@ -144,7 +161,7 @@ def _prepare(value: Any, name: str, traced: Traced | None) -> Any:
     if isinstance(value, functools.partial):
         # As a pytree, an equal partial finds the program already compiled.
         signature = inspect.signature(value.func)
-        with _naming(value.func, signature):
+        with _explaining_arguments(value.func, signature):
             signature.bind_partial(*value.args, **value.keywords)
         keywords = _prepare_all(signature, value.keywords)
         return jax.tree_util.Partial(value.func, *value.args, **keywords)
@@ -160,7 +177,7 @@ def _prepare(value: Any, name: str, traced: Traced | None) -> Any:
 def _as_static(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return tuple(map(_as_static, value))
-    is_scalar = eqx.is_array(value) and value.ndim == 0 and checks.is_concrete(value)
+    is_scalar = eqx.is_array(value) and value.ndim == 0 and is_concrete(value)
     if is_scalar and jnp.issubdtype(value.dtype, jnp.number):
         return value.item()
     return value

@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 import equinox as eqx
 
 
-class Lazy(eqx.Module):
+class AbstractLazy(eqx.Module):
     """A matrix that is multiplied, and never added or indexed."""
 
     # Stops NumPy from treating the matrix as a scalar in `array @ matrix`.
@@ -27,7 +27,9 @@ class Lazy(eqx.Module):
         )
 
     def __add__(self, other: Any) -> Any:
-        if not (isinstance(other, numbers.Number | Lazy) or eqx.is_array(other)):
+        if not (
+            isinstance(other, numbers.Number | AbstractLazy) or eqx.is_array(other)
+        ):
             return NotImplemented
         raise TypeError(
             f"{type(self).__name__} is lazy, and has no `+` or `-`. Noise is an argument "

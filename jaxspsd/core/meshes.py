@@ -1,6 +1,9 @@
-"""Meshes. The library computes with automatic axes, whichever kind its caller uses."""
+"""How arguments enter, and results leave, a call that runs on a device mesh.
 
-import contextvars
+The library computes with automatic axes, whichever kind its caller uses. A result leaves
+split over the mesh if it was stated to hold rows, and otherwise whole on each device.
+"""
+
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -49,34 +52,22 @@ def loop_body(function: Callable[..., R], *example: PyTree) -> Callable[..., R]:
     return jax.checkpoint(lambda *arguments: converted(*arguments, *local))
 
 
-class Layout(eqx.Module):
-    """A module that says how rows lie on a mesh."""
+class AbstractLayout(eqx.Module):
+    """What `entry` needs to know of a `Tiling`, which lies in a higher layer."""
 
-    n: eqx.AbstractVar[int]
-    padded: eqx.AbstractVar[int]
     mesh: eqx.AbstractVar[AnyMesh | None]
 
 
-_row_counts: contextvars.ContextVar[set[int]] = contextvars.ContextVar("row_counts")
-
-
-def note_rows(count: int) -> None:
-    """Say that results with `count` rows are to leave this call split over the mesh."""
-    _row_counts.get(set()).add(count)
-
-
-def _layouts_and_mesh(arguments: PyTree) -> tuple[list[Layout], AnyMesh | None]:
-    nodes = jax.tree.leaves(arguments, is_leaf=lambda node: isinstance(node, Layout))
-    layouts = [
-        node for node in nodes if isinstance(node, Layout) and node.mesh is not None
-    ]
-    meshes = [layout.mesh for layout in layouts] + [row_mesh(node) for node in nodes]
-    return layouts, next((mesh for mesh in meshes if mesh is not None), None)
+def _mesh_of(arguments: PyTree) -> AnyMesh | None:
+    nodes = jax.tree.leaves(arguments, lambda node: isinstance(node, AbstractLayout))
+    meshes = [node.mesh for node in nodes if isinstance(node, AbstractLayout)]
+    meshes += map(row_mesh, nodes)
+    return next((mesh for mesh in meshes if mesh is not None), None)
 
 
 def devices_of(arguments: PyTree, largest: Any) -> list[Any] | None:
     """This process's devices that will run a job, if its arguments show them."""
-    mesh = _layouts_and_mesh(arguments)[1]
+    mesh = _mesh_of(arguments)
     if isinstance(mesh, Mesh):
         return list(mesh.local_devices)
     if mesh is not None:
@@ -86,57 +77,53 @@ def devices_of(arguments: PyTree, largest: Any) -> list[Any] | None:
     return None
 
 
-def with_automatic_axes(function: Callable[[PyTree], R], arguments: PyTree) -> R:
-    """`function(arguments)`, free of the rules of explicit axes, which refuse gathers.
+def with_automatic_axes(
+    function: Callable[[PyTree], tuple[R, list[int | None]]], arguments: PyTree
+) -> R:
+    """Call `function`, free of the rules of explicit axes, which refuse gathers.
 
-    The results are on the caller's own mesh: split if they are rows, and else whole.
+    It returns a result, and the row axis of each of its leaves, as `row_axes` gives them.
     """
-    layouts, mesh = _layouts_and_mesh(arguments)
-    context = jax.sharding.get_abstract_mesh()
+    mesh, context = _mesh_of(arguments), jax.sharding.get_abstract_mesh()
     if mesh is None or context.manual_axes:
-        return function(arguments)
+        return function(arguments)[0]
     inner = automatic(mesh).abstract_mesh
     # Under a context of automatic axes, the results must have them too.
     outer = automatic(mesh) if context == inner else mesh
-    counts = {count for layout in layouts for count in (layout.n, layout.padded)}
+
+    def on_context(array: Array) -> Array:
+        # An argument that is on no mesh would get a gradient with automatic axes.
+        untyped = jax.typeof(array).sharding.mesh.empty
+        return jax.reshard(array, NamedSharding(context, jax.P())) if untyped else array
 
     def enter(array: Array) -> Array:
         if jax.typeof(array).sharding.mesh.explicit_axes:
             return jax.reshard(array, NamedSharding(inner, jax.P()))
         return array
 
-    def spec_of(array: Array) -> jax.P:
-        for axis, size in enumerate(array.shape):
-            if size in counts and size % inner.size == 0:
-                return jax.P(*[None] * axis, inner.axis_names)
-        return jax.P()
+    def leave(leaf: Any, axis: int | None) -> Any:
+        if not isinstance(leaf, jax.Array):
+            return leaf
 
-    def place(array: Array) -> Array:
-        sharding = NamedSharding(automatic(mesh), spec_of(array))
-        return jax.lax.with_sharding_constraint(array, sharding)
+        def spec(names: tuple[Any, ...]) -> jax.P:
+            if axis is None or leaf.shape[axis] % inner.size:
+                return jax.P()
+            return jax.P(*[None] * axis, names)
 
-    def leave(array: Array) -> Array:
-        names = tuple(outer.explicit_axes)
-        spec = jax.P(*(part and names for part in spec_of(array)))
-        return jax.reshard(array, NamedSharding(outer, spec))
-
-    def on_context(array: Array) -> Array:
-        # Or its cotangent would leave with automatic axes.
-        untyped = jax.typeof(array).sharding.mesh.empty
-        return jax.reshard(array, NamedSharding(context, jax.P())) if untyped else array
+        with jax.sharding.use_abstract_mesh(inner):
+            sharding = NamedSharding(automatic(mesh), spec(inner.axis_names))
+            leaf = jax.lax.with_sharding_constraint(leaf, sharding)
+        if not outer.explicit_axes:
+            return leaf
+        with jax.sharding.use_abstract_mesh(outer.abstract_mesh):
+            return jax.reshard(leaf, NamedSharding(outer, spec(outer.explicit_axes)))
 
     if context.explicit_axes:
         arguments = _on_arrays(on_context, arguments)
-    token = _row_counts.set(counts)
-    try:
-        with jax.sharding.use_abstract_mesh(inner):
-            result = _on_arrays(place, function(_on_arrays(enter, arguments)))
-    finally:
-        _row_counts.reset(token)
-    if not outer.explicit_axes:
-        return result
-    with jax.sharding.use_abstract_mesh(outer.abstract_mesh):
-        return _on_arrays(leave, result)
+    with jax.sharding.use_abstract_mesh(inner):
+        result, axes = function(_on_arrays(enter, arguments))
+    leaves, structure = jax.tree.flatten(result)
+    return structure.unflatten(map(leave, leaves, axes))
 
 
 def _on_arrays(function: Callable[[Array], Array], tree: R) -> R:

@@ -1,4 +1,4 @@
-"""Control over what `grad` and `vmap` see."""
+"""Small custom rules that steer `grad`, `vmap` and XLA, and change no value."""
 
 import functools
 from collections.abc import Callable
@@ -69,6 +69,7 @@ def in_own_branch(function: Callable[[], T], after: Array) -> T:
     XLA then neither allocates its buffers early, nor copies its work into each reader.
     """
     first = jax.lax.stop_gradient(after).reshape(-1)[0]
+    # True for every number, NaN included, in a form that XLA cannot fold away.
     always = batch_max((first < 1) | ~(first < 0))
     shapes = jax.eval_shape(function)
 

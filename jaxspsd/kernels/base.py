@@ -1,4 +1,4 @@
-"""The kernel interface, sums and products, and kernels given as callables."""
+"""The kernel interface, sums and products, and the adapter for a user's callable."""
 
 import abc
 import functools
@@ -33,7 +33,7 @@ class Structure(NamedTuple):
     """An upper bound, which may be infinite."""
 
 
-class Kernel(eqx.Module):
+class AbstractKernel(eqx.Module):
     """A positive semi-definite function of two points. Combine with `+` and `*`."""
 
     @abc.abstractmethod
@@ -70,10 +70,10 @@ class Kernel(eqx.Module):
             )
         return _on_two_points(self, as_points(x, "x"), as_points(y, "y"))
 
-    def __add__(self, other: KernelLike) -> "Kernel":
+    def __add__(self, other: KernelLike) -> "AbstractKernel":
         return Sum(self, as_kernel(other)) if callable(other) else NotImplemented
 
-    def __mul__(self, other: KernelLike) -> "Kernel":
+    def __mul__(self, other: KernelLike) -> "AbstractKernel":
         return Product(self, as_kernel(other)) if callable(other) else NotImplemented
 
     __radd__ = __add__
@@ -81,22 +81,22 @@ class Kernel(eqx.Module):
 
 
 @entry
-def _on_two_points(kernel: Kernel, a: Points, b: Points) -> Float[Array, ""]:
+def _on_two_points(kernel: AbstractKernel, a: Points, b: Points) -> Float[Array, ""]:
     kernel.check()
     floats = [point.value for point in (a, b) if not point.integral]
     dtype = jnp.result_type(*floats or [a.value])
     return kernel.pairwise(a.astype(dtype), b.astype(dtype))[0, 0]
 
 
-class _Combination(Kernel):
+class AbstractCombination(AbstractKernel):
     left: KernelLike
     right: KernelLike
 
     @abc.abstractmethod
     def combine(self, left: Any, right: Any) -> Any: ...
 
-    def _parts(self) -> tuple[Kernel, Kernel]:
-        return evaluator(self.left), evaluator(self.right)
+    def _parts(self) -> tuple[AbstractKernel, AbstractKernel]:
+        return vectorised(self.left), vectorised(self.right)
 
     def pairwise(self, a: Points, b: Points) -> Float[Array, "n m"]:
         return self.combine(*(part.pairwise(a, b) for part in self._parts()))
@@ -118,7 +118,7 @@ class _Combination(Kernel):
         return jnp.maximum(*(part._rounding_effect(rounding) for part in self._parts()))
 
 
-class Sum(_Combination):
+class Sum(AbstractCombination):
     """`left + right`."""
 
     def combine(self, left: Any, right: Any) -> Any:
@@ -131,7 +131,7 @@ class Sum(_Combination):
         )
 
 
-class Product(_Combination):
+class Product(AbstractCombination):
     """`left * right`."""
 
     def combine(self, left: Any, right: Any) -> Any:
@@ -141,7 +141,7 @@ class Product(_Combination):
         return self.combine(*(part._faintest_term(a) for part in self._parts()))
 
 
-class Pointwise(Kernel):
+class Pointwise(AbstractKernel):
     """A user's callable on two single points."""
 
     function: PairFunction
@@ -156,10 +156,10 @@ class Pointwise(Kernel):
         return self.function.rounding_effect(rounding)
 
 
-class Frozen(Kernel):
+class Frozen(AbstractKernel):
     """A kernel with no derivative, even through values that a callable closes over."""
 
-    kernel: Kernel
+    kernel: AbstractKernel
 
     def pairwise(self, a: Points, b: Points) -> Float[Array, "n m"]:
         return jax.lax.stop_gradient(self.kernel.pairwise(a, b))
@@ -183,23 +183,28 @@ def as_kernel(kernel: KernelLike) -> KernelLike:
         )
     if isinstance(kernel, functools.partial):
         bound = jax.tree_util.Partial(kernel.func, *kernel.args, **kernel.keywords)
-        return evaluator(trace_floats(bound))
+        return vectorised(trace_floats(bound))
     if jax.tree_util.all_leaves([kernel]):
         hashable = isinstance(kernel, Hashable)
-        return evaluator(kernel if hashable else functools.partial(kernel))
+        return vectorised(kernel if hashable else functools.partial(kernel))
     return trace_floats(kernel)
 
 
-def evaluator(kernel: KernelLike) -> Kernel:
-    return kernel if isinstance(kernel, Kernel) else Pointwise(PairFunction.of(kernel))
+def vectorised(kernel: KernelLike) -> AbstractKernel:
+    """`kernel`, in a form that gives whole blocks of entries."""
+    return (
+        kernel
+        if isinstance(kernel, AbstractKernel)
+        else Pointwise(PairFunction.of(kernel))
+    )
 
 
 def with_static_branches(kernel: KernelLike, points: Points) -> KernelLike:
     """`kernel`, with the scalars on which its callables branch in Python made static."""
-    if isinstance(kernel, _Combination):
+    if isinstance(kernel, AbstractCombination):
         parts = (kernel.left, kernel.right)
         return type(kernel)(*(with_static_branches(part, points) for part in parts))
-    if not isinstance(pointwise := evaluator(kernel), Pointwise):
+    if not isinstance(pointwise := vectorised(kernel), Pointwise):
         return kernel
     point = jax.ShapeDtypeStruct(points.value.shape[1:], points.value.dtype)
     fixed = pointwise.function.with_static_branches(point)
@@ -208,7 +213,7 @@ def with_static_branches(kernel: KernelLike, points: Points) -> KernelLike:
 
 def require_digits(kernel: KernelLike, rounding: Rounding, name: str) -> None:
     """Refuse points whose rounding would change the kernel's entries."""
-    effect = jax.lax.stop_gradient(evaluator(kernel)._rounding_effect(rounding))
+    effect = jax.lax.stop_gradient(vectorised(kernel)._rounding_effect(rounding))
     require(
         ~(effect > _TOLERATED_ROUNDING),
         f"`{name}` has more digits than `kernel` can be given in {effect.dtype}: numbers "

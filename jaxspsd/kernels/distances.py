@@ -11,7 +11,8 @@ from .points import Points
 
 # Features summed in one fused loop. Up to here, subtracting is as fast as a product.
 _CHUNK = 4
-# ‖x‖² + ‖y‖² − 2x·y errs by eps times these squared radii: 3e-5 and 2e-12.
+# ‖x‖² + ‖y‖² − 2x·y errs by eps times the points' squared distance from their centre. Up to
+# these limits, by itemsize, that is 3e-5 in float32 and 2e-12 in float64.
 _SAFE_SQUARED_RADIUS = {4: 256.0, 8: 1e4}
 
 

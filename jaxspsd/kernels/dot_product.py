@@ -9,12 +9,12 @@ from jaxtyping import Array, Float
 
 from ..core.arguments import Numeric, as_count
 from ..core.checks import require_non_negative
-from .base import Kernel, Structure
+from .base import AbstractKernel, Structure
 from .parameters import as_parameter
 from .points import Points
 
 
-class _DotProduct(Kernel):
+class AbstractDotProduct(AbstractKernel):
     @abc.abstractmethod
     def profile(self, product: Array) -> Array: ...
 
@@ -25,8 +25,20 @@ class _DotProduct(Kernel):
         return self.profile(jnp.sum(jnp.square(a.flat().value), axis=1))
 
 
-class Linear(_DotProduct):
-    """`variance · x·y`."""
+class Linear(AbstractDotProduct):
+    """The kernel `variance · x·y`, whose rank is at most the number of features.
+
+    Add it to another kernel for a trend, on centred columns. A block of entries costs
+    one matrix product.
+
+    **Arguments:**
+
+    - `variance`: the prior variance of each feature's weight.
+
+    ```python
+    with_trend = sp.RBF(0.3) + sp.Linear(0.5)
+    ```
+    """
 
     variance: Float[Array, ""]
 
@@ -43,8 +55,21 @@ class Linear(_DotProduct):
         return jnp.asarray(self.variance, product.dtype) * product
 
 
-class Polynomial(_DotProduct):
-    """`(scale · x·y + offset) ** degree`, for a static integer `degree`."""
+class Polynomial(AbstractDotProduct):
+    """The kernel `(scale · x·y + offset) ** degree`.
+
+    Prefer it where products of up to `degree` features matter. A block of entries costs
+    one matrix product.
+
+    **Arguments:**
+
+    - `degree`: a static, non-negative integer.
+    - `scale`, `offset`: non-negative scalars.
+
+    ```python
+    assert sp.Polynomial(2)(1.0, 2.0) == 9
+    ```
+    """
 
     degree: int = eqx.field(static=True)
     scale: Float[Array, ""]

@@ -1,4 +1,4 @@
-"""Reading hyperparameters."""
+"""Reading and checking a kernel's hyperparameters, for its constructor."""
 
 from collections.abc import Callable
 from typing import Any

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..core.arguments import Numeric, as_key
 from ..core.checks import require_finite, require_non_negative, require_positive
 from ..core.entry import entry
-from .base import Kernel, Structure
+from .base import AbstractKernel, Structure
 from .distances import squared_distances, summed_differences
 from .parameters import as_parameter
 from .points import Points, as_points, read_points
@@ -22,7 +22,7 @@ _MEDIAN_SAMPLE = 1000
 _FAR = 1e4
 
 
-class _Stationary(Kernel):
+class AbstractStationary(AbstractKernel):
     lengthscale: Float[Array, "..."]
     variance: Float[Array, ""]
 
@@ -67,11 +67,22 @@ class _Stationary(Kernel):
         return jnp.full(a.value.shape[0], self.variance, a.value.dtype)
 
 
-class RBF(_Stationary):
-    """`variance · exp(−‖x − y‖² / (2·lengthscale²))`.
+class RBF(AbstractStationary):
+    """The Gaussian kernel, `variance · exp(−‖x − y‖² / (2·lengthscale²))`.
 
-    `lengthscale` is a scalar or one per feature. scikit-learn's `gamma` is
+    Its functions are infinitely smooth, so it needs the lowest rank of the distance
+    kernels. A block of entries costs one matrix product. scikit-learn's `gamma` is
     `1 / (2·lengthscale²)`.
+
+    **Arguments:**
+
+    - `lengthscale`: positive; a scalar, or one per feature.
+    - `variance`: the kernel's value at distance zero.
+
+    ```python
+    kernel = sp.RBF(lengthscale=[0.3, 2.0])
+    assert kernel(x[0], x[0]) == 1
+    ```
     """
 
     def correlation(
@@ -80,8 +91,21 @@ class RBF(_Stationary):
         return jnp.exp(-0.5 * squared_distances(a, b, inverse_scale))
 
 
-class Laplacian(_Stationary):
-    """`variance · exp(−‖x − y‖₁ / lengthscale)`."""
+class Laplacian(AbstractStationary):
+    """The kernel `variance · exp(−‖x − y‖₁ / lengthscale)`, on L1 distance.
+
+    Prefer it for rough functions of counts or histograms. L1 distances are no matrix
+    product, so in many dimensions its entries cost more than `RBF`'s.
+
+    **Arguments:**
+
+    - `lengthscale`: positive; a scalar, or one per feature.
+    - `variance`: the kernel's value at distance zero.
+
+    ```python
+    assert jnp.isclose(sp.Laplacian(2.0)(0.0, 2.0), jnp.exp(-1))
+    ```
+    """
 
     def correlation(
         self, a: Points, b: Points, inverse_scale: Float[Array, " d"]
@@ -89,12 +113,23 @@ class Laplacian(_Stationary):
         return jnp.exp(-summed_differences(jnp.abs, a, b, inverse_scale))
 
 
-class Matern(_Stationary):
-    """The Matérn kernel on Euclidean distance, for `nu` of 0.5, 1.5 or 2.5.
+class Matern(AbstractStationary):
+    """The Matérn kernel on Euclidean distance: the usual choice for regression.
 
     With r = √(2·nu)·‖x − y‖/lengthscale, it is `variance · exp(−r)` times 1, `1 + r`
-    or `1 + r + r²/3`. At x = y, derivatives are right up to the second order, where
-    they exist.
+    or `1 + r + r²/3`. It costs about as much as `RBF`, or as `Laplacian` if `nu` is 0.5.
+    At x = y, derivatives are right up to the second order, where they exist.
+
+    **Arguments:**
+
+    - `nu`: the smoothness: a static 0.5, 1.5 or 2.5.
+    - `lengthscale`: positive; a scalar, or one per feature.
+    - `variance`: the kernel's value at distance zero.
+
+    ```python
+    kernel = sp.Matern(1.5, lengthscale=0.3, variance=2.0)
+    assert kernel(x[0], x[1]) < 2
+    ```
     """
 
     nu: float = eqx.field(static=True)
@@ -126,9 +161,20 @@ class Matern(_Stationary):
 
 
 def median_lengthscale(x: Numeric, *, key: PRNGKeyArray) -> Float[Array, ""]:
-    """The median distance between distinct points, over at most 1000 of them.
+    """The median distance between distinct points: a first guess at a length scale.
 
-    A usual first guess at a length scale. It is 1 if all the points are equal.
+    It reads at most 1000 points, so its cost hardly grows with n.
+
+    **Arguments:**
+
+    - `x`: the points, along the first axis.
+    - `key`: a PRNG key, to choose among more than 1000 points.
+
+    **Returns:** a positive scalar, which is 1 if all the points are equal.
+
+    ```python
+    kernel = sp.RBF(sp.median_lengthscale(x, key=key))
+    ```
     """
     return _median_distance(as_points(read_points(x, "x")[0], "x"), key)
 

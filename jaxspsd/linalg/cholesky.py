@@ -25,6 +25,8 @@ PivotRule = Callable[[Array, Any], tuple[Int[Array, ""], Bool[Array, ""]]]
 
 
 class Elimination(NamedTuple):
+    """The pivots that `eliminate` took, and what they left."""
+
     pivots: Int[Array, " steps"]
     live: Bool[Array, " steps"]
     rows: Float[Array, "steps m"]
@@ -109,7 +111,7 @@ def numerical_rank(inverse: Float[Array, "c c"], scale: Array) -> Int[Array, ""]
     return jnp.sum(clear, dtype=jnp.int32)
 
 
-class PivotedCholesky(NamedTuple):
+class DenseCholesky(NamedTuple):
     """`matrix ≈ root @ root.T`, where `root[order]` is a lower triangle L."""
 
     order: Int[Array, " c"]
@@ -124,7 +126,7 @@ class PivotedCholesky(NamedTuple):
 
 def pivoted_factor(
     matrix: Float[Array, "c c"], floor: Array | float | None = None
-) -> PivotedCholesky:
+) -> DenseCholesky:
     """Factor with the largest pivot first, down to pivots of size `floor`.
 
     The order and the live set are constants to the derivative.
@@ -136,7 +138,7 @@ def pivoted_factor(
     width = -(-size // panels)
 
     def largest(residual: Array, _: None) -> tuple[Array, Array]:
-        # A negative entry shows how large this matrix's own errors are.
+        # A PSD matrix has no negative residual, so one shows the size of its errors.
         noise = jnp.maximum(jnp.maximum(least, 0), -residual.min())
         return jnp.argmax(residual), residual.max() > noise
 
@@ -158,10 +160,10 @@ def pivoted_factor(
     inverse = inverse_root_of(matrix[order][:, order], inverse)
     root = differentiate_as(root, matrix[:, order] @ inverse.T)
     leftover = jnp.abs(trailing).max()
-    return PivotedCholesky(order, live, root, inverse, rank, leftover)
+    return DenseCholesky(order, live, root, inverse, rank, leftover)
 
 
-def factor_core(core: Float[Array, "c c"]) -> PivotedCholesky:
+def factor_core(core: Float[Array, "c c"]) -> DenseCholesky:
     """`pivoted_factor` of a matrix compressed onto an orthonormal basis.
 
     Its largest entry is about n times the matrix's, so the usual floor would cut too deep.

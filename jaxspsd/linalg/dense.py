@@ -1,7 +1,8 @@
-"""Products that skip a triangle, and guarded arithmetic."""
+"""Small helpers on dense arrays: guarded arithmetic, and products that skip a triangle."""
 
 import itertools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -39,10 +40,14 @@ def orientation(columns: Float[Array, "n k"]) -> Float[Array, "1 k"]:
 
 
 def inner(left: Float[Array, "n p"], right: Float[Array, "n q"]) -> Float[Array, "p q"]:
-    """`left.T @ right`. A gradient would store that transpose as a copy."""
+    """`left.T @ right`, without the transposed copy that a gradient of that would store."""
     return jax.lax.dot_general(
         left, right, (((0,), (0,)), ((), ())), precision="highest"
     )
+
+
+def identity_like(matrix: Float[Array, "c c"]) -> Float[Array, "c c"]:
+    return jnp.eye(len(matrix), dtype=matrix.dtype)
 
 
 def symmetrised(matrix: Float[Array, "c c"]) -> Float[Array, "c c"]:
@@ -79,7 +84,8 @@ def half_gram(rows: Float[Array, "n c"]) -> Float[Array, "c c"]:
 
 @half_gram.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # Right for H + Hᵀ, which is all that is used, with one product and not two.
+    # This is not H's own derivative, but it gives the right one for H + Hᵀ, which is all
+    # that callers use. It takes one product, and not two.
     return half_gram(*primals), inner(*primals, *tangents)
 
 
@@ -89,3 +95,16 @@ def times_upper(
     """`rows @ upper` for an upper triangle, in panels that skip most of its zeros."""
     panels = [rows[:, :b] @ upper[:b, a:b] for a, b in _panels(upper.shape[0])]
     return jnp.concatenate(panels, axis=1)
+
+
+class Identity(eqx.Module):
+    """The identity matrix of any size, whose products cost nothing."""
+
+    @property
+    def T(self) -> "Identity":
+        return self
+
+    def __matmul__(self, other: Array) -> Array:
+        return other
+
+    __rmatmul__ = __matmul__

@@ -16,7 +16,7 @@ def constant_eigh(
     """Ascending eigenpairs, at any scale, with no derivative."""
     unit = magnitude(matrix)
     scaled = jax.lax.stop_gradient(matrix) / unit
-    # NaN is how bad input shows under a trace, and on a TPU `eigh` would never end on it.
+    # Bad input under a trace arrives as NaN, on which a TPU's `eigh` would never end.
     is_finite = jnp.isfinite(scaled).all()
     values, vectors = jnp.linalg.eigh(jnp.where(is_finite, scaled, 0))
     return poison((unit * values, vectors), is_finite)

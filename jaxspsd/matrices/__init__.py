@@ -1,1 +1,1 @@
-"""The only code that touches kernel entries: tiles, padding and passes."""
+"""What K is: a kernel matrix, an array or an operator; and its sketches."""

@@ -1,7 +1,11 @@
-"""What samplers and models may ask of a symmetric matrix."""
+"""The two interfaces of a symmetric matrix: products with it, and its entries.
+
+Methods under `@entry` serve users, and take arrays of n rows. The others serve samplers and
+models, and take row arrays and `Sites`.
+"""
 
 import abc
-import math
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,31 +13,28 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..core.arguments import Numeric, PerRow, as_scalar
-from ..core.checks import is_concrete, non_finite, require, require_finite
+from ..core.checks import caller, require_finite, unchecked, with_finite_entries
 from ..core.conversion import as_array
 from ..core.entry import entry
 from ..core.labels import Schema
-from ..core.lazy import Lazy
-from ..core.memory import require_room
+from ..core.lazy import AbstractLazy
+from ..core.row_axes import state_rows
 from ..core.transforms import constant
-from ..kernels.base import KernelLike, evaluator
-from ..linalg.dense import inner, symmetrised
-from .evidence import Inspector
-from .rows import apply_to_columns, as_indices
-from .sites import Sites, entries
-from .tiling import Tiling
+from ..linalg.dense import magnitude, symmetrised
+from ..tiles.memory import require_room
+from ..tiles.rows import apply_to_columns, as_indices
+from ..tiles.tiling import Tiling
+from .definiteness import Inspector, Tally, require_bounded, require_psd
+from .sites import Sites
+from .sources import AbstractSource
 
 
-class Matrix(Lazy):
-    """A symmetric n × n matrix plus `shift` times the identity.
+class AbstractMatrix(AbstractLazy):
+    """A symmetric n × n matrix that can be multiplied, plus a multiple of the identity."""
 
-    The methods up to `shifted` serve users. The rest serve the layers above, and work
-    on row arrays.
-    """
-
-    kernel: eqx.AbstractVar[KernelLike | None]
     sites: eqx.AbstractVar[Sites]
-    shift: eqx.AbstractVar[Float[Array, ""] | None]
+    added_diagonal: eqx.AbstractVar[Float[Array, ""] | None]
+    """The sum of what `shifted` was given, if it was called."""
     tiling: eqx.AbstractVar[Tiling]
     schema: eqx.AbstractVar[Schema]
 
@@ -43,44 +44,55 @@ class Matrix(Lazy):
         return self.tiling.n, self.tiling.n
 
     @property
-    @abc.abstractmethod
     def dtype(self) -> np.dtype:
         """float32 or float64."""
+        return self.schema.dtype
 
     @entry
     def __matmul__(self, other: PerRow) -> Float[Array, "n ..."]:
-        """The product with a vector or a matrix, in one pass over the entries."""
+        """The exact product, in one pass over the entries: O(n²) time.
+
+        **Arguments:**
+
+        - `other`: a vector or a matrix of n rows.
+
+        **Returns:** an array shaped like `other`.
+
+        ```python
+        assert (K @ y).shape == y.shape
+        ```
+        """
         self.check()
-        product = apply_to_columns(self.times, other, "other", self.tiling, self.dtype)
-        return with_finite_entries(product)
+        return apply_to_columns(
+            lambda vectors: with_finite_entries(self.times(vectors)),
+            other,
+            "other",
+            self.tiling,
+            self.dtype,
+        )
 
     def __rmatmul__(self, other: PerRow) -> Float[Array, "... n"]:
         return (self @ as_array(other, "other").T).T
 
-    @entry
-    def diagonal(self) -> Float[Array, " n"]:
-        """The n diagonal entries."""
-        self.check()
-        return self.tiling.unpad(self.padded_diagonal())
+    def shifted(self, s: Numeric) -> Self:
+        """K + sI, still lazy. The paper's Algorithm 5 samples from `K.shifted(-δ)`.
 
-    @entry
-    def columns(self, indices: Numeric) -> Float[Array, "n c"]:
-        """`K[:, indices]`."""
-        self.check()
-        indices = as_indices(indices, "indices", self.tiling.n)
-        require_room((self.tiling.n, len(indices)), self.dtype)
-        return self.tiling.unpad(with_finite_entries(self.against(self.at(indices))))
+        **Arguments:**
 
-    @entry
-    def to_dense(self) -> Float[Array, "n n"]:
-        """All n² entries, for tests and small problems."""
-        return symmetrised(self.columns(jnp.arange(self.tiling.n)))
+        - `s`: a scalar, which may be negative.
 
-    def shifted(self, s: Numeric) -> "Matrix":
-        """K + sI, still lazy. `s` may be negative."""
-        s = as_scalar(s, "s", self.dtype)
-        shift = s if self.shift is None else self.shift + s
-        return eqx.tree_at(lambda K: K.shift, self, shift, is_leaf=lambda x: x is None)
+        **Returns:** a matrix of the same kind.
+
+        ```python
+        noisy = K.shifted(0.1)
+        ```
+        """
+        with unchecked():  # `check` covers a traced `s`.
+            s = as_scalar(s, "s", self.dtype)
+        s = s if self.added_diagonal is None else self.added_diagonal + s
+        return eqx.tree_at(
+            lambda K: K.added_diagonal, self, s, is_leaf=lambda x: x is None
+        )
 
     def check(self) -> None:
         """Require valid values. Run on every use: a pytree's leaves can be replaced."""
@@ -88,20 +100,130 @@ class Matrix(Lazy):
             raise ValueError(
                 "`K` is a batch of matrices, as `vmap` returns. Use it inside a `vmap`."
             )
-        if self.shift is not None and not is_concrete(self.shift):
-            require_finite(self.shift, "s")
+        if self.added_diagonal is not None:
+            require_finite(self.added_diagonal, "s")
 
-    @property
-    def dimension(self) -> int:
-        """The coordinates that each entry is computed from: none if it is looked up."""
-        if self.kernel is None or self.sites.points is None:
-            return 0
-        return math.prod(self.sites.points.value.shape[1:])
+    def frozen(self) -> Self:
+        """The same matrix as a constant, for loops that choose indices."""
+        return constant(self)
 
     @property
     def rank_bound(self) -> int:
         """The largest rank that the matrix's form allows."""
         return self.tiling.n
+
+    @abc.abstractmethod
+    def source(self) -> AbstractSource:
+        """What a result keeps of this matrix, to extend itself to new points."""
+
+    @abc.abstractmethod
+    def times(self, vectors: Float[Array, "padded k"]) -> Float[Array, "padded k"]: ...
+
+    @abc.abstractmethod
+    def compress(self, basis: Float[Array, "padded c"]) -> Float[Array, "c c"]:
+        """`basisᵀ K basis`, checked."""
+
+    def _plus_added(self, product: Array, vectors: Array) -> Array:
+        if self.added_diagonal is None:
+            return product
+        added = jnp.where(self.sites.present, self.added_diagonal, 0)
+        return product + added[:, None] * vectors
+
+
+class AbstractEntryMatrix(AbstractMatrix):
+    """A matrix whose entries can also be read, a block at a time."""
+
+    @entry
+    def diagonal(self) -> Float[Array, " n"]:
+        """The diagonal, in O(n) time.
+
+        **Returns:** a vector of n entries.
+
+        ```python
+        assert (K.diagonal() == 1).all()
+        ```
+        """
+        self.check()
+        return self.tiling.unpad(self.padded_diagonal())
+
+    @entry
+    def columns(self, indices: Numeric) -> Float[Array, "n c"]:
+        """`K[:, indices]`, in O(n·c) time and memory.
+
+        **Arguments:**
+
+        - `indices`: c column numbers, from 0 to n − 1.
+
+        **Returns:** an n × c array.
+
+        ```python
+        assert K.columns([0, 7]).shape == (200, 2)
+        ```
+        """
+        self.check()
+        indices = as_indices(indices, "indices", self.tiling.n)
+        require_room((self.tiling.n, len(indices)), self.dtype)
+        columns = self.columns_at(self.sites_at(indices))
+        return self.tiling.unpad(with_finite_entries(columns))
+
+    @entry
+    def to_dense(self) -> Float[Array, "n n"]:
+        """All n² entries, for tests and small problems.
+
+        **Returns:** an n × n array, exactly symmetric.
+
+        ```python
+        assert K.to_dense().shape == K.shape
+        ```
+        """
+        return state_rows(symmetrised(self.columns(jnp.arange(self.tiling.n))))
+
+    @property
+    def dimension(self) -> int:
+        """The coordinates that each entry is computed from: none if it is looked up."""
+        return 0
+
+    def sites_at(self, indices: Int[Array, " c"]) -> Sites:
+        """The sites of some rows. A negative index gives an absent one."""
+        return self.tiling.take(self.sites, indices).where(indices >= 0)
+
+    @abc.abstractmethod
+    def restrict(self, indices: Int[Array, " s"]) -> Self:
+        """The principal submatrix on distinct rows. A negative index gives a zero row."""
+
+    @abc.abstractmethod
+    def plain_block(self, a: Sites, b: Sites) -> Float[Array, "a b"]:
+        """`block`, without the added diagonal."""
+
+    @abc.abstractmethod
+    def plain_diagonal(self, sites: Sites) -> Float[Array, " c"]:
+        """The diagonal of `plain_block(sites, sites)`."""
+
+    def block(self, a: Sites, b: Sites) -> Float[Array, "a b"]:
+        """The entries between two sets of sites: zero where either is absent."""
+        block = self.plain_block(a, b)
+        if self.added_diagonal is None:
+            return block
+        return block + jnp.where(a.coincide(b), self.added_diagonal, 0)
+
+    def diagonal_at(self, sites: Sites) -> Float[Array, " c"]:
+        """The diagonal of `block(sites, sites)`."""
+        added = 0 if self.added_diagonal is None else self.added_diagonal
+        return jnp.where(sites.present, self.plain_diagonal(sites) + added, 0)
+
+    def columns_at(self, sites: Sites) -> Float[Array, "padded c"]:
+        """The block between all the rows and `sites`."""
+        return self.tiling.map(lambda rows: self.block(rows, sites), self.sites)
+
+    def padded_diagonal(self) -> Float[Array, " padded"]:
+        return with_finite_entries(self.tiling.map(self.diagonal_at, self.sites))
+
+    def psd_diagonal(self) -> Float[Array, " padded"]:
+        """`padded_diagonal`, for a method that needs K to be PSD, and so checked."""
+        diagonal = self.padded_diagonal()
+        require_psd(-diagonal.min(), magnitude(diagonal), "its diagonal holds {}")
+        require_bounded(self._stored_tally(diagonal))
+        return diagonal
 
     def faintest_term(self) -> Float[Array, ""]:
         """The mean diagonal of the smallest term, if the kernel is a sum; else K's own."""
@@ -111,78 +233,17 @@ class Matrix(Lazy):
         """What tallies the entries that a PSD matrix cannot have, in computed blocks."""
         return lambda a, b, block: None
 
-    def check_stored_entries(self) -> None:
-        """Refuse a stored matrix that holds an entry which a PSD one cannot have."""
-
-    def require_entries(self) -> None:
-        """Refuse a matrix that offers only products."""
-
-    def frozen(self) -> "Matrix":
-        """The same matrix as a constant, for loops that choose indices."""
-        return constant(self)
-
-    def at(self, indices: Int[Array, " c"]) -> Sites:
-        """The sites of some rows. A negative index gives an absent one."""
-        return self.tiling.take(self.sites, indices).where(indices >= 0)
-
-    @abc.abstractmethod
-    def restrict(self, indices: Int[Array, " s"]) -> "Matrix":
-        """The principal submatrix on distinct rows. A negative index gives a zero row."""
-
-    def block(self, a: Sites, b: Sites) -> Float[Array, "a b"]:
-        block = entries(self.kernel, a, b)
-        if self.shift is None:
-            return block
-        return block + jnp.where(a.coincide(b), self.shift, 0)
-
-    def diagonal_at(self, sites: Sites) -> Float[Array, " c"]:
-        """The diagonal of `block(sites, sites)`, without the shift."""
-        assert sites.points is not None
-        if self.kernel is None:
-            diagonal = self.tiling.take(self.unshifted_diagonal(), sites.index)
-        else:
-            diagonal = evaluator(self.kernel).diagonal(sites.points)
-        return jnp.where(sites.present, diagonal, 0)
-
-    def common_variance(self) -> Float[Array, ""] | None:
-        """A stored matrix's diagonal entry if they are all equal, and else −1."""
+    def _stored_tally(self, diagonal: Array) -> Tally:
+        """The same tally over stored entries, which are cheap to read all at once."""
         return None
 
-    def against(self, columns: Sites, shown: bool = False) -> Float[Array, "padded c"]:
-        """The block between all the rows and `columns`."""
-        return self.tiling.map(
-            lambda rows: self.block(rows, columns), self.sites, shown=shown
+
+def with_entries(K: AbstractMatrix) -> AbstractEntryMatrix:
+    """`K`, for a method that cannot do with products alone."""
+    if not isinstance(K, AbstractEntryMatrix):
+        raise TypeError(
+            f"`{caller()}` needs entries of `K` here, but a lineax operator only gives "
+            "products. Pass an array or a `KernelMatrix`, or use `nystrom` or "
+            "`prototype` on a `gaussian_projection`."
         )
-
-    @abc.abstractmethod
-    def unshifted_diagonal(self) -> Float[Array, " padded"]: ...
-
-    def padded_diagonal(self) -> Float[Array, " padded"]:
-        diagonal = self.unshifted_diagonal()
-        if self.shift is not None:
-            diagonal = diagonal + self.shift
-        return with_finite_entries(jnp.where(self.sites.present, diagonal, 0))
-
-    @abc.abstractmethod
-    def times(self, vectors: Float[Array, "padded k"]) -> Float[Array, "padded k"]: ...
-
-    def compress(self, basis: Float[Array, "padded c"]) -> Float[Array, "c c"]:
-        """`basisᵀ K basis`."""
-        return with_finite_entries(symmetrised(inner(basis, self.times(basis))))
-
-    def _plus_shift(self, product: Array, vectors: Array) -> Array:
-        if self.shift is None:
-            return product
-        return product + jnp.where(self.sites.present, self.shift, 0)[:, None] * vectors
-
-
-def with_finite_entries(computed: Array) -> Array:
-    """`computed`, required to show no sign of a NaN or an infinity in the matrix."""
-    found = non_finite(computed)
-    require(
-        found == 0,
-        "`K` must be finite, but its entries gave {}: its `kernel` or operator returned "
-        "that, or a sum of them overflowed.",
-        found,
-    )
-    return computed
+    return K

@@ -6,43 +6,46 @@ from jaxtyping import Array, Float
 
 from ..core.arguments import PerRow
 from ..core.entry import entry
-from ..core.lazy import Lazy
-from ..core.memory import require_room
-from ..kernels.points import Points
-from .expansion import Expansion
-from .rows import as_columns, shaped_like
-from .sites import Sites, entries
+from ..core.lazy import AbstractLazy
+from ..tiles.memory import require_room
+from ..tiles.rows import as_columns, shaped_like
+from .expansion import RowExpansion
+from .sites import Sites
+from .sources import AbstractSource, NewPoints
 
 
 class CrossMatrix(eqx.Module):
     """A lazy m × n kernel matrix, as `KernelMatrix.cross` returns."""
 
-    expansion: Expansion
-    points: Points
+    source: AbstractSource
+    sites: Sites
+    new: NewPoints
 
     def __repr__(self) -> str:
         return f"CrossMatrix(shape={self.shape}, dtype={self.dtype})"
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.points.value.shape[0], self.expansion.tiling.n
+        return len(self.new.points.value), self.source.tiling.n
 
     @property
     def dtype(self) -> np.dtype:
-        return self.expansion.schema.dtype
+        return self.source.schema.dtype
 
-    __array__ = Lazy.__array__
+    __array__ = AbstractLazy.__array__
 
     @entry
     def __matmul__(self, other: PerRow) -> Float[Array, "m ..."]:
-        weights = as_columns(other, "other", self.expansion.tiling, self.dtype)
-        return shaped_like(self.expansion.with_weights(weights)(self.points), other)
+        weights = as_columns(other, "other", self.source.tiling, self.dtype)
+        expansion = RowExpansion(self.source, self.sites, weights)
+        return expansion(self.new, lambda rows: shaped_like(rows, other))
 
     @entry
     def to_dense(self) -> Float[Array, "m n"]:
         require_room(self.shape, self.dtype)
-        kernel, anchors = self.expansion.kernel, self.expansion.anchors
-        block = self.expansion.stream(
-            lambda points: entries(kernel, Sites.outside(points), anchors), self.points
+        return self.source.stream(
+            lambda points: self.source.block(points, self.sites),
+            self.new,
+            lambda block: block[:, : self.shape[1]],
+            sums_over_rows=True,
         )
-        return block[:, : self.shape[1]]

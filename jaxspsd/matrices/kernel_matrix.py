@@ -1,58 +1,66 @@
-"""The kernel matrix of a set of points."""
+"""`KernelMatrix`: a kernel and its points, from which entries are computed on demand."""
 
+import math
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from ..core.arguments import Numeric, as_count
-from ..core.checks import require_finite
+from ..core.checks import require_finite, with_finite_entries
 from ..core.entry import entry
 from ..core.labels import Schema, fingerprint
 from ..core.meshes import AnyMesh, row_mesh
+from ..core.row_axes import PER_ROW, state_rows
 from ..core.transforms import as_both_sides, constant
 from ..kernels.base import (
     Frozen,
     KernelLike,
     as_kernel,
-    evaluator,
     require_digits,
+    vectorised,
     with_static_branches,
 )
 from ..kernels.points import Points, as_points, read_points
 from ..kernels.rounding import Rounding, rounding_of
-from .base import Matrix, with_finite_entries
+from ..tiles.passes import half_sum, sweep
+from ..tiles.tiling import Tiling
+from .base import AbstractEntryMatrix
 from .cross import CrossMatrix
-from .evidence import Inspector, Tally, require_bounded, tally_block, total
-from .expansion import Expansion
-from .passes import half_sum, sweep
-from .sites import ABSENT, Sites
-from .tiling import Tiling
+from .definiteness import Inspector, Tally, merged, require_bounded, tally_block
+from .sites import ABSENT, Sites, kernel_block
+from .sources import KernelSource
 
 
-class KernelMatrix(Matrix):
+class KernelMatrix(AbstractEntryMatrix):
     """The n × n matrix `kernel(x[i], x[j])`, computed tile by tile and never stored.
+
+    Pass it wherever a function takes `K`. It holds the points and nothing else of size n.
 
     **Arguments:**
 
-    - `kernel`: one of the library's, or any callable from two single points to a
-        scalar. A plain function is static; a module's arrays are differentiable.
-    - `x`: the points, along the first axis. Shape `(n,)` means one dimension. Their
-        dtype is the matrix's.
+    - `kernel`: one of the library's, or any callable from two single points to a scalar.
+        A plain function is static; a module's arrays are differentiable.
+    - `x`: the points, along the first axis. Shape `(n,)` means one dimension. Their dtype
+        is the matrix's.
     - `block_size`: the most rows in a tile. It changes speed and memory, not results.
     - `mesh`: split the rows over all its axes. By default, that of an `x` whose rows are
         already split; under your own `jit`, only explicit axes show that.
     - `progress`: draw a bar on standard error during long passes. It puts host callbacks
         in the compiled program.
+
+    ```python
+    K = sp.KernelMatrix(sp.RBF(0.3), x)
+    assert K.shape == (200, 200)
+    ```
     """
 
     kernel: KernelLike
-    sites: Sites
-    shift: Float[Array, ""] | None
+    sites: Sites = eqx.field(metadata=PER_ROW)
+    added_diagonal: Float[Array, ""] | None
     tiling: Tiling
     schema: Schema
 
@@ -65,7 +73,7 @@ class KernelMatrix(Matrix):
         mesh: Mesh | None = None,
         progress: bool = False,
     ):
-        kernel, self.shift = as_kernel(kernel), None
+        kernel, self.added_diagonal = as_kernel(kernel), None
         if block_size is not None:
             block_size = as_count(block_size, "block_size")
         if not isinstance(mesh, AnyMesh | None):
@@ -84,60 +92,81 @@ class KernelMatrix(Matrix):
         kernel = type(self.kernel).__name__
         return f"KernelMatrix({kernel}, shape={self.shape}, dtype={self.dtype})"
 
-    @property
-    def points(self) -> Points:
-        assert self.sites.points is not None
-        return self.sites.points
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.points.value.dtype
-
     def cross(self, x_new: Numeric) -> CrossMatrix:
-        """The lazy m × n matrix `kernel(x_new[i], x[j])`. It carries no shift."""
-        unweighted = Expansion.over_rows(self, jnp.zeros((0, 0), self.dtype))
-        return CrossMatrix(unweighted, unweighted.convert(x_new))
+        """The lazy m × n matrix `kernel(x_new[i], x[j])`, which `shifted` leaves alone.
+
+        Nothing is computed until it is used, at O(m·n) time.
+
+        **Arguments:**
+
+        - `x_new`: m points like `x`.
+
+        **Returns:** a matrix with `@`, `.to_dense()`, `.shape` and `.dtype`.
+
+        ```python
+        assert (K.cross(x_new) @ y).shape == (5,)
+        ```
+        """
+        return CrossMatrix(source := self.source(), self.sites, source.convert(x_new))
+
+    def source(self) -> KernelSource:
+        points, as_floats = self.sites.points, None
+        if points.are_wide_integers:
+            coarse = jnp.any(jnp.asarray(points.remainder) != 0, axis=0)
+            as_floats = Rounding.assumed(Points(points.value), coarse)
+        shape = points.value.shape[self.sites.index.ndim :]
+        return KernelSource(self.tiling, self.schema, shape, self.kernel, as_floats)
 
     def check(self) -> None:
         super().check()
-        evaluator(self.kernel).check()
-        require_finite(self.points.value, "x")
+        vectorised(self.kernel).check()
+        require_finite(self.sites.points.value, "x")
 
     def frozen(self) -> "KernelMatrix":
-        kernel = Frozen(evaluator(self.kernel))
+        kernel = Frozen(vectorised(self.kernel))
         return constant(eqx.tree_at(lambda K: K.kernel, self, kernel))
 
     def restrict(self, indices: Int[Array, " s"]) -> "KernelMatrix":
-        sites, tiling = self.at(indices), self.tiling.resized(len(indices))
-        assert sites.points is not None
+        sites, tiling = self.sites_at(indices), self.tiling.resized(len(indices))
         sites = _as_sites(tiling, sites.points).where(tiling.pad(sites.present))
         parts = (sites, tiling, Schema(self.dtype))
         return eqx.tree_at(lambda K: (K.sites, K.tiling, K.schema), self, parts)
 
     @property
+    def dimension(self) -> int:
+        return math.prod(self.sites.points.value.shape[1:])
+
+    @property
     def rank_bound(self) -> int:
-        rank = evaluator(self.kernel)._structure(self.dimension).rank
-        return int(min(rank, self.tiling.n)) if self.shift is None else self.tiling.n
+        rank = vectorised(self.kernel)._structure(self.dimension).rank
+        return (
+            int(min(rank, self.tiling.n))
+            if self.added_diagonal is None
+            else self.tiling.n
+        )
 
     def faintest_term(self) -> Float[Array, ""]:
-        term = self.tiling.map(evaluator(self.kernel)._faintest_term, self.points)
+        term = self.tiling.map(
+            vectorised(self.kernel)._faintest_term, self.sites.points
+        )
         return jnp.sum(jnp.where(self.sites.present, term, 0) / self.tiling.n)
 
     def inspector(self) -> Inspector:
-        is_psd = evaluator(self.kernel)._structure(self.dimension).is_psd
-        if is_psd and self.shift is None:
+        is_psd = vectorised(self.kernel)._structure(self.dimension).is_psd
+        if is_psd and self.added_diagonal is None:
             return super().inspector()
-        scale = jax.lax.stop_gradient(self.padded_diagonal()).max()
+        scale = constant(self.tiling.map(self.diagonal_at, self.sites)).max()
 
         def inspect(a: Sites, b: Sites, block: Array) -> Tally:
-            shift = 0 if self.shift is None else self.shift
-            own, other = (self.diagonal_at(sites) + shift for sites in (a, b))
-            return tally_block(block, own, other, scale)
+            return tally_block(block, self.diagonal_at(a), self.diagonal_at(b), scale)
 
         return inspect
 
-    def unshifted_diagonal(self) -> Float[Array, " padded"]:
-        return self.tiling.map(evaluator(self.kernel).diagonal, self.points)
+    def plain_block(self, a: Sites, b: Sites) -> Float[Array, "a b"]:
+        return kernel_block(self.kernel, a, b)
+
+    def plain_diagonal(self, sites: Sites) -> Float[Array, " c"]:
+        return vectorised(self.kernel).diagonal(sites.points)
 
     def times(self, vectors: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
         def pair(a: tuple[Sites, Array], b: tuple[Sites, Array]) -> tuple[Array, Array]:
@@ -155,7 +184,7 @@ class KernelMatrix(Matrix):
             return block @ b[1], inspect(a[0], b[0], block)
 
         def finish(a: tuple[Sites, Array], sums: tuple[Array, Tally]) -> Any:
-            return a[1].T @ sums[0], total(sums[1])
+            return a[1].T @ sums[0], merged(sums[1])
 
         left, right = ((self.sites, side) for side in as_both_sides(basis))
         rows = (self.sites, basis)
@@ -174,6 +203,5 @@ def _with_enough_digits(kernel: Any, points: Points, rounding: Rounding) -> Poin
 def _as_sites(tiling: Tiling, points: Points) -> Sites:
     # Padding repeats a real point, on which any kernel is defined.
     points = jax.tree.map(lambda part: tiling.pad(part, "edge"), points)
-    return Sites(
-        tiling.sharded(jnp.where(tiling.is_real(), tiling.index(), ABSENT)), points
-    )
+    index = tiling.sharded(jnp.where(tiling.is_real(), tiling.index(), ABSENT))
+    return state_rows(Sites(index, points))

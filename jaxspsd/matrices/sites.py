@@ -1,11 +1,12 @@
-"""Rows of a matrix, in the form that its entries are computed from."""
+"""`Sites`: rows of a matrix, in the form that its entries are computed from."""
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
-from ..kernels.base import KernelLike, evaluator
+from ..kernels.base import KernelLike, vectorised
 from ..kernels.points import Points
 
 _STRIP = 64
@@ -17,14 +18,19 @@ OUTSIDE = -2
 
 
 class Sites(eqx.Module):
-    """Row numbers and their points. A stored matrix's points are its rows of entries."""
+    """Row numbers and their points. An array's points are its rows of entries."""
 
     index: Int[Array, " n"]
-    points: Points | None
+    points: Points
 
     @staticmethod
     def outside(points: Points) -> "Sites":
         return Sites(jnp.full(points.value.shape[0], OUTSIDE, jnp.int32), points)
+
+    @staticmethod
+    def numbered(index: Int[Array, " n"], dtype: DTypeLike) -> "Sites":
+        """Sites that are known by their numbers alone: their points have no coordinates."""
+        return Sites(index, Points(jnp.zeros((len(index), 0), dtype)))
 
     @property
     def present(self) -> Bool[Array, " n"]:
@@ -42,14 +48,17 @@ class Sites(eqx.Module):
         return (index == other.index[None, :]) & (index >= 0)
 
 
-def entries(kernel: KernelLike | None, a: Sites, b: Sites) -> Float[Array, "n m"]:
-    """The block between two sets of sites. With no `kernel`, it is looked up."""
-    assert a.points is not None
-    if kernel is None:
-        block = jnp.take(a.points.value, b.index, axis=1, mode="clip")
-    else:
-        assert b.points is not None
-        block = evaluator(kernel).pairwise(a.points, b.points)
+def kernel_block(kernel: KernelLike, a: Sites, b: Sites) -> Float[Array, "n m"]:
+    """The kernel between two sets of sites, and zero where either is absent."""
+    return _where_present(vectorised(kernel).pairwise(a.points, b.points), a, b)
+
+
+def stored_block(a: Sites, b: Sites) -> Float[Array, "n m"]:
+    """The entries that the points of `a` hold in the columns that `b` numbers."""
+    return _where_present(jnp.take(a.points.value, b.index, axis=1, mode="clip"), a, b)
+
+
+def _where_present(block: Array, a: Sites, b: Sites) -> Array:
     return jnp.where(a.present[:, None] & b.present[None, :], block, 0)
 
 

@@ -1,4 +1,8 @@
-"""The three ways to sketch a matrix: columns, landmarks and projections."""
+"""The three ways to sketch a matrix: columns, landmarks and projections.
+
+`Landmarks` and `Projection` are what users pass. `as_sketch` checks one against K, and
+gives the `Sketch` that models compute with.
+"""
 
 import functools
 from typing import Annotated, Any, NamedTuple
@@ -12,23 +16,40 @@ from ..core.arguments import Numeric, Traced
 from ..core.checks import is_concrete, require_finite
 from ..core.conversion import as_array, working_dtype
 from ..core.labels import Schema
-from ..core.memory import require_memory
-from ..core.transforms import in_own_branch
+from ..core.row_axes import PER_ROW
+from ..core.transforms import differentiate_as, in_own_branch
 from ..kernels.points import Points, as_points, read_points
-from .base import Matrix
-from .basis import whitening
-from .evidence import Tally, require_bounded
-from .expansion import Expansion
-from .products import times_in_place
-from .rows import as_indices, padded_columns
+from ..linalg.cholesky import inverse_root_of
+from ..linalg.dense import inner
+from ..tall.basis import whitening
+from ..tall.products import times_in_place
+from ..tiles.memory import require_memory
+from ..tiles.rows import as_indices, padded_columns
+from .base import AbstractMatrix, with_entries
+from .definiteness import Tally, require_bounded
+from .expansion import RowExpansion, SiteExpansion
+from .kernel_matrix import KernelMatrix
 from .sites import ABSENT, Sites
+from .sources import NewPoints
 
 SketchLike = Annotated[Any, Traced()]
 """Integer column indices, `Landmarks` or a `Projection`."""
 
 
 class Landmarks(eqx.Module):
-    """The sketch C = kernel(x, z), for any points `z`. It is differentiable in `z`."""
+    """The sketch C = kernel(x, z), for any points `z`. Pass it to a model.
+
+    Prefer it to column indices for inducing points that are learned, or come from
+    k-means: results are differentiable in `z`. It costs the same as c columns.
+
+    **Arguments:**
+
+    - `z`: c points like those of the `KernelMatrix`.
+
+    ```python
+    B = sp.nystrom(K, sp.Landmarks(x[:20] + 0.01))
+    ```
+    """
 
     z: Float[Array, "c ..."]
     remainder: Float[Array, "c ..."] | None
@@ -44,9 +65,20 @@ class Landmarks(eqx.Module):
 
 
 class Projection(eqx.Module):
-    """The sketch C = KP, for an n × c matrix `P`. It needs only products with K."""
+    """The sketch C = KP, for an n × c matrix `P`. Pass it to a model.
 
-    P: Float[Array, "n c"]
+    Prefer it where K offers only products. Forming C is a whole pass over K: O(n²c) time.
+
+    **Arguments:**
+
+    - `P`: an n × c array. Only its span matters.
+
+    ```python
+    B = sp.nystrom(K, sp.Projection(jax.random.normal(key, (200, 20))))
+    ```
+    """
+
+    P: Float[Array, "n c"] = eqx.field(metadata=PER_ROW)
 
     def __init__(self, P: Numeric):
         P = as_array(P, "P")
@@ -67,8 +99,11 @@ class SiteSketch(NamedTuple):
     def width(self) -> int:
         return len(self.sites.index)
 
-    def of(self, K: Matrix, minus: Array | None = None) -> Float[Array, "padded c"]:
+    def of(
+        self, K: AbstractMatrix, minus: Array | None = None
+    ) -> Float[Array, "padded c"]:
         """The sketch of `K − minus·I`."""
+        K = with_entries(K)
         inspect = K.inspector()
 
         def tile(rows: Sites) -> tuple[Array, Tally]:
@@ -78,16 +113,17 @@ class SiteSketch(NamedTuple):
                 block -= jnp.where(rows.coincide(self.sites), minus, 0)
             return block, tally
 
-        # So that the result is not allocated while a sampler is still running.
+        # Otherwise XLA may allocate the result while a sampler still holds its own arrays.
         columns, tally = in_own_branch(
-            lambda: K.tiling.map(tile, K.sites, shown=True), after=self.sites.index
+            lambda: K.tiling.map(tile, K.sites, with_progress=True),
+            after=self.sites.index,
         )
         require_bounded(tally)
         return columns
 
-    def expansion(self, K: Matrix, transform: Array) -> Expansion:
+    def expansion(self, K: AbstractMatrix, transform: Array) -> SiteExpansion:
         """`self.of(K) @ transform`, as a function of new points."""
-        return Expansion.over(K, self.sites, transform)
+        return SiteExpansion(K.source(), self.sites, transform)
 
 
 class ProjectionSketch(NamedTuple):
@@ -100,14 +136,14 @@ class ProjectionSketch(NamedTuple):
     def width(self) -> int:
         return self.directions.shape[1]
 
-    def of(self, K: Matrix, minus: Array | None = None) -> Float[Array, "padded c"]:
+    def of(
+        self, K: AbstractMatrix, minus: Array | None = None
+    ) -> Float[Array, "padded c"]:
         """The sketch of `K − minus·I`."""
         return (K if minus is None else K.shifted(-minus)).times(self.directions)
 
-    def expansion(self, K: Matrix, transform: Array) -> Expansion:
-        return Expansion.over_rows(
-            K, times_in_place(K.tiling, self.directions, transform)
-        )
+    def expansion(self, K: AbstractMatrix, transform: Array) -> RowExpansion:
+        return RowExpansion.of(K, times_in_place(K.tiling, self.directions, transform))
 
 
 Sketch = SiteSketch | ProjectionSketch
@@ -119,36 +155,43 @@ def without_repeats(indices: Int[Array, " c"]) -> Int[Array, " c"]:
     return jnp.where(repeated, ABSENT, indices)
 
 
-def as_sketch(K: Matrix, sketch: SketchLike) -> Sketch:
+def as_sketch(K: AbstractMatrix, sketch: SketchLike) -> Sketch:
     """Check a user's sketch against `K`, and that a model of its width fits."""
     if isinstance(sketch, Projection):
-        pad = functools.partial(padded_columns, sketch.P, "P", K.tiling, K.dtype)
-        P = in_own_branch(pad, after=sketch.P)
-        require_memory(K.tiling.local, P.shape[1], K.dtype)
-        # Models depend on the span alone, and P's own conditioning would cost digits.
-        transform = whitening(K.tiling, P, lambda gram: require_finite(gram, "P"))
-        return ProjectionSketch(times_in_place(K.tiling, P, transform))
+        return ProjectionSketch(_directions(K, sketch))
     if isinstance(sketch, Landmarks):
         require_memory(K.tiling.local, len(sketch.z), K.dtype)
         return SiteSketch(_landmark_sites(K, sketch), None)
     indices = as_indices(sketch, "sketch", K.tiling.n)
     require_memory(K.tiling.local, len(indices), K.dtype)
-    return SiteSketch(K.at(without_repeats(indices)), indices)
+    return SiteSketch(with_entries(K).sites_at(without_repeats(indices)), indices)
 
 
-def _landmark_sites(K: Matrix, landmarks: Landmarks) -> Sites:
-    if K.kernel is None:
+def _directions(K: AbstractMatrix, projection: Projection) -> Float[Array, "padded c"]:
+    """P, whitened: models depend on its span alone, and its conditioning costs digits."""
+    pad = functools.partial(padded_columns, projection.P, "P", K.tiling, K.dtype)
+    P = in_own_branch(pad, after=projection.P)
+    require_memory(K.tiling.local, P.shape[1], K.dtype)
+    transform = whitening(K.tiling, P, lambda gram: require_finite(gram, "P"))
+    directions = times_in_place(K.tiling, P, transform)
+    # `transform` is a constant, though it moves with P. The features turn with it.
+    identity = jnp.diag(jnp.any(transform != 0, axis=0)).astype(K.dtype)
+    root = inverse_root_of(inner(directions, directions), identity)
+    return differentiate_as(directions, directions @ root.T)
+
+
+def _landmark_sites(K: AbstractMatrix, landmarks: Landmarks) -> Sites:
+    if not isinstance(K, KernelMatrix):
         raise TypeError(
             "`Landmarks` need a kernel to evaluate, but `K` is an array or an "
             "operator. Pass a `KernelMatrix`, or column indices."
         )
-    if K.shift is not None:
+    if K.added_diagonal is not None:
         raise ValueError(
             "`Landmarks` cannot sketch a shifted `K`: a landmark is no row of the "
             "matrix, so the shift has no entry in its column."
         )
-    require_finite(landmarks.z, "z")
-    like_rows = Expansion.over_rows(K, jnp.zeros((0, 0), K.dtype))
+    source = K.source()
     points = Points(landmarks.z, landmarks.remainder, landmarks._integral)
     points = points.in_order_of(K.schema.columns, landmarks._schema.columns, "z")
-    return Sites.outside(like_rows.read(points, "z"))
+    return Sites.outside(source.read(NewPoints(source.shaped(points, "z"), None), "z"))

@@ -9,17 +9,17 @@ from ..core.arguments import Numeric, as_choice, as_count, as_key
 from ..core.entry import entry
 from ..linalg.dense import symmetrised
 from ..linalg.spectral import positive_part
-from ..matrices.base import Matrix
-from ..matrices.basis import Basis, orthonormal_basis
+from ..matrices.base import AbstractEntryMatrix, with_entries
+from ..matrices.reading import MatrixLike, as_matrix
 from ..matrices.sketches import Sketch, SketchLike, as_sketch
-from ..matrices.stored import MatrixLike, as_matrix
-from ..matrices.subsample import Subsample, subsample
-from .core import from_core, mean_left_out
+from ..tall.basis import Basis, orthonormal_basis
+from .compressed import core_on, from_core, mean_left_out
 from .spectral_shift import shifted_basis, shifting_model
+from .subsample import Subsample, subsample
 
 
 def _fit(
-    K: Matrix,
+    K: AbstractEntryMatrix,
     sketch: Sketch,
     basis: Basis,
     samples: int | None,
@@ -35,7 +35,7 @@ def _fit(
     key = jax.random.key(0) if key is None and samples == n else as_key(key)
     sample = subsample(K.tiling, basis, samples, sketch.indices, by_leverage, key)
     block = K.restrict(sample.rows)
-    core = sample.basis.compress(block)
+    core = core_on(block, sample.basis)
     return sample, core, mean_left_out(block, jnp.trace(core), sample.basis.live.sum())
 
 
@@ -48,13 +48,26 @@ def faster(
     samples: int | None = None,
     rows: str = "leverage",
 ) -> Approximation:
-    """`prototype` fitted on some rows S: `U = C[S]⁺ K[S, S] C[S]⁺ᵀ`. O(nc²) time.
+    """`prototype` fitted on some rows S: `U = C[S]⁺ K[S, S] C[S]⁺ᵀ`.
 
-    S has `samples` rows, by default five times the sketch's width and at most n. The
-    selected columns are among them; `key` draws the others, by `rows` = `"leverage"`
-    score or `"uniform"`.
+    Prefer it where `prototype`'s pass over `K` costs too much: it takes O(nc²) time, and
+    is nearly as accurate. The selected columns are always in S.
+
+    **Arguments:**
+
+    - `K`: a `KernelMatrix` or a square array.
+    - `sketch`: column indices, `Landmarks` or a `Projection`.
+    - `key`: a PRNG key, to draw S. It is needed unless S is all the rows.
+    - `samples`: the size of S: by default five times the sketch's width, and at most n.
+    - `rows`: draw them by `"leverage"` score, or `"uniform"`.
+
+    **Returns:** an `Approximation` with no residual.
+
+    ```python
+    B = sp.faster(K, columns, key=key)
+    ```
     """
-    K = as_matrix(K)
+    K = with_entries(as_matrix(K))
     checked = as_sketch(K, sketch)
     basis = orthonormal_basis(K.tiling, checked.of(K))
     sample, core, _ = _fit(K, checked, basis, samples, rows, key)
@@ -72,13 +85,29 @@ def faster_spectral_shift(
     samples: int | None = None,
     rows: str = "leverage",
 ) -> Approximation:
-    """`spectral_shift` fitted on the rows that `faster` draws. O(nc²) time.
+    """`spectral_shift` fitted on the rows S that `faster` draws, in O(nc²) time.
 
     The fitted `C U Cᵀ + δI` can be indefinite. Its negative eigenvalues are then set to
     zero, which can only bring it closer to K. Outside C's span, δ is then fitted again to
     K's whole trace, as the sampled rows are not typical.
+
+    **Arguments:**
+
+    - `K`: a `KernelMatrix` or a square array.
+    - `sketch`: column indices, `Landmarks` or a `Projection`.
+    - `key`: a PRNG key, to draw S. It is needed unless S is all the rows.
+    - `initial_shift`: a non-negative δ̄, as from `estimate_shift`. It must be 0 with
+        `Landmarks`.
+    - `samples`: the size of S: by default five times the sketch's width, and at most n.
+    - `rows`: draw them by `"leverage"` score, or `"uniform"`.
+
+    **Returns:** an `Approximation` with a scalar shift δ.
+
+    ```python
+    B = sp.faster_spectral_shift(K, columns, key=key)
+    ```
     """
-    K = as_matrix(K)
+    K = with_entries(as_matrix(K))
     checked = as_sketch(K, sketch)
     basis = shifted_basis(K, checked, initial_shift)
     sample, core, shift = _fit(K, checked, basis, samples, rows, key)

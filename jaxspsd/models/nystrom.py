@@ -1,41 +1,64 @@
-"""The Nyström method."""
+"""The Nyström method, computed as a partial Cholesky factorisation of K."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..approximations.approximation import Approximation
+from ..approximations.approximation import Approximation, with_residual
+from ..approximations.handoff import PartialCholesky, factor_left_for
 from ..approximations.low_rank import Factor
+from ..approximations.residuals.diagonal import DiagonalResidual
+from ..approximations.residuals.scalar import ScalarResidual
+from ..core.checks import with_finite_entries
 from ..core.entry import entry
 from ..core.transforms import constant, differentiate_as
 from ..linalg.cholesky import (
     PIVOT_FLOOR,
-    PivotedCholesky,
+    DenseCholesky,
     inverse_root_of,
     numerical_rank,
     pivoted_factor,
 )
 from ..linalg.dense import epsilon, inner, magnitude, symmetrised, times_upper
-from ..matrices.base import Matrix, with_finite_entries
-from ..matrices.definiteness import checked_diagonal, require_psd, require_psd_residual
-from ..matrices.evidence import Tally, require_bounded
-from ..matrices.expansion import Expansion
-from ..matrices.products import times_in_place
-from ..matrices.random import is_among
+from ..matrices.array import require_symmetric
+from ..matrices.base import AbstractEntryMatrix, AbstractMatrix, with_entries
+from ..matrices.definiteness import (
+    Tally,
+    require_bounded,
+    require_psd,
+    require_psd_residual,
+)
+from ..matrices.expansion import RowExpansion, SiteExpansion
+from ..matrices.reading import MatrixLike, as_matrix
 from ..matrices.sites import Sites
-from ..matrices.sketches import ProjectionSketch, SiteSketch, SketchLike, as_sketch
-from ..matrices.stored import MatrixLike, OperatorMatrix, as_matrix, require_symmetric
+from ..matrices.sketches import ProjectionSketch, SketchLike, as_sketch
+from ..tall.products import times_in_place
+from ..tiles.random import is_among
 
 
 @entry
 def nystrom(
     K: MatrixLike, sketch: SketchLike, *, key: PRNGKeyArray | None = None
 ) -> Approximation:
-    """`C W⁺ Cᵀ`, where W is the sketch's intersection with itself.
+    """The Nyström approximation `C W⁺ Cᵀ`, where W is the sketch's own intersection.
 
-    The cheapest model: it reads only C, in O(nc²) time. W goes through a pivoted
-    Cholesky factorisation that stops at round-off, so float32 needs no jitter.
+    Prefer it for features and preconditioners. It is the cheapest model: it reads only C,
+    in O(nc²) time. W goes through a pivoted Cholesky factorisation that stops at
+    round-off, so float32 needs no jitter.
+
+    **Arguments:**
+
+    - `K`: a `KernelMatrix` or a square array; with a `Projection`, a lineax operator too.
+    - `sketch`: column indices, `Landmarks` or a `Projection`.
+    - `key`: ignored. Every model takes one.
+
+    **Returns:** an `Approximation` with no residual.
+
+    ```python
+    B = sp.nystrom(K, columns)
+    assert B.shift == 0
+    ```
     """
-    return _nystrom(K, sketch, keep_diagonal=False)
+    return _nystrom(as_matrix(K), sketch)[0]
 
 
 @entry
@@ -46,37 +69,74 @@ def diagonal_nystrom(
 
     It costs no more, matches K's diagonal, and is never less accurate. Its shift is zero
     at the selected columns, so a solve needs a positive `noise`.
+
+    **Arguments:**
+
+    - `K`: a `KernelMatrix` or a square array.
+    - `sketch`: column indices, `Landmarks` or a `Projection`.
+    - `key`: ignored. Every model takes one.
+
+    **Returns:** an `Approximation` with a shift for each row.
+
+    ```python
+    B = sp.diagonal_nystrom(K, columns)
+    assert B.shift.shape == (200,)
+    ```
     """
-    return _nystrom(K, sketch, keep_diagonal=True)
+    K = with_entries(as_matrix(K))
+    A, unexplained = _nystrom(K, sketch)
+    # A residual made of round-off would pass a singular matrix off as definite.
+    floor = PIVOT_FLOOR * epsilon(unexplained) * jnp.abs(K.padded_diagonal())
+    variances = jnp.where(unexplained > floor, unexplained, 0)
+    return with_residual(A, DiagonalResidual(K.tiling, variances))
 
 
-def _nystrom(K: MatrixLike, sketch: SketchLike, keep_diagonal: bool) -> Approximation:
-    K = as_matrix(K)
+def _nystrom(K: AbstractMatrix, sketch: SketchLike) -> tuple[Approximation, Array]:
+    """The approximation with no residual, and the diagonal that it leaves of K's."""
+    if (sampled := factor_left_for(K, sketch)) is not None:
+        return _from_cholesky(K, _made_differentiable(with_entries(K), sampled), sketch)
     checked = as_sketch(K, sketch)
     if isinstance(checked, ProjectionSketch):
-        return _from_projection(K, checked, keep_diagonal)
-    diagonal = checked_diagonal(K)
-    W = _factor_intersection(K.block(checked.sites, checked.sites))
-    pivots = SiteSketch(checked.sites[W.order].where(W.live), checked.indices)
+        return _from_projection(K, checked)
+    return _from_cholesky(K, _on_sites(with_entries(K), checked.sites), checked.indices)
+
+
+def _on_sites(K: AbstractEntryMatrix, sites: Sites) -> PartialCholesky:
+    diagonal = K.psd_diagonal()
+    W = _factor_intersection(K.block(sites, sites))
     # The inverse ignores dead columns, but their entries are still evidence about K.
-    sites = checked.sites[W.order]
-    factor, explained, tally = cholesky_columns(K, sites, W.inverse, shown=True)
+    sites = sites[W.order]
+    factor, explained, tally = _columns_times(K, sites, W.inverse, with_progress=True)
     require_bounded(tally)
-    residual = diagonal - with_finite_entries(explained)
-    require_psd_residual(K, residual, factor, W.inverse, magnitude(diagonal))
-    return from_cholesky(
-        K, pivots, factor, W.inverse, residual if keep_diagonal else None
+    unexplained = diagonal - with_finite_entries(explained)
+    require_psd_residual(K.tiling, unexplained, factor, W.inverse, magnitude(diagonal))
+    return PartialCholesky(sites.where(W.live), factor, W.inverse, unexplained)
+
+
+def _made_differentiable(
+    K: AbstractEntryMatrix, done: PartialCholesky
+) -> PartialCholesky:
+    """A sampler's constant factor, with the derivative of the formula on its pivots."""
+    pivots = K.sites_at(done.pivots.index)
+    inverse = inverse_root_of(K.block(pivots, pivots), done.inverse)
+    factor, explained, _ = _columns_times(K, pivots, inverse, with_progress=False)
+    factor, unexplained = differentiate_as(
+        (done.factor, done.unexplained), (factor, K.padded_diagonal() - explained)
     )
+    return PartialCholesky(pivots, factor, inverse, unexplained)
 
 
-def _factor_intersection(W: Float[Array, "c c"]) -> PivotedCholesky:
+def _factor_intersection(W: Float[Array, "c c"]) -> DenseCholesky:
     factor = pivoted_factor(symmetrised(with_finite_entries(W)))
     require_psd(factor.leftover, magnitude(W), "factoring its sketch leaves {}")
     return factor
 
 
-def cholesky_columns(
-    K: Matrix, pivots: Sites, inverse: Float[Array, "c c"], shown: bool = False
+def _columns_times(
+    K: AbstractEntryMatrix,
+    pivots: Sites,
+    inverse: Float[Array, "c c"],
+    with_progress: bool,
 ) -> tuple[Float[Array, "padded c"], Float[Array, " padded"], Tally]:
     """F = C·L⁻ᵀ, the diagonal of FFᵀ, and C's offending entries. C is never stored."""
     inspect = K.inspector()
@@ -86,40 +146,27 @@ def cholesky_columns(
         factor = times_upper(block, inverse.T)
         return factor, jnp.sum(factor * factor, axis=1), inspect(rows, pivots, block)
 
-    return K.tiling.map(tile, K.sites, shown=shown)
+    return K.tiling.map(tile, K.sites, with_progress=with_progress)
 
 
-def from_cholesky(
-    K: Matrix,
-    pivots: SiteSketch,
-    factor: Float[Array, "padded c"],
-    inverse: Float[Array, "c c"],
-    residual: Float[Array, " padded"] | None,
-) -> Approximation:
-    """FFᵀ for F = C·L⁻ᵀ, plus the `residual` diagonal if it is given."""
-    sites = pivots.sites
-    if residual is not None:
-        residual = jnp.where(
-            is_among(K.tiling, sites.index), 0, _above_round_off(K, residual)
-        )
-    rank = numerical_rank(inverse, magnitude(K.diagonal_at(sites)))
-    basis_map = pivots.expansion(K, inverse.T)
-    return Approximation(
-        K, Factor(K.tiling, factor), residual, basis_map, pivots.indices, rank
+def _from_cholesky(
+    K: AbstractMatrix, done: PartialCholesky, indices: Int[Array, " c"] | None
+) -> tuple[Approximation, Array]:
+    scale = magnitude(with_entries(K).diagonal_at(done.pivots))
+    A = Approximation(
+        K,
+        Factor(K.tiling, done.factor),
+        ScalarResidual.zero(K),
+        SiteExpansion(K.source(), done.pivots, done.inverse.T),
+        indices,
+        numerical_rank(done.inverse, scale),
     )
-
-
-def _above_round_off(
-    K: Matrix, residual: Float[Array, " padded"]
-) -> Float[Array, " padded"]:
-    # A shift made of round-off would pass a singular matrix off as definite.
-    floor = PIVOT_FLOOR * epsilon(residual) * jnp.abs(K.padded_diagonal())
-    return jnp.where(residual > floor, residual, 0)
+    return A, jnp.where(is_among(K.tiling, done.pivots.index), 0, done.unexplained)
 
 
 def _from_projection(
-    K: Matrix, sketch: ProjectionSketch, keep_diagonal: bool
-) -> Approximation:
+    K: AbstractMatrix, sketch: ProjectionSketch
+) -> tuple[Approximation, Array]:
     C = constant(sketch.of(K))
     intersection = with_finite_entries(inner(constant(sketch.directions), C))
     require_symmetric(intersection)
@@ -131,14 +178,12 @@ def _from_projection(
     # `transform`, spares a gradient from storing C and the directions.
     root = inverse_root_of(inner(weights, factor), jnp.diag(W.live).astype(K.dtype))
     factor, weights = (differentiate_as(a, a @ root.T) for a in (factor, weights))
-    low_rank, shift = Factor(K.tiling, factor), None
-    if keep_diagonal or not isinstance(K, OperatorMatrix):
-        diagonal = checked_diagonal(K)
-        residual = diagonal - jnp.sum(factor * factor, axis=1)
+    unexplained = -jnp.sum(factor * factor, axis=1)
+    if isinstance(K, AbstractEntryMatrix):
+        unexplained += (diagonal := K.psd_diagonal())
         require_psd_residual(
-            K, residual, low_rank.basis, W.inverse, magnitude(diagonal)
+            K.tiling, unexplained, factor, W.inverse, magnitude(diagonal)
         )
-        shift = _above_round_off(K, residual) if keep_diagonal else None
-    return Approximation(
-        K, low_rank, shift, Expansion.over_rows(K, weights), None, W.rank
-    )
+    low_rank, basis_map = Factor(K.tiling, factor), RowExpansion.of(K, weights)
+    A = Approximation(K, low_rank, ScalarResidual.zero(K), basis_map, None, W.rank)
+    return A, unexplained

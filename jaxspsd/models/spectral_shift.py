@@ -13,17 +13,17 @@ from ..core.arguments import Numeric, as_count, as_key, as_scalar
 from ..core.checks import is_concrete, require_non_negative
 from ..core.entry import entry
 from ..linalg.dense import safe_sqrt
-from ..matrices.base import Matrix
-from ..matrices.basis import Basis, orthonormal_basis
+from ..matrices.base import AbstractMatrix
+from ..matrices.reading import MatrixLike, as_matrix
 from ..matrices.sketches import Landmarks, Sketch, SketchLike, as_sketch
-from ..matrices.stored import MatrixLike, as_matrix
-from ..matrices.svd import leading_directions
-from .core import from_core, mean_left_out, require_trace_left
+from ..tall.basis import Basis, orthonormal_basis
+from ..tall.svd import leading_directions
+from .compressed import core_on, from_core, mean_left_out, require_trace_left
 
 P = ParamSpec("P")
 
 
-def is_constant_zero(value: Numeric) -> bool:
+def _is_constant_zero(value: Numeric) -> bool:
     return is_concrete(value) and not np.any(np.asarray(value))
 
 
@@ -35,7 +35,7 @@ def shifting_model(model: Callable[P, Approximation]) -> Callable[P, Approximati
     def checked(*args: P.args, **kwargs: P.kwargs) -> Approximation:
         shift: Any = kwargs.get("initial_shift", 0.0)
         sketch = args[1] if len(args) > 1 else kwargs.get("sketch")
-        if isinstance(sketch, Landmarks) and not is_constant_zero(shift):
+        if isinstance(sketch, Landmarks) and not _is_constant_zero(shift):
             raise ValueError(
                 f"`initial_shift` must be a constant 0 with `Landmarks`, but got "
                 f"{shift}: a landmark is no row of `K`, so the shift has no entry in "
@@ -46,7 +46,7 @@ def shifting_model(model: Callable[P, Approximation]) -> Callable[P, Approximati
     return checked
 
 
-def shifted_basis(K: Matrix, sketch: Sketch, initial_shift: Numeric) -> Basis:
+def shifted_basis(K: AbstractMatrix, sketch: Sketch, initial_shift: Numeric) -> Basis:
     """An orthonormal basis for the sketch of `K − initial_shift·I`."""
     shift = as_scalar(initial_shift, "initial_shift", K.dtype)
     require_non_negative(shift, "initial_shift")
@@ -66,11 +66,26 @@ def spectral_shift(
     Prefer it to `prototype` when the spectrum decays slowly; with no initial shift it
     is never worse. One pass over `K`: O(n²c) time and O(nc) memory. Wang, Luo and Zhang
     (2016), Algorithm 5.
+
+    **Arguments:**
+
+    - `K`: a `KernelMatrix` or a square array.
+    - `sketch`: column indices, `Landmarks` or a `Projection`.
+    - `initial_shift`: a non-negative δ̄, as from `estimate_shift`. It must be 0 with
+        `Landmarks`.
+    - `key`: ignored. Every model takes one.
+
+    **Returns:** an `Approximation` with a scalar shift δ.
+
+    ```python
+    B = sp.spectral_shift(K, columns)
+    assert B.shift > 0
+    ```
     """
     K = as_matrix(K)
     checked = as_sketch(K, sketch)
     basis = shifted_basis(K, checked, initial_shift)
-    core = basis.compress(K)
+    core = core_on(K, basis)
     shift = mean_left_out(K, jnp.trace(core), basis.live.sum())
     return from_core(K, checked, basis, core, shift)
 
@@ -85,12 +100,27 @@ def inexact_spectral_shift(
 ) -> Approximation:
     """`prototype` of `K − initial_shift·I`, plus `initial_shift·I`: the paper's ISS.
 
-    It costs as much as `spectral_shift`, which also fits δ and so is never worse.
+    Use it to reproduce the paper, or where δ is known. It costs as much as
+    `spectral_shift`, which also fits δ and so is never worse.
+
+    **Arguments:**
+
+    - `K`: a `KernelMatrix` or a square array; with a `Projection`, a lineax operator too.
+    - `sketch`: column indices, `Landmarks` or a `Projection`.
+    - `initial_shift`: a non-negative δ̄, as from `estimate_shift`. It must be 0 with
+        `Landmarks`.
+    - `key`: ignored. Every model takes one.
+
+    **Returns:** an `Approximation` whose shift is `initial_shift`.
+
+    ```python
+    B = sp.inexact_spectral_shift(K, columns, initial_shift=0.01)
+    ```
     """
     K = as_matrix(K)
     checked = as_sketch(K, sketch)
     basis = shifted_basis(K, checked, initial_shift)
-    core, shift = basis.compress(K), as_scalar(initial_shift, "initial_shift", K.dtype)
+    core, shift = core_on(K, basis), as_scalar(initial_shift, "initial_shift", K.dtype)
     require_trace_left(K, core)
     return from_core(K, checked, basis, core, shift)
 
@@ -101,12 +131,27 @@ def estimate_shift(
 ) -> Float[Array, ""]:
     """The mean of K's eigenvalues beyond the largest `target_rank`: the paper's δ̄.
 
-    It is the `initial_shift` of Algorithm 5. A randomized SVD with `probes` columns, by
-    default `4 * target_rank`, finds the largest ones in two passes over `K`.
+    It is the `initial_shift` of Algorithm 5, which helps on narrow kernels. A randomized
+    SVD finds the largest eigenvalues, in two passes over `K`: O(n²·probes) time.
+
+    **Arguments:**
+
+    - `K`: a `KernelMatrix` or a square array.
+    - `target_rank`: the number of eigenvalues to leave out.
+    - `key`: a PRNG key.
+    - `probes`: the SVD's random vectors, by default `4 * target_rank`.
+
+    **Returns:** a non-negative scalar.
+
+    ```python
+    assert 0 < sp.estimate_shift(K, 5, key=key) < 1
+    ```
     """
     K = as_matrix(K)
     k = as_count(target_rank, "target_rank", most=K.tiling.n)
     probes = 4 * k if probes is None else as_count(probes, "probes", least=k)
-    leading, unit = leading_directions(K, k, probes, as_key(key))
+    leading, unit = leading_directions(
+        K.tiling, K.times, K.dtype, k, probes, as_key(key)
+    )
     kept = unit * safe_sqrt(jnp.sum(leading * leading, axis=0)).sum()
     return mean_left_out(K, kept, k)

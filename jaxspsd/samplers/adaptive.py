@@ -12,19 +12,19 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from ..core.arguments import Numeric, as_count
 from ..core.checks import require
 from ..core.entry import entry
-from ..matrices.base import Matrix
-from ..matrices.random import draw
-from ..matrices.rows import as_indices
+from ..matrices.base import AbstractMatrix
+from ..matrices.reading import MatrixLike
 from ..matrices.sites import ABSENT
 from ..matrices.sketches import without_repeats
-from ..matrices.stored import MatrixLike
+from ..tiles.random import draw
+from ..tiles.rows import as_indices
 from .arguments import sampling_arguments
-from .residuals import outside_columns, residual_norms
+from .column_norms import outside_columns, outside_norms
 from .rounds import in_equal_rounds, in_three_rounds, three_rounds
 
 
 def adaptive_round(
-    K: Matrix,
+    K: AbstractMatrix,
     chosen: Int[Array, " c"] | None,
     count: int,
     probes: int | None,
@@ -32,7 +32,7 @@ def adaptive_round(
 ) -> Int[Array, " count"]:
     """`count` further columns. Absent entries of `chosen` are ignored."""
     probe_key, draw_key = jax.random.split(key)
-    weights = residual_norms(K, outside_columns(K, chosen), probes, probe_key)
+    weights = outside_norms(K, outside_columns(K, chosen), probes, probe_key)
     return draw(K.tiling, weights, count, draw_key, exclude=chosen)
 
 
@@ -45,11 +45,26 @@ def adaptive(
     given: Numeric | None = None,
     probes: int | None = 32,
 ) -> Int[Array, " count"]:
-    """`count` new columns, drawn by the squared column norms of `K − CC⁺K`.
+    """New columns, drawn by the squared column norms of `K − CC⁺K`.
 
-    C holds the columns `given`. The draws are without replacement. The norms come from
-    `probes` random vectors, or are exact with `None`, which costs O(n²c) and not
-    O(n²·probes). Wang, Luo and Zhang (2016), Algorithm 2.
+    Use it to add to columns that you have. The draws are without replacement. It is one
+    pass over `K`: O(n²·probes) time. Wang, Luo and Zhang (2016), Algorithm 2.
+
+    **Arguments:**
+
+    - `K`: a `KernelMatrix` or a square array.
+    - `count`: the number of new columns.
+    - `key`: a PRNG key.
+    - `given`: the indices of the columns C, if there are any.
+    - `probes`: the random vectors that estimate the column norms. `None` computes them
+        exactly, in O(n²c) time.
+
+    **Returns:** `count` distinct indices, none of them in `given`.
+
+    ```python
+    more = sp.adaptive(K, 10, key=key, given=columns)
+    assert not jnp.isin(more, columns).any()
+    ```
     """
     K, count, key = sampling_arguments(K, count, key)
     if given is None or jnp.size(given) == 0:
@@ -73,10 +88,25 @@ def uniform_adaptive(
     rounds: int = 1,
     probes: int | None = 32,
 ) -> Int[Array, " count"]:
-    """A uniform round, then `rounds` rounds of `adaptive`, all of about equal size.
+    """A uniform round, then rounds of `adaptive`, all of about equal size.
 
-    With many rounds this is the adaptive-full method of Kumar, Mohri and Talwalkar
-    (2012).
+    More rounds give better columns, and each is a pass over `K`. With many, this is the
+    adaptive-full method of Kumar, Mohri and Talwalkar (2012).
+
+    **Arguments:**
+
+    - `K`: a `KernelMatrix` or a square array.
+    - `count`: the number of columns, from 1 to n.
+    - `key`: a PRNG key.
+    - `rounds`: the number of adaptive rounds.
+    - `probes`: the random vectors that estimate the column norms. `None` computes them
+        exactly, in O(n²c) time.
+
+    **Returns:** `count` distinct column indices.
+
+    ```python
+    columns = sp.uniform_adaptive(K, 20, key=key, rounds=3)
+    ```
     """
     K, count, key = sampling_arguments(K, count, key)
     rounds = min(as_count(rounds, "rounds"), count - 1)
@@ -98,8 +128,24 @@ def uniform_adaptive2(
 ) -> Int[Array, " count"]:
     """A uniform round, then two rounds of `adaptive`: the paper's main sampler.
 
-    `split` gives the rounds' sizes, by default thirds of `count`; `column_budget` gives
-    those of the error bound. Wang, Luo and Zhang (2016), Algorithm 3.
+    Prefer it where you need its error bound, or K is not PSD. It takes two passes over
+    `K`. Wang, Luo and Zhang (2016), Algorithm 3.
+
+    **Arguments:**
+
+    - `K`: a `KernelMatrix` or a square array.
+    - `count`: the number of columns, from 1 to n.
+    - `key`: a PRNG key.
+    - `split`: the three rounds' sizes, by default thirds of `count`. `column_budget`
+        gives those of the bound.
+    - `probes`: the random vectors that estimate the column norms. `None` computes them
+        exactly, in O(n²c) time.
+
+    **Returns:** `count` distinct column indices.
+
+    ```python
+    columns = sp.uniform_adaptive2(K, 20, key=key)
+    ```
     """
     K, count, key = sampling_arguments(K, count, key)
 
@@ -112,10 +158,22 @@ def uniform_adaptive2(
 def column_budget(
     target_rank: int, epsilon: float, coherence: float = 1.0
 ) -> tuple[int, int, int]:
-    """Algorithm 3's `(c1, c2, c3)` = (20μk·ln 20k, 17.5k/ε, 10k/ε), rounded up.
+    """The columns that the error bound of `uniform_adaptive2` asks for.
 
-    With this `split`, `uniform_adaptive2` and `prototype` come within 1 + `epsilon` of
-    the best approximation of rank k = `target_rank`, with probability 0.7 or more.
+    With this `split`, it and `prototype` come within 1 + ε of the best approximation of
+    rank k, with probability 0.7 or more. Far fewer usually do. It is plain arithmetic.
+
+    **Arguments:**
+
+    - `target_rank`: k.
+    - `epsilon`: ε, in (0, 1].
+    - `coherence`: μ, that of K's top k eigenvectors.
+
+    **Returns:** Algorithm 3's `(c1, c2, c3)` = (20μk·ln 20k, 17.5k/ε, 10k/ε), rounded up.
+
+    ```python
+    assert sp.column_budget(10, 0.5) == (1060, 350, 200)
+    ```
     """
     k = as_count(target_rank, "target_rank")
     if not 0 < epsilon <= 1:

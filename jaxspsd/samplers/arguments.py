@@ -1,15 +1,26 @@
-"""The arguments that every sampler takes."""
+"""Checking the arguments that samplers share."""
 
-from jaxtyping import PRNGKeyArray
+import jax
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core.arguments import as_count, as_key
-from ..matrices.base import Matrix
-from ..matrices.stored import MatrixLike, as_matrix
+from ..core.arguments import Numeric, as_count, as_key, as_scalar
+from ..core.checks import require
+from ..matrices.base import AbstractMatrix
+from ..matrices.reading import MatrixLike, as_matrix
 
 
 def sampling_arguments(
     K: MatrixLike, count: int, key: PRNGKeyArray
-) -> tuple[Matrix, int, PRNGKeyArray]:
+) -> tuple[AbstractMatrix, int, PRNGKeyArray]:
     """Checked, and with `K` a constant: indices have no derivative."""
     K = as_matrix(K).frozen()
     return K, as_count(count, "count", most=K.tiling.n), as_key(key)
+
+
+def as_tolerance(tolerance: Numeric, K: AbstractMatrix) -> Float[Array, ""]:
+    """The share of K's trace that a sampler may leave."""
+    share = jax.lax.stop_gradient(as_scalar(tolerance, "tolerance", K.dtype))
+    require(
+        (share >= 0) & (share < 1), "`tolerance` must be in [0, 1), but got {}.", share
+    )
+    return share

@@ -1,4 +1,7 @@
-"""Dual-set sparsification: Boutsidis, Drineas and Magdon-Ismail (2014)."""
+"""Dual-set sparsification, the deterministic step of `near_optimal`.
+
+Boutsidis, Drineas and Magdon-Ismail (2014).
+"""
 
 import math
 
@@ -8,7 +11,7 @@ from jaxtyping import Array, Float, Int
 
 from ..linalg.dense import nonzero
 from ..linalg.spectral import constant_eigh
-from ..matrices.tiling import Tiling
+from ..tiles.tiling import Tiling
 
 
 def dual_set(

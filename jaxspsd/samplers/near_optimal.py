@@ -7,19 +7,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..core.arguments import as_count
+from ..core.checks import with_finite_entries
 from ..core.entry import entry
 from ..linalg.dense import magnitude, nonzero
-from ..matrices.base import Matrix, with_finite_entries
-from ..matrices.basis import orthonormal_basis
-from ..matrices.random import gaussian
+from ..matrices.base import AbstractMatrix, with_entries
+from ..matrices.reading import MatrixLike
 from ..matrices.sites import ABSENT, strips
 from ..matrices.sketches import without_repeats
-from ..matrices.stored import MatrixLike
-from ..matrices.svd import leading_directions
+from ..tall.basis import orthonormal_basis
+from ..tall.svd import leading_directions
+from ..tiles.random import gaussian
 from .adaptive import adaptive_round
 from .arguments import sampling_arguments
+from .column_norms import probe_vectors, squared_row_norms
 from .dual_set import dual_set
-from .residuals import probe_vectors, squared_row_norms
 
 
 @entry
@@ -31,11 +32,26 @@ def near_optimal(
     target_rank: int | None = None,
     probes: int | None = 32,
 ) -> Int[Array, " count"]:
-    """Columns whose span is nearly as good as the best of `target_rank` dimensions.
+    """Columns whose span is nearly as good as the best of k dimensions.
 
-    With 2k/ε columns, the expected ‖K − CC⁺K‖² is within about 1 + ε of the best at rank
-    k = `target_rank`, by default a tenth of `count`. Four passes over `K`. Boutsidis,
+    Prefer it for the strongest bound: with 2k/ε columns, the expected ‖K − CC⁺K‖² is
+    within about 1 + ε of the best at rank k. It takes four passes over `K`. Boutsidis,
     Drineas and Magdon-Ismail (2014).
+
+    **Arguments:**
+
+    - `K`: a `KernelMatrix` or a square array.
+    - `count`: the number of columns, from 1 to n.
+    - `key`: a PRNG key.
+    - `target_rank`: k, by default a tenth of `count`.
+    - `probes`: the random vectors that estimate the column norms. `None` computes them
+        exactly, in O(n²c) time.
+
+    **Returns:** `count` distinct column indices.
+
+    ```python
+    columns = sp.near_optimal(K, 20, key=key)
+    ```
     """
     K, count, key = sampling_arguments(K, count, key)
     return _select(K, count, _target_rank(target_rank, count), probes, key)
@@ -52,8 +68,24 @@ def near_optimal_adaptive(
 ) -> Int[Array, " count"]:
     """`near_optimal` for √(2k·count) columns, then a round of `adaptive` for the rest.
 
-    With O(k/ε) columns, `prototype`'s expected squared error is within 1 + ε of the best
-    at rank k = `target_rank`. Wang, Luo and Zhang (2016), Theorem 3.
+    Prefer it for a bound on `prototype`: with O(k/ε) columns, its expected squared error
+    is within 1 + ε of the best at rank k. It takes five passes over `K`. Wang, Luo and
+    Zhang (2016), Theorem 3.
+
+    **Arguments:**
+
+    - `K`: a `KernelMatrix` or a square array.
+    - `count`: the number of columns, from 1 to n.
+    - `key`: a PRNG key.
+    - `target_rank`: k, by default a tenth of `count`.
+    - `probes`: the random vectors that estimate the column norms. `None` computes them
+        exactly, in O(n²c) time.
+
+    **Returns:** `count` distinct column indices.
+
+    ```python
+    columns = sp.near_optimal_adaptive(K, 20, key=key)
+    ```
     """
     K, count, key = sampling_arguments(K, count, key)
     k, (first_key, second_key) = _target_rank(target_rank, count), jax.random.split(key)
@@ -72,14 +104,14 @@ def _target_rank(target_rank: int | None, count: int) -> int:
 
 
 def _select(
-    K: Matrix, count: int, k: int, probes: int | None, key: PRNGKeyArray
+    K: AbstractMatrix, count: int, k: int, probes: int | None, key: PRNGKeyArray
 ) -> Int[Array, " count"]:
     svd_key, spare_key, probe_key, round_key = jax.random.split(key, 4)
     # A dual set needs more columns than dimensions.
     k = min(k, count - 1)
     if k == 0:
         return adaptive_round(K, None, count, probes, round_key)
-    V = leading_directions(K, k, 4 * k, svd_key)[0]
+    V = leading_directions(K.tiling, K.times, K.dtype, k, 4 * k, svd_key)[0]
     V = _completed(K, V, spare_key)
     steps = max(min(int(2 * k * (count / (2 * k)) ** (2 / 3)), count - 1), k + 1)
     rows, _ = dual_set(K.tiling, V, _energies(K, V, probes, probe_key), steps)
@@ -89,7 +121,9 @@ def _select(
     return both[jnp.argsort(both == ABSENT)][:count]
 
 
-def _completed(K: Matrix, V: Float[Array, "padded k"], key: PRNGKeyArray) -> Array:
+def _completed(
+    K: AbstractMatrix, V: Float[Array, "padded k"], key: PRNGKeyArray
+) -> Array:
     """Orthonormal columns that span V's, with random ones where K's rank ran out."""
     norms = jnp.linalg.norm(V, axis=0, keepdims=True)
     spare = gaussian(K.tiling, V.shape[1], K.dtype, key) / math.sqrt(K.tiling.n)
@@ -98,7 +132,10 @@ def _completed(K: Matrix, V: Float[Array, "padded k"], key: PRNGKeyArray) -> Arr
 
 
 def _energies(
-    K: Matrix, V: Float[Array, "padded k"], probes: int | None, key: PRNGKeyArray
+    K: AbstractMatrix,
+    V: Float[Array, "padded k"],
+    probes: int | None,
+    key: PRNGKeyArray,
 ) -> Float[Array, " padded"]:
     """The squared column norms of K − KVVᵀ, up to one common factor."""
 
@@ -107,10 +144,10 @@ def _energies(
 
     if probes is not None:
         return squared_row_norms(residual(K.times(probe_vectors(K, probes, key))))
-    unit = magnitude(K.times(V))
+    K, unit = with_entries(K), magnitude(K.times(V))
 
     def add(total: Array, indices: Array) -> tuple[Array, None]:
-        columns = residual(K.against(K.at(indices))) / unit
+        columns = residual(K.columns_at(K.sites_at(indices))) / unit
         return total + jnp.sum(columns * columns, axis=1), None
 
     start = jnp.zeros(K.tiling.padded, K.dtype)

@@ -3,16 +3,31 @@
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..core.entry import entry
-from ..core.memory import require_memory
-from ..matrices.random import draw, unpadded_gaussian
+from ..matrices.reading import MatrixLike
 from ..matrices.sketches import Projection
-from ..matrices.stored import MatrixLike
+from ..tiles.memory import require_memory
+from ..tiles.random import draw, unpadded_gaussian
 from .arguments import sampling_arguments
 
 
 @entry
 def uniform(K: MatrixLike, count: int, *, key: PRNGKeyArray) -> Int[Array, " count"]:
-    """`count` distinct columns, each set of them equally likely."""
+    """Distinct columns, each set of them equally likely.
+
+    Prefer it for very many small fits. It reads no entry of `K`, and takes O(n) time.
+
+    **Arguments:**
+
+    - `K`: a `KernelMatrix`, a square array, or a lineax operator.
+    - `count`: the number of columns, from 1 to n.
+    - `key`: a PRNG key.
+
+    **Returns:** `count` distinct column indices.
+
+    ```python
+    columns = sp.uniform(K, 20, key=key)
+    ```
+    """
     K, count, key = sampling_arguments(K, count, key)
     return draw(K.tiling, None, count, key)
 
@@ -21,7 +36,20 @@ def uniform(K: MatrixLike, count: int, *, key: PRNGKeyArray) -> Int[Array, " cou
 def gaussian_projection(K: MatrixLike, count: int, *, key: PRNGKeyArray) -> Projection:
     """The sketch C = KP for a standard normal P. It can stand in for a sampler.
 
-    Models then need only products with K, of which one costs a pass over its entries.
+    Prefer it where K offers only products. Drawing P takes O(n·count) time; the model's
+    product with it is a pass over `K`.
+
+    **Arguments:**
+
+    - `K`: a `KernelMatrix`, a square array, or a lineax operator.
+    - `count`: the number of columns, from 1 to n.
+    - `key`: a PRNG key.
+
+    **Returns:** a `Projection`.
+
+    ```python
+    B = sp.nystrom(K, sp.gaussian_projection(K, 20, key=key))
+    ```
     """
     K, count, key = sampling_arguments(K, count, key)
     require_memory(K.tiling.local, count, K.dtype)

@@ -8,13 +8,13 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ..core.arguments import as_count
 from ..core.checks import checked_loop
-from ..matrices.base import Matrix
-from ..matrices.random import draw
+from ..matrices.base import AbstractMatrix
 from ..matrices.sites import ABSENT
+from ..tiles.random import draw
 
 
 def in_equal_rounds(
-    K: Matrix,
+    K: AbstractMatrix,
     count: int,
     rounds: int,
     next_round: Callable[[Array, int, PRNGKeyArray], Array],
@@ -48,7 +48,7 @@ def three_rounds(count: int, split: tuple[int, int, int] | None) -> tuple[int, .
 
 
 def in_three_rounds(
-    K: Matrix,
+    K: AbstractMatrix,
     sizes: tuple[int, ...],
     next_round: Callable[[Array | None, int, PRNGKeyArray], Array],
     key: PRNGKeyArray,

@@ -17,9 +17,11 @@ from sklearn.metrics.pairwise import KERNEL_PARAMS, pairwise_kernels
 from sklearn.utils import gen_batches
 from sklearn.utils.parallel import Parallel, delayed
 
-from .. import RBF, KernelMatrix, Laplacian, Linear, Polynomial
 from ..core.arguments import as_choice
-from ..kernels.base import Kernel
+from ..kernels.base import AbstractKernel
+from ..kernels.dot_product import Linear, Polynomial
+from ..kernels.stationary import RBF, Laplacian
+from ..matrices.kernel_matrix import KernelMatrix
 from .parameters import apply_kernel_params
 from .precision import float64, released_from_device
 
@@ -49,7 +51,7 @@ class AbstractEvaluator(abc.ABC):
 class InJax(AbstractEvaluator):
     """One of the library's kernels."""
 
-    kernel: Kernel
+    kernel: AbstractKernel
 
     def whole(self, X: Any) -> KernelMatrix | None:
         return KernelMatrix(self.kernel, _dense(X)) if len(_chunks(X)) == 1 else None
@@ -172,7 +174,7 @@ def evaluator_for(estimator: Any, *data: Any) -> AbstractEvaluator:
     kernel, keywords = apply_kernel_params(kernel, parameters)
     if isinstance(kernel, eqx.Module):
         kernel = released_from_device(kernel)
-    if isinstance(kernel, Kernel) and not keywords:
+    if isinstance(kernel, AbstractKernel) and not keywords:
         return InJax(kernel)
     return InPython(kernel, keywords, n_jobs)
 
@@ -206,7 +208,7 @@ def _named(
 
 def _library_kernel(
     name: str, gamma: float, degree: float = 3, coef0: float = 1.0
-) -> Kernel | None:
+) -> AbstractKernel | None:
     """The library's equal of one of scikit-learn's kernels, if it has one."""
     if gamma == 0:
         return None

@@ -10,14 +10,10 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from .. import (
-    nystrom,
-    pivoted_cholesky,
-    rpcholesky,
-    screened_cholesky,
-    uniform_adaptive2,
-)
 from ..core.arguments import as_choice, as_count
+from ..models.nystrom import nystrom
+from ..samplers.adaptive import uniform_adaptive2
+from ..samplers.cholesky.samplers import pivoted_cholesky, rpcholesky, screened_cholesky
 from .data import read_data
 from .kernels import AbstractEvaluator, InPython, Precomputed, evaluator_for
 from .parameters import KernelEstimator
@@ -108,13 +104,42 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelEstimato
         return tags
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Choose the rows, and find their Gram matrix's inverse square root."""
+        """Choose the rows, and find their Gram matrix's inverse square root.
+
+        **Arguments:**
+
+        - `X`: the training points, or their square matrix if it is precomputed.
+        - `y`: ignored.
+
+        **Returns:** the estimator.
+
+        ```python
+        from jaxspsd.sklearn import Nystroem
+
+        model = Nystroem(gamma=5.0, n_components=20, sampler="uniform").fit(x)
+        assert model.components_.shape == (20, 2)
+        ```
+        """
         X = read_data(self, X, reset=True)
         self._fit(X, evaluator_for(self, X))
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """`kernel(X, components_) @ normalization_.T`."""
+        """The features `kernel(X, components_) @ normalization_.T`.
+
+        **Arguments:**
+
+        - `X`: new points, or their block against the training ones if it is precomputed.
+
+        **Returns:** a NumPy array with a row for each point.
+
+        ```python
+        from jaxspsd.sklearn import Nystroem
+
+        model = Nystroem(gamma=5.0, n_components=20, sampler="uniform")
+        assert model.fit(x).transform(x_new).shape == (5, 20)
+        ```
+        """
         check_is_fitted(self, "components_")
         X = read_data(self, X, reset=False)
         return self._features(X, evaluator_for(self, X, self.components_))

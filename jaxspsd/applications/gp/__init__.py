@@ -1,0 +1,1 @@
+"""Gaussian processes whose prior covariance is an approximation."""

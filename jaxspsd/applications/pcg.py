@@ -1,0 +1,196 @@
+"""Exact solves with K, with an approximation as the preconditioner."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import lineax as lx
+from jaxtyping import Array, Bool, Float, Int
+
+from ..approximations.approximation import Approximation, preconditioning_system
+from ..approximations.error import checked_pair
+from ..core.arguments import Numeric, PerRow, as_count, as_scalar
+from ..core.checks import require, require_positive, with_finite_entries
+from ..core.entry import entry
+from ..core.transforms import batch_max, constant
+from ..linalg.conjugate import conjugate_gradients
+from ..linalg.dense import epsilon, magnitude, nonzero
+from ..matrices.base import AbstractMatrix, with_entries
+from ..matrices.operator import OperatorMatrix
+from ..matrices.reading import MatrixLike, as_matrix
+from ..tiles.rows import as_columns, as_noise, shaped_like
+
+Preconditioner = Approximation | lx.AbstractLinearOperator | None
+_Map = Callable[[Float[Array, "padded k"]], Float[Array, "padded k"]]
+
+
+class Solution(eqx.Module):
+    """What `pcg` returns: a solution, and how far it can be trusted.
+
+    **Attributes:**
+
+    - `value`: the solution, shaped like `y`.
+    - `steps`: the iterations that the slowest column took.
+    - `residual`: the largest ‖y − (K + noise)·value‖/‖y‖ of a column, computed afresh.
+    - `converged`: whether that is within `rtol`. If not, `value` is the last iterate.
+
+    ```python
+    solution = sp.pcg(K, y, 0.1, preconditioner=A)
+    assert solution.residual < 1e-3 and solution.steps < 20
+    ```
+    """
+
+    value: Float[Array, "n ..."]
+    steps: Int[Array, ""]
+    residual: Float[Array, ""]
+    converged: Bool[Array, ""]
+
+
+@entry
+def pcg(
+    K: MatrixLike,
+    y: PerRow,
+    noise: PerRow,
+    *,
+    preconditioner: Preconditioner,
+    rtol: Numeric | None = None,
+    max_steps: int = 1000,
+) -> Solution:
+    """The exact (K + diag(noise))⁻¹y, by preconditioned conjugate gradients.
+
+    Prefer it to `Approximation.solve` where the answer must be K's own. Each step is a
+    pass over `K`, in O(n²) time. Derivatives are implicit, and take one more solve with
+    the same settings.
+
+    **Arguments:**
+
+    - `K`: a `KernelMatrix`, a square array, or a lineax operator.
+    - `y`: a vector of n entries, or a matrix with a column for each output.
+    - `noise`: the noise variance, a scalar or one per row.
+    - `preconditioner`: an approximation of `K`, a lineax operator that applies an
+        approximate inverse, or `None`.
+    - `rtol`: the bound on the relative residual: by default √eps, which is 3e-4 in
+        float32 and 1e-8 in float64.
+    - `max_steps`: the most iterations.
+
+    **Returns:** a `Solution`. Check its `.converged`.
+
+    ```python
+    solution = sp.pcg(K, y, 0.1, preconditioner=A)
+    assert solution.converged
+    ```
+    """
+    K = as_matrix(K)
+    columns = as_columns(y, "y", K.tiling, K.dtype)
+    rtol = as_scalar(epsilon(columns) ** 0.5 if rtol is None else rtol, "rtol", K.dtype)
+    require_positive(rtol, "rtol")
+    max_steps = as_count(max_steps, "max_steps")
+    diagonal = as_noise(noise, K.tiling, K.dtype).reshape(-1, 1)
+    inverse = _as_inverse(K, preconditioner, noise)
+
+    # The system is divided by this, to bring its least eigenvalue near 1, as
+    # `conjugate_gradients` needs.
+    unit = jnp.min(jnp.asarray(noise, K.dtype))
+    if isinstance(K, OperatorMatrix):
+        K.probe_symmetry()
+    else:
+        unit = jnp.where(unit > 0, unit, magnitude(with_entries(K).padded_diagonal()))
+    unit, goal = jax.lax.stop_gradient((nonzero(unit), rtol))
+
+    def solve(times: _Map, columns: Array) -> tuple[Array, tuple[Array, ...]]:
+        def one(column: Array) -> tuple[Array, tuple[Array, ...]]:
+            return _restarted(
+                lambda v: times(v[:, None])[:, 0] / unit,
+                column,
+                lambda v: inverse(v[:, None], unit)[:, 0],
+                goal,
+                max_steps,
+            )
+
+        x, (steps, residual, broke_down) = jax.vmap(one, 1, (1, 0))(columns)
+        return x / unit, (steps.max(), residual.max(), broke_down.any())
+
+    def times(rows: Array) -> Array:
+        return K.times(rows) + diagonal * rows
+
+    x, (steps, residual, broke_down) = jax.lax.custom_linear_solve(
+        times, columns, lambda _, rhs: solve(times, rhs), symmetric=True, has_aux=True
+    )
+    value = K.tiling.unpad(shaped_like(x, y))
+    with_finite_entries(residual)
+    require(
+        ~broke_down,
+        "`K` + `noise` must be positive definite, but it is singular or indefinite in "
+        f"{K.dtype}: the iteration broke down, with `noise` as low as {{}}. Raise `noise`.",
+        jnp.min(jnp.asarray(noise, K.dtype)),
+    )
+    return Solution(value, steps, residual, residual <= rtol)
+
+
+def _as_inverse(
+    K: AbstractMatrix, preconditioner: Preconditioner, noise: PerRow
+) -> Callable[[Array, Array], Array]:
+    """The preconditioner of the system divided by a unit, given rows and that unit."""
+    if preconditioner is None:
+        return lambda rows, _: rows
+    if isinstance(preconditioner, lx.AbstractLinearOperator):
+        inverse = OperatorMatrix(constant(preconditioner), "preconditioner")
+        if inverse.shape != K.shape:
+            raise ValueError(
+                f"`preconditioner` has shape {inverse.shape}, but `K` has shape {K.shape}."
+            )
+        tiling, apply, dtype = inverse.tiling, inverse.times, inverse.dtype
+    else:
+        checked_pair(K, preconditioner, "preconditioner")
+        system = preconditioning_system(
+            constant(preconditioner), constant(noise), "preconditioner"
+        )
+        tiling, apply, dtype = system.tiling, system.precondition, preconditioner.dtype
+
+    def on_rows_of_K(rows: Array, unit: Array) -> Array:
+        solved = apply(tiling.adopt(rows, K.tiling).astype(dtype))
+        return unit * K.tiling.adopt(solved, tiling).astype(K.dtype)
+
+    return on_rows_of_K
+
+
+def _restarted(
+    times: Callable[[Array], Array],
+    y: Float[Array, " padded"],
+    inverse: Callable[[Array], Array],
+    rtol: Array,
+    max_steps: int,
+) -> tuple[Array, tuple[Array, ...]]:
+    """The solution, its steps, its true relative residual, and whether it broke down.
+
+    The residual that the iteration tracks drifts from the true one. So it starts again
+    from the true one, for as long as that helps.
+    """
+    unit = magnitude(y)
+    y = y / unit
+    length = nonzero(jnp.linalg.norm(y))
+
+    def skipping_zero(v: Array) -> Array:
+        # lineax starts with a product with zero, which would cost a pass.
+        return jax.lax.cond(batch_max(jnp.any(v != 0)), times, lambda v: v, v)
+
+    def run(state: tuple) -> tuple:
+        x, left, steps, error, _, _ = state
+        goal, allowed = 0.9 * rtol / error, max_steps - steps
+        change, more = conjugate_gradients(skipping_zero, left, inverse, goal, allowed)
+        # With a finite iterate, a residual that is not finite can only be K's fault.
+        broke_down = ~jnp.isfinite(change).all()
+        x += jnp.where(broke_down, 0, change)
+        left = y - times(x)
+        return x, left, steps + more, jnp.linalg.norm(left) / length, error, broke_down
+
+    def unfinished(state: tuple) -> Array:
+        _, _, steps, error, before, _ = state
+        return (error > rtol) & (steps < max_steps) & (error < before / 2)
+
+    error = jnp.linalg.norm(y) / length
+    never = jnp.full_like(error, jnp.inf)
+    start = (jnp.zeros_like(y), y, jnp.int32(0), error, never, jnp.array(False))
+    x, _, steps, error, _, broke_down = jax.lax.while_loop(unfinished, run, start)
+    return x * unit, (steps, error, broke_down)

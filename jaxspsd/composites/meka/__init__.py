@@ -1,0 +1,1 @@
+"""MEKA: a low-rank model in each cluster of rows, and links between clusters."""

@@ -1,0 +1,1 @@
+"""The samplers that pivot a Cholesky factorisation, and their shared engine."""

@@ -1,0 +1,230 @@
+"""The blocked Cholesky factorisation that the pivoting samplers share.
+
+Each round, a strategy proposes candidates and a rule to choose pivots among them. The
+rule runs on the candidates' small residual block, and one pass appends its pivots.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ...approximations.handoff import PartialCholesky
+from ...core.checks import with_finite_entries
+from ...core.transforms import batch_max
+from ...linalg.cholesky import PIVOT_FLOOR, eliminate, invert_lower
+from ...linalg.dense import epsilon, magnitude, nonzero, safe_sqrt
+from ...matrices.base import AbstractEntryMatrix
+from ...matrices.definiteness import (
+    Tally,
+    merged,
+    require_bounded,
+    require_psd_residual,
+)
+from ...matrices.sites import ABSENT, Sites
+from ...tall.growing import FilledPanels, append_columns
+from ...tiles.memory import require_memory
+from ...tiles.progress import draw_progress
+from ...tiles.random import signs
+
+# A pivot below `_INEXACT` eps of its diagonal entry has few correct digits, and its
+# relative error would spread to every larger residual. So it is not taken until it is
+# `_SHARE` of the largest one.
+_INEXACT, _SHARE = 1000, 0.3
+_LARGEST_BLOCK, _PROBES = 256, 16
+
+
+class Candidates(NamedTuple):
+    """The state of a round's candidate rows, as its pivots are eliminated."""
+
+    left: Float[Array, " m"]
+    """The residual diagonal, or zero where it is too small to pivot on."""
+    growth: Float[Array, " m"]
+    """How many times the elimination so far has amplified round-off."""
+    sketch: Float[Array, "p m"]
+
+
+class Proposal(NamedTuple):
+    """A round's candidate rows, and the rule that chooses pivots among them."""
+
+    rows: Int[Array, " m"]
+    preference: Callable[[Candidates], Float[Array, " m"]]
+    """A score for each candidate. The highest is the next pivot, if it is positive."""
+    sketch: Float[Array, "p m"] | None = None
+    """Combinations of the rows of their residual columns, to be kept up to date."""
+    tally: Tally = None
+    """Of the entries that proposing them has read."""
+
+
+class Strategy(NamedTuple):
+    """What tells one Cholesky sampler from another."""
+
+    block: int
+    """The most pivots that a round adds."""
+    propose: Callable[[Array, Array, PRNGKeyArray], Proposal]
+    """From the factor, and the residual diagonal with zeros at unusable rows."""
+
+
+def block_for(count: int, rounds: int) -> int:
+    """The pivots in each round, for `count` of them in about `rounds` rounds."""
+    return min(count, _LARGEST_BLOCK, 8 * math.ceil(count / rounds / 8))
+
+
+class _State(NamedTuple):
+    filled: Int[Array, ""]
+    pivots: Int[Array, " c"]
+    factor: Float[Array, "padded c"]
+    residual: Float[Array, " padded"]
+    unfinished: Bool[Array, ""]
+    key: PRNGKeyArray
+    tally: Tally
+
+
+def partial_cholesky(
+    K: AbstractEntryMatrix,
+    count: int,
+    strategy: Strategy,
+    key: PRNGKeyArray,
+    tolerance: Array | None = None,
+) -> PartialCholesky:
+    """Add pivots until there are `count`, or only round-off is left.
+
+    With `tolerance`, stop when the residual's trace is that share of K's.
+    """
+    tiling = K.tiling
+    require_memory(tiling.local, count, K.dtype)
+    diagonal = K.psd_diagonal()
+    enough = 0 if tolerance is None else tolerance * diagonal.sum()
+
+    def add_block(state: _State) -> _State:
+        state = _add_block(K, diagonal, strategy, state)
+        more = state.unfinished & (state.filled < count)
+        more &= jnp.maximum(state.residual, 0).sum() > enough
+        if tiling.progress:
+            draw_progress(jnp.where(more, state.filled, count), count)
+        return state._replace(unfinished=more)
+
+    empty = tiling.masked(jnp.zeros((tiling.padded, count), K.dtype))
+    none = jnp.full(count, ABSENT, jnp.int32)
+    start = _State(
+        jnp.int32(0), none, empty, diagonal, jnp.array(True), key, jnp.zeros(2, K.dtype)
+    )
+    # Under `vmap` the loop runs until every member is done. The finished ones add nothing.
+    end = jax.lax.while_loop(
+        lambda state: batch_max(state.unfinished), add_block, start
+    )
+    require_bounded(end.tally)
+    pivots, factor, residual = end.pivots, end.factor, end.residual
+    if tolerance is not None:
+        gains = jnp.sum(factor * factor, axis=0)
+        surplus = (
+            jnp.maximum(residual, 0).sum() + jnp.cumsum(gains[::-1])[::-1] <= enough
+        )
+        residual += jnp.sum(jnp.where(surplus[None, :], factor * factor, 0), axis=1)
+        pivots = jnp.where(surplus, ABSENT, pivots)
+        factor = jnp.where(surplus[None, :], 0, factor)
+    inverse = invert_lower(tiling.take(factor, pivots), pivots != ABSENT)
+    require_psd_residual(
+        K.tiling, with_finite_entries(residual), factor, inverse, magnitude(diagonal)
+    )
+    return PartialCholesky(K.sites_at(pivots), factor, inverse, residual)
+
+
+def _add_block(
+    K: AbstractEntryMatrix, diagonal: Array, strategy: Strategy, state: _State
+) -> _State:
+    tiling, eps = K.tiling, epsilon(diagonal)
+    filled, pivots, factor, residual, *_ = state
+    key, round_key, probe_key = jax.random.split(state.key, 3)
+    weights = jnp.where(residual > PIVOT_FLOOR * eps * jnp.abs(diagonal), residual, 0)
+    floor = jnp.minimum(_SHARE * weights.max(), _INEXACT * eps * diagonal)
+    floor = jnp.maximum(floor, PIVOT_FLOOR * eps * diagonal)
+    weights = jnp.where(weights > floor, weights, 0)
+    proposal = strategy.propose(factor, weights, round_key)
+
+    rows, start, floor, own = tiling.take(
+        (factor, weights, floor, diagonal), proposal.rows
+    )
+    sites = K.sites_at(proposal.rows)
+    among, inspect = K.block(sites, sites), K.inspector()
+    H = FilledPanels.of(rows, filled, strategy.block).subtract_from(among, rows)
+    H = jnp.where(sites.coincide(sites), start[:, None], H)
+    side = _round_off_probes(
+        tiling.take((factor, diagonal), pivots), pivots, rows, own, probe_key
+    )
+    if proposal.sketch is not None:
+        side = jnp.vstack([side, proposal.sketch])
+
+    def candidates(left: Array, side: Array) -> Candidates:
+        spread = jnp.mean(jnp.square(side[:_PROBES]), axis=0)
+        clear = (left > floor) & (left > PIVOT_FLOOR * eps * spread)
+        return Candidates(
+            jnp.where(clear, left, 0), spread / nonzero(own), side[_PROBES:]
+        )
+
+    def rule(left: Array, side: Array) -> tuple[Array, Array]:
+        now = candidates(left, side)
+        scores = jnp.where(now.left > 0, proposal.preference(now), 0)
+        # A NaN score counts as found, so that it reaches the residual and is reported.
+        return jnp.argmax(scores), ~(scores.max() <= 0)
+
+    done = eliminate(H, start, strategy.block, rule, side)
+    slots = filled + jnp.arange(strategy.block, dtype=jnp.int32)
+    live = done.live & (slots < len(pivots)) & state.unfinished
+    drawn = sites[done.pivots]
+    chosen = drawn.where(live)
+
+    def columns(tile: Sites) -> tuple[Array, Tally]:
+        # The inverse ignores dead columns, but their entries are still evidence about K.
+        block = K.block(tile, drawn)
+        return block, inspect(tile, drawn, block)
+
+    inverse = invert_lower(done.rows[:, done.pivots].T, live)
+    factor, (explained, tally) = append_columns(
+        tiling,
+        factor,
+        filled,
+        columns,
+        K.sites,
+        rows[done.pivots],
+        inverse.T,
+    )
+    at_pivots = (residual - explained).at[jnp.where(live, chosen.index, tiling.padded)]
+    # The candidates are a sample of the residual. If most of theirs is round-off, further
+    # rounds would find little else, so this is the last.
+    is_signal = candidates(start, side).left.sum() > start.sum() / 4
+    return _State(
+        filled + live.sum(dtype=jnp.int32),
+        pivots.at[slots].set(chosen.index, mode="drop"),
+        factor,
+        at_pivots.set(0, mode="drop"),
+        live.any() & is_signal,
+        key,
+        merged(state.tally, tally, inspect(sites, sites, among), proposal.tally),
+    )
+
+
+def _round_off_probes(
+    at_pivots: tuple[Float[Array, "c c"], Float[Array, " c"]],
+    pivots: Int[Array, " c"],
+    rows: Float[Array, "m c"],
+    own: Float[Array, " m"],
+    key: PRNGKeyArray,
+) -> Float[Array, "p m"]:
+    """Random projections of each candidate's v, for which its residual is vᵀKv.
+
+    That residual errs by about eps·Σ vᵢ²Kᵢᵢ, which is their mean square.
+    """
+    (lower, diagonal), count = at_pivots, len(pivots)
+    probes = signs(count + len(rows), _PROBES, rows.dtype, key)
+    probes *= safe_sqrt(jnp.append(diagonal, own))[:, None]
+    lower = jnp.where(
+        (pivots != ABSENT)[:, None], lower, jnp.eye(count, dtype=rows.dtype)
+    )
+    return (
+        probes[count:] - rows @ solve_triangular(lower, probes[:count], lower=True)
+    ).T

@@ -1,0 +1,171 @@
+"""Samplers that pivot a Cholesky factorisation. All take time linear in n."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from ...approximations.handoff import handoff_for
+from ...core.arguments import Numeric, as_count, as_key
+from ...core.entry import entry
+from ...matrices.base import AbstractEntryMatrix, with_entries
+from ...matrices.reading import MatrixLike, as_matrix
+from ...tiles.random import draw_with_replacement, first_unused
+from ..arguments import as_tolerance
+from .engine import Candidates, Proposal, Strategy, block_for, partial_cholesky
+from .screening import screening
+
+
+def _sample(
+    strategy: Callable[[AbstractEntryMatrix, int], Strategy],
+    K: MatrixLike,
+    count: int,
+    key: PRNGKeyArray,
+    tolerance: Numeric | None,
+) -> Int[Array, " count"]:
+    """The pivots that `strategy` chooses. Their factor is left for a model to reuse."""
+    K = as_matrix(K)
+    handoff = handoff_for(K, count := as_count(count, "count", most=K.tiling.n))
+    # Pivoting needs a PSD matrix, so it ignores the initial shift that MEKA takes off.
+    K = with_entries(handoff.K).frozen()
+    tolerance = handoff.tolerance if tolerance is None else as_tolerance(tolerance, K)
+    done = partial_cholesky(K, count, strategy(K, count), as_key(key), tolerance)
+    pivots, live = done.pivots.index, done.pivots.present
+    if tolerance is None:
+        spare = jnp.roll(first_unused(pivots, count), live.sum())
+    else:
+        spare = jnp.maximum(pivots[0], 0)
+    handoff.factors.append((indices := jnp.where(live, pivots, spare), done))
+    return indices
+
+
+def _greedy(K: AbstractEntryMatrix, count: int) -> Strategy:
+    # More candidates mean fewer passes over the rows, but their own block grows as size².
+    n = K.tiling.n
+    size = min(max(n // 100, 256), 1024, n)
+
+    def propose(factor: Array, weights: Array, key: PRNGKeyArray) -> Proposal:
+        largest, candidates = K.tiling.top_k(weights, size)
+        # Residuals only fall, so no other row can beat a candidate above this.
+        bound = largest[-1] if size < n else 0
+        return Proposal(
+            candidates, lambda now: jnp.where(now.left >= bound, now.left, 0)
+        )
+
+    return Strategy(min(count, 32), propose)
+
+
+@entry
+def pivoted_cholesky(
+    K: MatrixLike,
+    count: int,
+    *,
+    key: PRNGKeyArray | None = None,
+    tolerance: Numeric | None = None,
+) -> Int[Array, " count"]:
+    """Each column is that of the largest residual diagonal entry.
+
+    Prefer it for a deterministic result, or to bound the largest entry of the error; but
+    outliers draw it. O(n·count²) time, in one pass for every 32 columns or fewer.
+
+    **Arguments:**
+
+    - `K`: a `KernelMatrix` or a square array. It must be PSD.
+    - `count`: the number of columns, from 1 to n.
+    - `key`: ignored. Every sampler takes one.
+    - `tolerance`: stop once the residual's trace is this share of K's. The indices that
+        are then left over repeat the first.
+
+    **Returns:** `count` distinct column indices.
+
+    ```python
+    columns = sp.pivoted_cholesky(K, 20)
+    ```
+    """
+    return _sample(_greedy, K, count, jax.random.key(0), tolerance)
+
+
+def _by_rejection(K: AbstractEntryMatrix, count: int) -> Strategy:
+    # Narrower blocks than 128 make poor products.
+    block = max(block_for(count, 4), min(count, 128))
+    proposals = 4 * block
+
+    def propose(factor: Array, weights: Array, key: PRNGKeyArray) -> Proposal:
+        draw_key, accept_key = jax.random.split(key)
+        candidates = draw_with_replacement(K.tiling, weights, proposals, draw_key)
+        start = K.tiling.take(weights, candidates)
+        bar = start * jax.random.uniform(accept_key, (proposals,), K.dtype)
+        first_copy = jnp.argmax(candidates[:, None] == candidates[None, :], axis=1)
+        earliness = jnp.arange(proposals, 0, -1).astype(K.dtype)
+
+        def first_accepted(now: Candidates) -> Array:
+            least = now.left.at[first_copy].min(now.left)[first_copy]
+            return jnp.where((now.left > bar) & (least > 0), earliness, 0)
+
+        return Proposal(candidates, first_accepted)
+
+    return Strategy(block, propose)
+
+
+@entry
+def rpcholesky(
+    K: MatrixLike, count: int, *, key: PRNGKeyArray, tolerance: Numeric | None = None
+) -> Int[Array, " count"]:
+    """Each column is drawn in proportion to the residual diagonal.
+
+    Prefer it to the default for its error bound, or where time matters more than rank.
+    O(n·count²) time. Blocks are proposed at once and thinned by rejection, which keeps
+    that law exactly, down to residuals of 1000·eps. Epperly, Tropp and Webber (2024).
+
+    **Arguments:**
+
+    - `K`: a `KernelMatrix` or a square array. It must be PSD.
+    - `count`: the number of columns, from 1 to n.
+    - `key`: a PRNG key.
+    - `tolerance`: stop once the residual's trace is this share of K's. The indices that
+        are then left over repeat the first.
+
+    **Returns:** `count` distinct column indices.
+
+    ```python
+    columns = sp.rpcholesky(K, 20, key=key)
+    ```
+    """
+    return _sample(_by_rejection, K, count, key, tolerance)
+
+
+@entry
+def screened_cholesky(
+    K: MatrixLike,
+    count: int,
+    *,
+    key: PRNGKeyArray,
+    candidates: int | None = None,
+    tolerance: Numeric | None = None,
+) -> Int[Array, " count"]:
+    """The default sampler: among random candidates, the columns that remove most trace.
+
+    Each round draws candidates in proportion to the residual diagonal, which finds
+    outliers, and screens them by their residual column norms, which finds dense regions.
+    O(n·count²) time. No error bound is claimed.
+
+    **Arguments:**
+
+    - `K`: a `KernelMatrix` or a square array. It must be PSD.
+    - `count`: the number of columns, from 1 to n.
+    - `key`: a PRNG key.
+    - `candidates`: how many in each round, by default eight for each column that it adds.
+        More are slower and more accurate.
+    - `tolerance`: stop once the residual's trace is this share of K's. The indices that
+        are then left over repeat the first.
+
+    **Returns:** `count` distinct column indices.
+
+    ```python
+    columns = sp.screened_cholesky(K, 20, key=key)
+    ```
+    """
+    strategy = functools.partial(screening, candidates=candidates)
+    return _sample(strategy, K, count, key, tolerance)

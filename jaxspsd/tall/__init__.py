@@ -1,0 +1,1 @@
+"""Algebra on arrays of n rows and few columns, by matrix products."""

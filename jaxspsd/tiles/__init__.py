@@ -1,0 +1,1 @@
+"""How rows are cut into tiles, spread over a mesh and streamed."""

@@ -1,0 +1,142 @@
+"""Random row arrays and random rows. No draw depends on the tile size."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from ..linalg.dense import magnitude
+from .tiling import Tiling
+
+# The score of a row of zero weight: far below the logarithm of any positive float32, yet
+# not so large that adding Gumbel noise would be lost to rounding.
+_LOG_OF_ZERO = -200.0
+
+
+def gaussian(
+    tiling: Tiling, count: int, dtype: DTypeLike, key: PRNGKeyArray
+) -> Float[Array, "padded count"]:
+    """Standard normals, by tiles: drawn at once, they take five times their own memory."""
+
+    def tile(indices: Array) -> Array:
+        rows = _gaussian_rows(indices, count, dtype, key)
+        return jnp.where(indices[:, None] < tiling.n, rows, 0)
+
+    return tiling.map(tile, tiling.index())
+
+
+def unpadded_gaussian(
+    tiling: Tiling, count: int, dtype: DTypeLike, key: PRNGKeyArray
+) -> Float[Array, "n count"]:
+    """The real rows of `gaussian`. On one device, no padded copy is held meanwhile."""
+    if tiling.mesh is not None:
+        return tiling.unpad(gaussian(tiling, count, dtype, key))
+
+    def fill(i: Array, rows: Array) -> Array:
+        # The last tile laps over the one before it.
+        first = jnp.minimum(i * tiling.tile, tiling.n - tiling.tile)
+        tile = _gaussian_rows(first + jnp.arange(tiling.tile), count, dtype, key)
+        return jax.lax.dynamic_update_slice_in_dim(rows, tile, first, 0)
+
+    return jax.lax.fori_loop(0, tiling.tiles, fill, jnp.zeros((tiling.n, count), dtype))
+
+
+def _gaussian_rows(
+    indices: Int[Array, " m"], count: int, dtype: DTypeLike, key: PRNGKeyArray
+) -> Float[Array, "m count"]:
+    def row(index: Array) -> Array:
+        return jax.random.normal(jax.random.fold_in(key, index), (count,), dtype)
+
+    return jax.vmap(row)(indices)
+
+
+def signs(
+    rows: int, count: int, dtype: DTypeLike, key: PRNGKeyArray
+) -> Float[Array, "rows count"]:
+    """Independent ±1, 32 from each random word: far cheaper than Gaussians."""
+    words = jax.random.bits(key, (rows, -(-count // 32), 1), jnp.uint32)
+    bits = (words >> jnp.arange(32, dtype=jnp.uint32)[None, None]) & 1
+    return 2 * bits.reshape(rows, -1)[:, :count].astype(dtype) - 1
+
+
+def is_among(tiling: Tiling, indices: Int[Array, " c"]) -> Bool[Array, " padded"]:
+    """Which rows `indices` names. Negative indices name none."""
+    indices = jnp.where(indices < 0, tiling.padded, indices)
+    return (tiling.index() < 0).at[indices].set(True, mode="drop")
+
+
+def arrival_order(
+    tiling: Tiling,
+    weights: Float[Array, " padded"],
+    count: int,
+    key: PRNGKeyArray,
+    exclude: Int[Array, " c"] | None = None,
+    include: Int[Array, " c"] | None = None,
+) -> tuple[Float[Array, " count"], Int[Array, " count"]]:
+    """Draw `count` rows without replacement, in proportion to `weights`.
+
+    Each row arrives at an exponential time, whose rate is its weight over the largest
+    weight. This returns −log of the first times, and their rows. Rows in `include` come
+    first. Those of zero weight come last, in random order, and then those in `exclude`.
+    """
+    rates = (weights / magnitude(weights)).astype(jnp.float32)
+    scores = jnp.where(rates > 0, jnp.log(rates), _LOG_OF_ZERO)
+    scores += jax.random.gumbel(key, scores.shape, jnp.float32)
+    if exclude is not None:
+        scores = jnp.where(is_among(tiling, exclude), 2 * _LOG_OF_ZERO, scores)
+    if include is not None:
+        scores = jnp.where(is_among(tiling, include), -_LOG_OF_ZERO, scores)
+    return tiling.top_k(scores, count)
+
+
+def draw(
+    tiling: Tiling,
+    weights: Float[Array, " padded"] | None,
+    count: int,
+    key: PRNGKeyArray,
+    exclude: Int[Array, " c"] | None = None,
+    include: Int[Array, " c"] | None = None,
+) -> Int[Array, " count"]:
+    """Distinct rows in proportion to `weights`, or uniformly, starting with `include`."""
+    if weights is None:
+        weights = tiling.is_real().astype(jnp.float32)
+    return arrival_order(tiling, weights, count, key, exclude, include)[1]
+
+
+def draw_with_replacement(
+    tiling: Tiling, weights: Float[Array, " padded"], count: int, key: PRNGKeyArray
+) -> Int[Array, " count"]:
+    """Independent draws in proportion to `weights`.
+
+    A group first, then a row in it: float32 cannot resolve one sum over millions.
+    """
+    size = math.isqrt(tiling.n - 1) + 1
+    groups = -(-tiling.n // size)
+    if tiling.mesh is None:
+        totals = jnp.pad(weights[: tiling.n], (0, -tiling.n % size))
+        totals = totals.reshape(groups, size).sum(axis=1)
+    else:
+        totals = tiling.on_devices(
+            lambda share, rows: jax.ops.segment_sum(share, rows // size, groups),
+            tiling.masked(weights),
+            tiling.index(),
+            total=True,
+        )
+    group_key, row_key = jax.random.split(key)
+    group = jax.random.choice(group_key, groups, (count,), p=totals)
+    rows = size * group[:, None] + jnp.arange(size)[None, :]
+    within = tiling.take(weights, rows.reshape(-1)).reshape(rows.shape)
+
+    def one(key: PRNGKeyArray, rows: Array, weights: Array) -> Array:
+        return jax.random.choice(key, rows, p=jnp.where(rows < tiling.n, weights, 0))
+
+    drawn = jax.vmap(one)(jax.random.split(row_key, count), rows, within)
+    return drawn.astype(jnp.int32)
+
+
+def first_unused(used: Int[Array, " c"], count: int) -> Int[Array, " count"]:
+    """The numbers below `count`, those that are not in `used` first."""
+    taken = jnp.zeros(count, bool).at[jnp.where(used < 0, count, used)]
+    return jnp.argsort(taken.set(True, mode="drop")).astype(jnp.int32)

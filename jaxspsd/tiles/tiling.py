@@ -1,0 +1,255 @@
+"""`Tiling`: the loops, gathers and padding behind all work of size n.
+
+A *row array* has one row for each row of the matrix, padded to whole tiles and split over
+the devices of a mesh, if there is one. The padding is zero unless said otherwise. Each
+pass is a checkpointed loop over tiles, so neither it nor its gradient holds more than one
+tile's intermediate values.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import NamedSharding
+from jaxtyping import Array, Bool, Int, PyTree, Shaped
+
+from ..core.checks import array_module
+from ..core.devices import default_device, reported_bytes
+from ..core.meshes import AbstractLayout, AnyMesh, automatic, loop_body
+from ..core.row_axes import state_rows
+from .progress import draw_progress
+
+T = TypeVar("T")
+
+
+_CPU_TILE, _LARGEST_TILE = 1024, 8192
+
+
+def default_tile() -> int:
+    """A CPU's tile fits its cache. An accelerator's is as large as memory allows."""
+    if default_device().platform == "cpu":
+        return _CPU_TILE
+    return tile_for(reported_bytes(default_device()) or 0)
+
+
+def tile_for(memory: int) -> int:
+    """The largest power of two whose square, in float32, takes a 256th of `memory`."""
+    side = 1 << max(math.isqrt(memory // (256 * 4)).bit_length() - 1, 0)
+    return min(max(side, _CPU_TILE), _LARGEST_TILE)
+
+
+def add(left: T, right: T) -> T:
+    return jax.tree.map(jnp.add, left, right)
+
+
+def zeros_like(shapes: PyTree) -> PyTree:
+    return jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+
+
+def _first(tiles: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: a[0], tiles)
+
+
+def _rows_where(keep: Bool[Array, " m"], rows: Array) -> Array:
+    return jnp.where(keep.reshape(-1, *[1] * (rows.ndim - 1)), rows, 0)
+
+
+class Tiling(AbstractLayout):
+    """How `n` rows are cut into equal tiles of `tile` rows, `tiles` on each device."""
+
+    n: int = eqx.field(static=True)
+    tile: int = eqx.field(static=True)
+    tiles: int = eqx.field(static=True)
+    block_size: int | None = eqx.field(static=True)
+    mesh: AnyMesh | None = eqx.field(static=True)
+    progress: bool = eqx.field(static=True)
+
+    def __init__(
+        self,
+        n: int,
+        block_size: int | None = None,
+        mesh: AnyMesh | None = None,
+        progress: bool = False,
+    ):
+        self.n, self.block_size = n, block_size
+        self.mesh, self.progress = mesh, progress
+        share = -(-n // self.devices)
+        self.tiles = -(-share // (block_size or default_tile()))
+        self.tile = -(-share // self.tiles)
+
+    def resized(self, n: int) -> "Tiling":
+        """The same tile size for a few rows, which every device holds whole."""
+        return Tiling(n, self.block_size)
+
+    def without_progress(self) -> "Tiling":
+        return Tiling(self.n, self.block_size, self.mesh)
+
+    @property
+    def devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
+    @property
+    def local(self) -> int:
+        """The rows that one device holds."""
+        return self.tiles * self.tile
+
+    @property
+    def padded(self) -> int:
+        return self.devices * self.local
+
+    @property
+    def axes(self) -> tuple[Any, ...]:
+        return () if self.mesh is None else self.mesh.axis_names
+
+    def sharded(self, rows: Array, split: bool = True) -> Array:
+        """`rows`, split over the mesh, or else whole on each of its devices."""
+        if self.mesh is None:
+            return rows
+        spec = jax.P(self.axes) if split else jax.P()
+        return jax.lax.with_sharding_constraint(
+            rows, NamedSharding(automatic(self.mesh), spec)
+        )
+
+    def index(self) -> Int[Array, " padded"]:
+        return self.sharded(jnp.arange(self.padded, dtype=jnp.int32))
+
+    def is_real(self) -> Bool[Array, " padded"]:
+        return self.index() < self.n
+
+    def pad(self, array: Any, mode: str = "constant") -> Shaped[Array, "padded ..."]:
+        """A row array from an array of n rows."""
+        if self.padded > self.n:
+            padding = [(0, self.padded - self.n)] + [(0, 0)] * (array.ndim - 1)
+            array = array_module(array).pad(array, padding, mode=mode)
+        return self.sharded(jnp.asarray(array))
+
+    def unpad(self, rows: Array, axis: int = 0) -> Array:
+        """The n real rows, which lie along `axis`. Call it last, on a result as it is."""
+        real = jax.lax.slice_in_dim(rows, 0, self.n, axis=axis)
+        if axis == 0:
+            real = self.sharded(real, split=self.n % self.devices == 0)
+        return state_rows(real, axis)
+
+    def adopt(self, rows: Array, other: "Tiling") -> Array:
+        """A row array of `other`, as one of this tiling."""
+        return rows if other.padded == self.padded else self.pad(rows[: self.n])
+
+    def masked(self, rows: Array) -> Array:
+        """`rows` with its padding zeroed."""
+        return self.sharded(_rows_where(self.is_real(), rows))
+
+    def on_devices(
+        self, function: Callable[..., T], *rows: PyTree, total: bool = False
+    ) -> T:
+        """Apply `function` to each device's share of the row arrays.
+
+        It returns rows, or with `total`, small arrays that are added up. It must close
+        over no row array, which every device would then receive whole.
+        """
+        if self.mesh is None:
+            return function(*rows)
+
+        def run(*shares: PyTree) -> T:
+            result = function(*shares)
+            return jax.lax.psum(result, self.axes) if total else result
+
+        split, mesh = jax.P(self.axes), automatic(self.mesh)
+        out = jax.P() if total else split
+        return jax.shard_map(
+            run, mesh=mesh, in_specs=split, out_specs=out, check_vma=False
+        )(*rows)
+
+    def device(self) -> Int[Array, ""]:
+        """Inside `on_devices`, which device this is."""
+        return jnp.int32(0) if self.mesh is None else jax.lax.axis_index(self.axes)
+
+    def take(self, rows: T, indices: Int[Array, " c"]) -> T:
+        """Gather a few rows onto every device. Indices out of range are clipped."""
+
+        def gather(share: Array) -> Array:
+            if self.mesh is None:
+                return jnp.take(share, indices, axis=0, mode="clip")
+            here = indices.clip(0, self.padded - 1) - self.device() * self.local
+            found = (here >= 0) & (here < self.local)
+            return _rows_where(found, jnp.take(share, here, axis=0, mode="clip"))
+
+        return self.on_devices(
+            lambda shares: jax.tree.map(gather, shares), rows, total=True
+        )
+
+    def top_k(self, scores: Array, count: int) -> tuple[Array, Int[Array, " count"]]:
+        """The `count` largest scores and their rows, never padding."""
+
+        def best(scores: Array) -> tuple[Array, Array]:
+            # XLA turns `top_k` into a full sort if it sees its results sliced. Each has
+            # its own barrier against that, since a shared one aborts XLA on a mesh.
+            found = jax.lax.top_k(scores, min(count, self.local))
+            values, rows = map(jax.lax.optimization_barrier, found)
+            return values, rows + self.device() * self.local
+
+        values, rows = self.on_devices(
+            best, jnp.where(self.is_real(), scores, -jnp.inf)
+        )
+        if self.mesh is None:
+            return values, rows
+        values, places = jax.lax.top_k(self.sharded(values, split=False), count)
+        return values, self.sharded(rows, split=False)[places]
+
+    def split(self, share: T) -> T:
+        """One device's rows, as tiles."""
+        return jax.tree.map(
+            lambda a: a.reshape(self.tiles, self.tile, *a.shape[1:]), share
+        )
+
+    def join(self, tiles: T) -> T:
+        return jax.tree.map(lambda a: a.reshape(self.local, *a.shape[2:]), tiles)
+
+    def show_progress(self, done: Array, total: int) -> None:
+        """Inside `on_devices`, move the progress bar, if there is one."""
+        if self.progress:
+            draw_progress(done, total, self.device() == 0)
+
+    def map_share(
+        self, function: Callable[..., T], *shares: PyTree, with_progress: bool = False
+    ) -> T:
+        """`map`, on one device's rows."""
+        tiles = self.split(shares)
+        body = loop_body(lambda tile: function(*tile), _first(tiles))
+
+        def step(numbered: tuple[Array, PyTree]) -> T:
+            if with_progress:
+                self.show_progress(numbered[0] + 1, self.tiles)
+            return body(numbered[1])
+
+        if self.tiles == 1 and not (with_progress and self.progress):
+            return body(shares)
+        return self.join(jax.lax.map(step, (jnp.arange(self.tiles), tiles)))
+
+    def sum_share(self, function: Callable[..., T], *shares: PyTree) -> T:
+        """`sum`, on one device's rows."""
+        tiles = self.split(shares)
+        body = loop_body(lambda tile: function(*tile), first := _first(tiles))
+        if self.tiles == 1:
+            return body(shares)
+        start = zeros_like(jax.eval_shape(body, first))
+        return jax.lax.scan(lambda s, t: (add(s, body(t)), None), start, tiles)[0]
+
+    def map(
+        self, function: Callable[..., T], *rows: PyTree, with_progress: bool = False
+    ) -> T:
+        """Apply `function` to each tile of the row arrays; it returns a tile of rows.
+
+        `with_progress` draws a bar, if the user has asked for them.
+        """
+        return self.on_devices(
+            lambda *s: self.map_share(function, *s, with_progress=with_progress), *rows
+        )
+
+    def sum(self, function: Callable[..., T], *rows: PyTree) -> T:
+        """Add up `function` over the tiles of the row arrays."""
+        return self.on_devices(
+            lambda *s: self.sum_share(function, *s), *rows, total=True
+        )
