@@ -1,8 +1,9 @@
 import gc
 import importlib.metadata
 import os
-import pathlib
+import re
 import tempfile
+from pathlib import Path
 
 # Each worker has one core, and tracing makes little garbage.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
@@ -30,7 +31,23 @@ jax.config.update("jax_num_cpu_devices", 4)
 
 # Every array's annotated shape and dtype is checked as the tests run.
 with jaxtyping.install_import_hook("jaxspsd", "shape_checks.check_arrays"):
-    importlib.import_module("jaxspsd")
+    from jaxspsd.core import programs
+
+if not OPTIMISED:
+    programs._CPU_OPTIONS["xla_backend_optimization_level"] = 0
+
+
+# Costly tests that repeat what others cover, by a pattern in their names.
+SLOW = re.compile(
+    "|".join(Path(__file__).with_name("slow.txt").read_text().splitlines())
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if SLOW.search(item.name):
+            item.add_marker(pytest.mark.slow)
 
 
 def pytest_configure(config):
@@ -60,7 +77,7 @@ def x64():
 def release_compiled_programs():
     # Each program holds memory mappings, of which a process has a limited number.
     yield
-    maps = pathlib.Path("/proc/self/maps")
+    maps = Path("/proc/self/maps")
     if not maps.exists() or maps.read_bytes().count(b"\n") > 20_000:
         jax.clear_caches()
         gc.collect()

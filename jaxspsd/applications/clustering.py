@@ -48,13 +48,14 @@ class Clustering(eqx.Module):
         assert clustering.predict(x_new).shape == (5,)
         ```
         """
-        return _predict(self, self._predictor.convert(x_new))
+        return _predict(self._predictor, self._predictor.convert(x_new), self._centres)
 
 
 @entry
-def _predict(clustering: Clustering, new: NewPoints) -> Int[Array, " m"]:
-    embedding = clustering._predictor.expansion()
-    return embedding(new, lambda rows: nearest(_unit_rows(rows), clustering._centres))
+def _predict(
+    predictor: Predictor, new: NewPoints, centres: Numeric
+) -> Int[Array, " m"]:
+    return predictor.expansion()(new, lambda rows: nearest(_unit_rows(rows), centres))
 
 
 def _unit_rows(rows: Float[Array, "m k"]) -> Float[Array, "m k"]:

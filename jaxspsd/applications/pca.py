@@ -47,12 +47,14 @@ class KernelPCA(eqx.Module):
         assert jnp.allclose(pca.transform(x), pca.embedding, atol=1e-3)
         ```
         """
-        return _transform(self, self._predictor.convert(x_new))
+        return _transform(self._predictor, self._predictor.convert(x_new), self._mean)
 
 
 @entry
-def _transform(pca: KernelPCA, new: NewPoints) -> Float[Array, "m k"]:
-    return pca._predictor.expansion()(new, lambda rows: rows - pca._mean)
+def _transform(
+    predictor: Predictor, new: NewPoints, mean: Numeric
+) -> Float[Array, "m k"]:
+    return predictor.expansion()(new, lambda rows: rows - mean)
 
 
 def principal_axes(
@@ -62,7 +64,7 @@ def principal_axes(
 
     The axes are given as weights on the basis.
     """
-    count = as_count(count, name, most=min(part.width, part.tiling.n))
+    count = as_count(count, name, most=min(part.width, part.tiling.fewest))
     root = part.root()
     values, axes = leading_eigenpairs(root.T @ scatter @ root, count)
     return values, root @ axes
@@ -88,8 +90,10 @@ def kernel_pca(A: Approximation, components: int, *, center: bool = True) -> Ker
     ```
     """
     part = decomposition_of(A).low_rank
-    real, n = part.tiling.is_real().astype(A.dtype), part.tiling.n
-    mean = part.project(real[:, None]).T * (center / n)
+    real = part.tiling.is_real().astype(A.dtype)
+    mean = part.project(real[:, None]).T * (
+        center / jnp.asarray(part.tiling.count, A.dtype)
+    )
     values, axes = principal_axes(part, part.scatter(mean), components, "components")
     A._resolution.require_rank(components, A.rank, "components")
     if center:

@@ -1,5 +1,6 @@
 """Exact solves with K, with an approximation as the preconditioner."""
 
+import dataclasses
 from collections.abc import Callable
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from ..approximations.error import checked_pair
 from ..core.arguments import Numeric, PerRow, as_count, as_scalar
 from ..core.checks import require, require_positive, with_finite_entries
 from ..core.entry import entry
-from ..core.transforms import batch_max, constant
+from ..core.transforms import batch_max, constant, solved_implicitly
 from ..linalg.conjugate import conjugate_gradients
 from ..linalg.dense import epsilon, magnitude, nonzero
 from ..matrices.base import AbstractMatrix, with_entries
@@ -22,7 +23,6 @@ from ..matrices.reading import MatrixLike, as_matrix
 from ..tiles.rows import as_columns, as_noise, shaped_like
 
 Preconditioner = Approximation | lx.AbstractLinearOperator | None
-_Map = Callable[[Float[Array, "padded k"]], Float[Array, "padded k"]]
 
 
 class Solution(eqx.Module):
@@ -82,6 +82,21 @@ def pcg(
     ```
     """
     K = as_matrix(K)
+    solved = solve_exactly(K, y, noise, preconditioner, rtol, max_steps)
+    return dataclasses.replace(
+        solved, value=K.tiling.unpad(shaped_like(solved.value, y))
+    )
+
+
+def solve_exactly(
+    K: AbstractMatrix,
+    y: PerRow,
+    noise: PerRow,
+    preconditioner: Preconditioner,
+    rtol: Numeric | None,
+    max_steps: int,
+) -> Solution:
+    """`pcg`, with the value as a row array of columns."""
     columns = as_columns(y, "y", K.tiling, K.dtype)
     rtol = as_scalar(epsilon(columns) ** 0.5 if rtol is None else rtol, "rtol", K.dtype)
     require_positive(rtol, "rtol")
@@ -91,14 +106,14 @@ def pcg(
 
     # The system is divided by this, to bring its least eigenvalue near 1, as
     # `conjugate_gradients` needs.
-    unit = jnp.min(jnp.asarray(noise, K.dtype))
+    unit = least = jnp.where(K.tiling.is_real(), diagonal[:, 0], jnp.inf).min()
     if isinstance(K, OperatorMatrix):
         K.probe_symmetry()
     else:
         unit = jnp.where(unit > 0, unit, magnitude(with_entries(K).padded_diagonal()))
     unit, goal = jax.lax.stop_gradient((nonzero(unit), rtol))
 
-    def solve(times: _Map, columns: Array) -> tuple[Array, tuple[Array, ...]]:
+    def solve(columns: Array) -> tuple[Array, tuple[Array, ...]]:
         def one(column: Array) -> tuple[Array, tuple[Array, ...]]:
             return _restarted(
                 lambda v: times(v[:, None])[:, 0] / unit,
@@ -114,18 +129,15 @@ def pcg(
     def times(rows: Array) -> Array:
         return K.times(rows) + diagonal * rows
 
-    x, (steps, residual, broke_down) = jax.lax.custom_linear_solve(
-        times, columns, lambda _, rhs: solve(times, rhs), symmetric=True, has_aux=True
-    )
-    value = K.tiling.unpad(shaped_like(x, y))
+    x, (steps, residual, broke_down) = solved_implicitly(times, columns, solve, 3)
     with_finite_entries(residual)
     require(
-        ~broke_down,
+        ~(broke_down > 0),
         "`K` + `noise` must be positive definite, but it is singular or indefinite in "
         f"{K.dtype}: the iteration broke down, with `noise` as low as {{}}. Raise `noise`.",
-        jnp.min(jnp.asarray(noise, K.dtype)),
+        least,
     )
-    return Solution(value, steps, residual, residual <= rtol)
+    return Solution(x, steps.astype(jnp.int32), residual, residual <= rtol)
 
 
 def _as_inverse(

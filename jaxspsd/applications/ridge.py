@@ -9,7 +9,7 @@ from ..matrices.expansion import Predictor, RowExpansion
 from ..matrices.reading import MatrixLike, as_matrix
 from ..matrices.sources import NewPoints
 from ..tiles.rows import shaped_like
-from .pcg import Preconditioner, pcg
+from .pcg import Preconditioner, solve_exactly
 
 
 class KernelRidge(eqx.Module):
@@ -45,13 +45,16 @@ class KernelRidge(eqx.Module):
         assert ridge.predict(x_new).shape == (5,)
         ```
         """
-        return _predict(self, self._predictor.convert(x_new))
+        return _predict(
+            self._predictor, self._predictor.convert(x_new), self.coefficients.ndim == 1
+        )
 
 
 @entry
-def _predict(ridge: KernelRidge, new: NewPoints) -> Float[Array, "m ..."]:
-    expansion = ridge._predictor.expansion()
-    return expansion(new, lambda rows: shaped_like(rows, ridge.coefficients))
+def _predict(
+    predictor: Predictor, new: NewPoints, is_vector: bool
+) -> Float[Array, "m ..."]:
+    return predictor.expansion()(new, lambda rows: rows[:, 0] if is_vector else rows)
 
 
 @entry
@@ -88,9 +91,7 @@ def kernel_ridge(
     ```
     """
     K = as_matrix(K)
-    solved = pcg(
-        K, y, noise, preconditioner=preconditioner, rtol=rtol, max_steps=max_steps
-    )
-    weights = K.tiling.pad(solved.value.reshape(K.tiling.n, -1))
-    predictor = Predictor(RowExpansion.of(K, weights))
-    return KernelRidge(solved.value, solved.steps, solved.converged, predictor)
+    solved = solve_exactly(K, y, noise, preconditioner, rtol, max_steps)
+    coefficients = K.tiling.unpad(shaped_like(solved.value, y))
+    predictor = Predictor(RowExpansion.of(K, solved.value))
+    return KernelRidge(coefficients, solved.steps, solved.converged, predictor)

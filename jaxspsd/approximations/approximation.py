@@ -230,7 +230,7 @@ class Approximation(AbstractLazy):
         ```
         """
         decomposition = decomposition_of(self)
-        k = as_count(k, "k", most=self.shape[0])
+        k = as_count(k, "k", most=decomposition.tiling.fewest)
         self._resolution.require_rank(k, self.rank, "k")
         (values, vectors), error = top_eigenpairs(decomposition, k)
         require(

@@ -44,7 +44,7 @@ def _low_rank_eigenpairs(part: AbstractLowRank, k: int) -> Eigenpairs:
     transform, overlap, live = part.coordinates()
     values, vectors = _descending(overlap @ part.core_times(overlap.T), live)
     positive = jnp.sum((values > 0) & (jnp.arange(part.width) < live.sum()))
-    null = part.tiling.n - live.sum()
+    null = part.tiling.count - live.sum()
     slot = jnp.arange(k)
     is_null = (slot >= positive) & (slot < positive + null)
     source = jnp.where(slot < positive, slot, slot - null).clip(0, part.width - 1)
@@ -106,7 +106,7 @@ def top_eigenpairs(
     """The eigenpairs, descending, and the relative residual if they were iterated."""
     tiling, block = decomposition.tiling, k + max(k // 2, 4)
     error = jnp.zeros((), decomposition.low_rank.basis.dtype)
-    if tiling.n <= 3 * block:
+    if tiling.at_most(3 * block + 1) <= 3 * block:
         dense = tiling.unpad(decomposition.columns(jnp.arange(tiling.n)))
         values, vectors = _descending(dense, jnp.ones(tiling.n, bool))
         values, vectors = values[:k], tiling.pad(vectors[:, :k])

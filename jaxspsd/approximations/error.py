@@ -23,7 +23,8 @@ def checked_pair(
 ) -> tuple[AbstractMatrix, Decomposition]:
     """`K` and the matrix inside `A`, checked to be of one size."""
     K, decomposition = as_matrix(K), decomposition_of(A, name)
-    if A.shape != K.shape:
+    # Sizes are hidden only if they are equal.
+    if K.tiling.static_n != decomposition.tiling.static_n:
         raise ValueError(f"`{name}` has shape {A.shape}, but `K` has shape {K.shape}.")
     return K, decomposition
 
@@ -126,7 +127,7 @@ def estimate_error(
     K, decomposition = checked_pair(K, A)
     K = with_entries(K)
     tiling, key, samples = K.tiling, as_key(key), as_count(samples, "samples", least=2)
-    if tiling.n <= samples:
+    if tiling.at_most(samples + 1) <= samples:
         return relative_error(K, A), jnp.zeros((), K.dtype)
     diagonal = K.padded_diagonal()
     unit = magnitude(diagonal)
@@ -140,7 +141,7 @@ def estimate_error(
     # The derivative treats the chances as constants. Rounding the weights to whole numbers
     # makes that true, between jumps.
     share = jax.lax.stop_gradient(missed / nonzero(missed.sum()))
-    chance = tiling.masked(4 + jnp.round(4 * tiling.n * share))
+    chance = tiling.masked(4 + jnp.round(4 * (tiling.count * share)))
     chance /= chance.sum()
     columns = draw_with_replacement(tiling, chance, samples, key)
     squares = _column_squares(K, decomposition, columns, unit, False)

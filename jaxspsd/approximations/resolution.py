@@ -32,7 +32,7 @@ class Resolution(eqx.Module):
     """The size of a term of the kernel that the others drown."""
     indistinct: Float[Array, ""]
     """A variance about their mean below which the points count as one."""
-    n: int = eqx.field(static=True)
+    n: Float[Array, ""]
 
     @staticmethod
     def of(
@@ -41,20 +41,21 @@ class Resolution(eqx.Module):
         indices: Int[Array, " c"] | None,
         rank: Int[Array, ""],
     ) -> "Resolution":
-        n, asked = K.tiling.n, part.width
+        tiling, asked = K.tiling, part.width
         if indices is not None:
             asked = jnp.sum(~jnp.tril(indices[:, None] == indices[None, :], -1).any(1))
         ran_out = (rank < asked) & (rank < K.rank_bound)
         if isinstance(K, AbstractEntryMatrix):
             diagonal, faintest = K.padded_diagonal(), K.faintest_term()
         else:
-            faintest = jnp.sum((diagonal := part.diagonal()) / n)
-        scale, eps = jnp.sum(diagonal / n), epsilon(diagonal)
+            faintest = tiling.mean(diagonal := part.diagonal())
+        scale, eps = tiling.mean(diagonal), epsilon(diagonal)
         round_off = jnp.where(ran_out, eps * scale, 0)
         # Points at a large offset differ on the diagonal long before their variance shows.
         is_level = diagonal.max() <= (1 + RANK_FLOOR * eps) * scale
         indistinct = round_off * jnp.where(is_level, 4, RANK_FLOOR**2 * eps)
         lost = jnp.where(faintest < _LOST_TERM * round_off, faintest, 0)
+        n = jnp.asarray(tiling.count, K.dtype)
         return Resolution(*jax.lax.stop_gradient((round_off, lost, indistinct)), n)
 
     def _swamps(self, what: str) -> str:

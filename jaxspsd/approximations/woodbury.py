@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ..core.checks import require
 from ..core.row_axes import PER_ROW
-from ..core.transforms import constant, differentiate_as
+from ..core.transforms import constant, differentiate_as, solved_implicitly
 from ..linalg.dense import magnitude
 from ..tiles.tiling import Tiling
 from .capacitance import AbstractCapacitance, capacitance
@@ -104,14 +104,12 @@ class Woodbury(eqx.Module):
         """The solution, differentiated implicitly."""
         fixed = constant(self)
 
-        def run(_: object, y: Array) -> tuple[Array, Array]:
+        def run(y: Array) -> tuple[Array, list[Array]]:
             x, _, settled = fixed.refined(y)
-            return x, settled
+            return x, [settled]
 
-        x, settled = jax.lax.custom_linear_solve(
-            self.times, y, run, symmetric=True, has_aux=True
-        )
-        self._require_enough_noise(settled)
+        x, (settled,) = solved_implicitly(self.times, y, run, 1)
+        self._require_enough_noise(settled > 0)
         variances = self.tiling.masked(
             self.decomposition.residual.diagonal() + self.noise
         )
@@ -121,8 +119,10 @@ class Woodbury(eqx.Module):
     def projected_solve(self, y: Float[Array, "padded k"]) -> Float[Array, "r k"]:
         """Bᵀ times the solution, without the cancellation of forming it so."""
         z = constant(self).refined(constant(y))[1]
-        projected = self.decomposition.low_rank.project(self.solver.solve(y))
-        return differentiate_as(z, self.capacitance.solve(projected))
+        project = self.decomposition.low_rank.project
+        return differentiate_as(
+            z, lambda: self.capacitance.solve(project(self.solver.solve(y)))
+        )
 
     def posterior_covariance(self) -> Float[Array, "r r"]:
         """I − Φᵀ(K̃ + noise)⁻¹Φ, for the features Φ."""

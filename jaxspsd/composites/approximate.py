@@ -57,7 +57,7 @@ def approximate(
     ```
     """
     K, key = as_matrix(K), as_key(key)
-    rank = min(as_count(rank, "rank"), K.tiling.n)
+    rank = K.tiling.at_most(as_count(rank, "rank"))
     require_methods(sampler, model)
     share = None if tolerance is None else as_tolerance(tolerance, K)
     takes_share = share is not None and "tolerance" in parameter_names(sampler)

@@ -52,7 +52,7 @@ def best_of(
 
     def error(key: PRNGKeyArray) -> Array:
         A = approximate(fixed, rank, key=key, sampler=sampler, model=model)
-        if K.tiling.n <= _EXACT_UP_TO:
+        if K.tiling.bucket[-1] <= _EXACT_UP_TO:
             return relative_error(fixed, A)
         return estimate_error(fixed, A, key=judge_key, samples=_JUDGING_COLUMNS)[0]
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .checks import require_finite
 from .conversion import as_array, as_traced
+from .host import on_device, on_host
 
 
 class Traced(NamedTuple):
@@ -30,11 +31,11 @@ PerRow = Annotated[Any, Traced(per_row=True)]
 
 def as_scalar(value: Numeric, name: str, dtype: DTypeLike) -> Float[Array, ""]:
     """A finite scalar of `dtype`."""
-    scalar = as_array(value, name)
+    scalar = on_host(as_array(value, name))
     if scalar.ndim != 0:
         raise ValueError(f"`{name}` must be a scalar, but has shape {scalar.shape}.")
     require_finite(scalar, name)
-    return jnp.asarray(scalar, dtype)
+    return on_device(scalar.astype(dtype))
 
 
 def as_count(value: Any, name: str, *, least: int = 1, most: int | None = None) -> int:

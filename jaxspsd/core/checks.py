@@ -45,6 +45,7 @@ class _Recording:
     trace: Any
     """The level of tracing at which a verdict can be kept."""
     checks: list[Check]
+    checked: list[object] = dataclasses.field(default_factory=list)
 
 
 _recording: contextvars.ContextVar[_Recording | None] = contextvars.ContextVar(
@@ -110,7 +111,7 @@ def require(passed: ArrayLike, message: str, *values: ArrayLike) -> None:
         if not passed:
             raise ValueError(message.format(*map(_show, values)))
     elif recording := _active():
-        constants = tuple(jax.lax.stop_gradient(jnp.asarray(value)) for value in values)
+        constants = jax.lax.stop_gradient(tuple(map(jnp.asarray, values)))
         recording.checks.append(Check(jnp.asarray(passed), constants, message))
     elif not _dropping.get():
         raise RuntimeError(f"Use `with_checks` or `unchecked` to require: {message}")
@@ -131,7 +132,8 @@ def array_module(array: object) -> Any:
 def non_finite(array: Array | np.ndarray) -> Any:
     """Zero if all of `array` is finite; otherwise a NaN or an infinity."""
     if array_module(array) is np:
-        return np.asarray(array)[~np.isfinite(array)][:1].sum()
+        finite = np.isfinite(array)
+        return 0 if finite.all() else np.asarray(array)[~finite][0]
     # A plain sum, since a mask would be an array as large as this one.
     total = jnp.sum(array, dtype=jnp.promote_types(array.dtype, jnp.float32))
     return jnp.where(jnp.isfinite(total), 0, total)
@@ -152,6 +154,21 @@ def require_non_negative(array: Array | np.ndarray, name: str) -> None:
     require_finite(array, name)
     least = array.min(initial=0)
     require(least >= 0, f"`{name}` must not be negative, but it holds {{}}.", least)
+
+
+def once_per_call(subject: object, check: Callable[[], None]) -> None:
+    """Run `check`, unless this very `subject` has been checked by a calling entry point."""
+    seen = recording.checked if (recording := _active()) else []
+    if not any(subject is other for other in seen):
+        check()
+        seen.append(subject)
+
+
+def require_early(check: Callable[[Any, str], None], array: Any, name: str) -> None:
+    """Run `check` in a constructor, if it can raise there. Each use runs it again."""
+    if is_concrete(array):
+        with unchecked():
+            check(array, name)
 
 
 def with_finite_entries(computed: Array) -> Array:

@@ -10,20 +10,24 @@ import functools
 import inspect
 import itertools
 import typing
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from .arguments import Traced
+from .buckets import SizeIsHidden, Sizes
 from .checks import Check, is_concrete, is_nested, is_recording, poison, record, require
 from .devices import is_for_elsewhere, refusal_when_lowered, running_on
+from .host import is_plain_call
 from .labels import Fingerprint, Schema, fingerprint, require_same_order
 from .meshes import devices_of, with_automatic_axes
-from .row_axes import row_axes, stating_rows
+from .programs import Program, may_be_differentiated
+from .row_axes import cutting_at_once, row_axes, stating_rows, uncut_leaves
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -37,7 +41,7 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
     verdict is concrete, and poisons the result otherwise.
     """
     signature = inspect.signature(function)
-    raw: Callable[..., R] = function
+    markers, raw = _markers(signature), typing.cast(Callable[..., R], function)
 
     def checked(call: _Call) -> tuple[_Outcome, list[int | None]]:
         with (
@@ -46,56 +50,86 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
             stating_rows() as stated,
         ):
             _require_aligned(call.row_labels)
-            outcome = _Outcome(raw(**call.arguments), True, made)
+            result = raw(**call.arguments)
+        outcome = _Outcome(result, True, made, uncut_leaves(result, stated))
         axes = row_axes(outcome, stated)
         if made:
             passed = jnp.stack([check.passed for check in made]).all()
-            outcome = _Outcome(poison(outcome.result, passed), passed, made)
+            # A plain call raises instead.
+            result = poison(result, passed) if may_be_differentiated() else result
+            outcome = outcome._replace(result=result, passed=passed)
         return outcome, axes
 
-    def program(call: _Call, for_elsewhere: bool) -> _Outcome:
+    def traced(call: _Call, for_elsewhere: bool) -> _Outcome:
         with running_on([]) if for_elsewhere else contextlib.nullcontext():
             return with_automatic_axes(checked, call)
 
-    program.__name__ = program.__qualname__ = function.__name__
-    compiled = eqx.filter_jit(program)
+    program, need_exact_size = Program(traced, function.__name__), set()
+    per_row = [name for name, marker in markers.items() if marker and marker.per_row]
+
+    def run(call: _Call) -> _Outcome:
+        """With the program for the whole bucket of sizes, where there can be one."""
+        if is_plain_call() and (sizes := Sizes.of(call.arguments)).hidden:
+            kind = None
+            try:
+                hidden = sizes.hide(
+                    call.arguments, [n for n in per_row if n in call.arguments]
+                )
+                if (kind := _static_part(hidden)) not in need_exact_size:
+                    outcome = program(call._replace(arguments=hidden), False)
+                    return outcome._replace(
+                        result=sizes.reveal(outcome.result, outcome.uncut)
+                    )
+            except (SizeIsHidden, TypeError, ValueError, MemoryError):
+                # A fault of the user's is raised again below, with the true sizes in it.
+                need_exact_size.add(kind)
+        return program(call, False)
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
         with _explaining_arguments(function, signature):
             given = signature.bind(*args, **kwargs).arguments
-        arguments = _prepare_all(signature, given)
-        call = _Call(arguments, _row_labels(signature, given, arguments))
+        arguments = _prepare_all(markers, given)
+        call = _Call(arguments, _row_labels(markers, given, arguments))
         if is_recording():
             # Called by another entry point, which reports this one's checks too.
             _require_aligned(call.row_labels)
-            return raw(**arguments)
+            with cutting_at_once():
+                return raw(**arguments)
         if is_nested():
             # Called from a loop or a kernel inside one, where a failure gives NaN.
-            return compiled(call, is_for_elsewhere()).result
+            outcome = program(call, is_for_elsewhere())
+            if outcome.uncut:
+                raise SizeIsHidden
+            return outcome.result
         arrays = [leaf for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)]
         largest = max(arrays, key=lambda array: array.size, default=None)
         try:
             with running_on(devices_of(arguments, largest)):
-                result, passed, made = compiled(call, False)
+                outcome = run(call)
         except MemoryError as refusal:
             if is_concrete(largest):
                 raise
             # The user's trace may be for export to a larger machine.
-            fits = refusal_when_lowered(refusal)
-            return poison(compiled(call, True).result, fits)
-        if is_concrete(passed) and not passed:
-            for check in made:
+            return poison(program(call, True).result, refusal_when_lowered(refusal))
+        if is_concrete(outcome.passed) and not outcome.passed:
+            for check in outcome.checks:
                 require(check.passed, check.message, *check.values)
-        return result
+        return outcome.result
 
     return wrapper
+
+
+def _static_part(arguments: PyTree) -> Hashable:
+    leaves, structure = jax.tree.flatten(arguments)
+    return structure, *(a.shape if eqx.is_array(a) else a for a in leaves)
 
 
 class _Outcome(NamedTuple):
     result: Any
     passed: Any
     checks: list[Check]
+    uncut: tuple[tuple[int, int], ...]
 
 
 class _Call(NamedTuple):
@@ -105,13 +139,12 @@ class _Call(NamedTuple):
 
 
 def _row_labels(
-    signature: inspect.Signature, given: dict[str, Any], arguments: dict[str, Any]
+    markers: dict[str, Traced | None], given: dict[str, Any], arguments: dict[str, Any]
 ) -> list[tuple[str, Fingerprint]]:
     """The arguments' row labels. Also refuses one in float64, if x64 is now off."""
     found = {}
     for name, value in arguments.items():
-        marker = _traced_marker(signature.parameters[name].annotation)
-        if marker and marker.per_row:
+        if (marker := markers[name]) and marker.per_row:
             found[name] = fingerprint(given[name])
         for node in jax.tree.leaves(value, is_leaf=lambda v: isinstance(v, Schema)):
             if isinstance(node, Schema):
@@ -141,12 +174,18 @@ def _explaining_arguments(
         raise TypeError(f"{name}(): {error}. It takes ({', '.join(names)}).") from None
 
 
-def _prepare_all(signature: inspect.Signature, given: dict[str, Any]) -> dict[str, Any]:
-    def marker(name: str) -> Traced | None:
-        parameter = signature.parameters.get(name)
-        return None if parameter is None else _traced_marker(parameter.annotation)
+def _prepare_all(
+    markers: dict[str, Traced | None], given: dict[str, Any]
+) -> dict[str, Any]:
+    return {
+        name: _prepare(value, name, markers.get(name)) for name, value in given.items()
+    }
 
-    return {name: _prepare(value, name, marker(name)) for name, value in given.items()}
+
+def _markers(signature: inspect.Signature) -> dict[str, Traced | None]:
+    return {
+        name: _traced_marker(p.annotation) for name, p in signature.parameters.items()
+    }
 
 
 def _traced_marker(annotation: Any) -> Traced | None:
@@ -163,7 +202,7 @@ def _prepare(value: Any, name: str, traced: Traced | None) -> Any:
         signature = inspect.signature(value.func)
         with _explaining_arguments(value.func, signature):
             signature.bind_partial(*value.args, **value.keywords)
-        keywords = _prepare_all(signature, value.keywords)
+        keywords = _prepare_all(_markers(signature), value.keywords)
         return jax.tree_util.Partial(value.func, *value.args, **keywords)
     if traced:
         return (

@@ -7,13 +7,14 @@ split over the mesh if it was stated to hold rows, and otherwise whole on each d
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jaxtyping import Array, PyTree
 
+from .buckets import layouts_in
 from .checks import is_concrete
+from .programs import may_be_differentiated
 
 R = TypeVar("R")
 AnyMesh = Mesh | AbstractMesh
@@ -45,6 +46,8 @@ def loop_body(function: Callable[..., R], *example: PyTree) -> Callable[..., R]:
     There, values from outside keep their mesh's type, and `scan` fails to transpose if it
     closes over them. Copies take on the local type.
     """
+    if not may_be_differentiated():
+        return function
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return jax.checkpoint(function)
     converted, outside = jax.closure_convert(function, *example)
@@ -52,16 +55,9 @@ def loop_body(function: Callable[..., R], *example: PyTree) -> Callable[..., R]:
     return jax.checkpoint(lambda *arguments: converted(*arguments, *local))
 
 
-class AbstractLayout(eqx.Module):
-    """What `entry` needs to know of a `Tiling`, which lies in a higher layer."""
-
-    mesh: eqx.AbstractVar[AnyMesh | None]
-
-
 def _mesh_of(arguments: PyTree) -> AnyMesh | None:
-    nodes = jax.tree.leaves(arguments, lambda node: isinstance(node, AbstractLayout))
-    meshes = [node.mesh for node in nodes if isinstance(node, AbstractLayout)]
-    meshes += map(row_mesh, nodes)
+    meshes = [layout.mesh for layout in layouts_in(arguments)]
+    meshes += map(row_mesh, jax.tree.leaves(arguments))
     return next((mesh for mesh in meshes if mesh is not None), None)
 
 

@@ -1,7 +1,7 @@
 """Small custom rules that steer `grad`, `vmap` and XLA, and change no value."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -11,41 +11,95 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, Shaped
 
+from .checks import unchecked
+from .programs import may_be_differentiated
+
 T = TypeVar("T")
 
 
 def constant(tree: T) -> T:
     """`tree`, with no derivative flowing through its arrays."""
+    if not may_be_differentiated():
+        return tree
     return jax.tree.map(
         lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_array(leaf) else leaf, tree
     )
 
 
-@jax.custom_jvp
-def differentiate_as(value: T, formula: T) -> T:
-    """`value`, with the derivative of the mathematically equal `formula`.
+def differentiate_as(value: T, formula: Callable[[], T]) -> T:
+    """`value`, with the derivative of the mathematically equal `formula()`.
 
-    Unless a derivative is taken, the compiler drops the work behind `formula`.
+    A plain call never traces `formula`. In any other, the compiler drops its work unless
+    a derivative is taken.
     """
-    del formula
-    return value
-
-
-@differentiate_as.defjvp
-def _(primals: Any, tangents: Any) -> Any:
-    return differentiate_as(*primals), tangents[1]
+    return _with_tangent_of(value, formula()) if may_be_differentiated() else value
 
 
 @jax.custom_jvp
-def unless_differentiated(value: T, formula: T) -> T:
-    """`value`; but under a derivative, the equal `formula` takes its place entirely."""
-    del formula
+def _with_tangent_of(value: T, formula: T) -> T:
     return value
 
 
-@unless_differentiated.defjvp
+@_with_tangent_of.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    return _with_tangent_of(*primals), tangents[1]
+
+
+def unless_differentiated(value: T, formula: Callable[[], T]) -> T:
+    """As `differentiate_as`, but under a derivative the formula gives the value too."""
+    return _replaced_by(value, formula()) if may_be_differentiated() else value
+
+
+@jax.custom_jvp
+def _replaced_by(value: T, formula: T) -> T:
+    return value
+
+
+@_replaced_by.defjvp
 def _(primals: Any, tangents: Any) -> Any:
     return primals[1], tangents[1]
+
+
+def deferring(formula: Callable[..., T], value: Callable[..., T], *arguments: Any) -> T:
+    """`value(*arguments)`, in whose place a derivative traces the equal `formula`.
+
+    Neither may close over a traced array.
+    """
+    if not may_be_differentiated():
+        return value(*arguments)
+    function = eqx.filter_custom_jvp(value)
+
+    @function.def_jvp
+    def _(primals: Any, tangents: Any) -> Any:
+        with jax.default_matmul_precision("highest"), unchecked():
+            return eqx.filter_jvp(formula, primals, tangents)
+
+    return function(*arguments)
+
+
+def solved_implicitly(
+    times: Callable[[Array], Array],
+    rhs: Array,
+    solve: Callable[[Array], tuple[Array, Sequence[Array]]],
+    statistics: int,
+) -> tuple[Array, Array]:
+    """`solve(rhs)`, differentiated as the solution of the symmetric system `times`.
+
+    `solve` also returns some scalar `statistics`, which come back as a vector of floats.
+    """
+
+    def with_vector(_: object, sides: tuple[Array, Array]) -> tuple[Array, Array]:
+        solution, scalars = solve(sides[0])
+        return solution, jnp.stack(scalars, dtype=rhs.dtype)
+
+    # They travel as part of the solution, since `has_aux` would break `jax.jacfwd`.
+    sides = rhs, jnp.zeros(statistics, rhs.dtype)
+    if not may_be_differentiated():
+        return with_vector(None, sides)
+    solution, vector = jax.lax.custom_linear_solve(
+        lambda sides: (times(sides[0]), sides[1]), sides, with_vector, symmetric=True
+    )
+    return solution, jax.lax.stop_gradient(vector)
 
 
 @custom_vmap

@@ -28,7 +28,8 @@ _TOLERATED_ROUNDING = 2e-3
 class Structure(NamedTuple):
     """What a kernel's form shows about its matrices, whatever the points."""
 
-    is_psd: bool
+    is_built_in: bool
+    """Whether it is made of the library's kernels alone, which are known to be PSD."""
     rank: float
     """An upper bound, which may be infinite."""
 
@@ -48,7 +49,7 @@ class AbstractKernel(eqx.Module):
         """Require valid parameters. Run on every use: an optimiser may change them."""
 
     def _structure(self, dimension: int) -> Structure:
-        return Structure(is_psd=False, rank=float("inf"))
+        return Structure(is_built_in=False, rank=float("inf"))
 
     def _faintest_term(self, a: Points) -> Float[Array, " n"]:
         """The diagonal of the smallest term that is not zero, in a sum of kernels."""
@@ -111,7 +112,7 @@ class AbstractCombination(AbstractKernel):
     def _structure(self, dimension: int) -> Structure:
         left, right = (part._structure(dimension) for part in self._parts())
         return Structure(
-            left.is_psd and right.is_psd, self.combine(left.rank, right.rank)
+            left.is_built_in and right.is_built_in, self.combine(left.rank, right.rank)
         )
 
     def _rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:

@@ -1,16 +1,20 @@
 """Distances between two sets of points, in units of a length scale."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
-from ..core.transforms import batch_max
+from ..core.programs import may_be_differentiated
+from ..core.transforms import batch_max, constant, deferring
 from .points import Points
 
 # Features summed in one fused loop. Up to here, subtracting is as fast as a product.
 _CHUNK = 4
+# Far rows that are redone at a time.
+_STRIP = 8
 # ‖x‖² + ‖y‖² − 2x·y errs by eps times the points' squared distance from their centre. Up to
 # these limits, by itemsize, that is 3e-5 in float32 and 2e-12 in float64.
 _SAFE_SQUARED_RADIUS = {4: 256.0, 8: 1e4}
@@ -26,23 +30,26 @@ def summed_differences(
     size = min(_CHUNK, inverse_scale.shape[0])
 
     def in_chunks(array: Array) -> Array:
-        features = jnp.moveaxis(array, -1, 0)
-        padding = [(0, -features.shape[0] % size)] + [(0, 0)] * (array.ndim - 1)
-        return jnp.pad(features, padding).reshape(-1, size, *features.shape[1:])
+        features = array.T
+        if surplus := -len(features) % size:
+            features = jnp.pad(features, [(0, surplus)] + [(0, 0)] * (array.ndim - 1))
+        return features.reshape(-1, size, *features.shape[1:])
 
-    @jax.checkpoint
     def chunk_sum(chunk: tuple[Points, Points, Array]) -> Array:
         a, b, inverse_scale = chunk
-        terms = []
-        for k in range(size):
-            difference = a.value[k][:, None] - b.value[k][None, :]
-            if a.remainder is not None:
-                difference += jax.lax.stop_gradient(a.remainder[k])[:, None]
-            if b.remainder is not None:
-                difference -= jax.lax.stop_gradient(b.remainder[k])[None, :]
-            terms.append(term(difference * inverse_scale[k]))
-        return sum(terms[1:], terms[0])
+        differences = jnp.asarray(a.value)[:, :, None] - b.value[:, None, :]
+        if a.remainder is not None:
+            differences += constant(a.remainder)[:, :, None]
+        if b.remainder is not None:
+            differences -= constant(b.remainder)[:, None, :]
+        # XLA vectorises a written-out sum, but not a reduction over this axis.
+        terms = jax.lax.split(
+            term(differences * inverse_scale[:, None, None]), [1] * size
+        )
+        return sum(terms[1:], terms[0])[0]
 
+    if may_be_differentiated():
+        chunk_sum = jax.checkpoint(chunk_sum)
     chunks = jax.tree.map(in_chunks, (a, b, inverse_scale))
     if inverse_scale.shape[0] == size:
         return chunk_sum(jax.tree.map(lambda array: array[0], chunks))
@@ -54,30 +61,88 @@ def squared_distances(
     a: Points, b: Points, inverse_scale: Float[Array, " d"]
 ) -> Float[Array, "n m"]:
     """By one matrix product where that keeps its digits, else by subtraction."""
-    dimension, dtype = inverse_scale.shape[0], inverse_scale.dtype
-
-    def subtract() -> Array:
+    if len(inverse_scale) <= _CHUNK:
         return summed_differences(jnp.square, a, b, inverse_scale)
+    return deferring(_by_either_route, _with_far_rows_redone, a, b, inverse_scale)
 
-    if dimension <= _CHUNK:
-        return subtract()
 
-    centre = jax.lax.stop_gradient(jnp.mean(b.value, axis=0))
+class _Expanded(NamedTuple):
+    """‖u − v‖² as ‖u‖² + ‖v‖² − 2u·v, for points u and v measured from a centre."""
+
+    product: Callable[[], Float[Array, "n m"]]
+    far: Bool[Array, "n 1"]
+    """The rows in which that may lose too many digits."""
+    round_off: Float[Array, "n 1"]
+
+
+def _expanded(a: Points, b: Points, inverse_scale: Float[Array, " d"]) -> _Expanded:
+    dimension, dtype = len(inverse_scale), inverse_scale.dtype
+    centre = _typical_point(constant(jnp.asarray(b.value)))
     u, v = (points.relative_to(centre) * inverse_scale[None] for points in (a, b))
     uu, vv = (jnp.sum(w * w, axis=1, keepdims=True) for w in (u, v))
 
-    def expand() -> Array:
+    def product() -> Array:
         left = jnp.concatenate([u, uu, jnp.ones_like(uu)], axis=1)
         right = jnp.concatenate([-2 * v, jnp.ones_like(vv), vv], axis=1)
         return left @ right.T
 
     # Digits cancel only between two points that are both far from the centre.
-    radius = jnp.minimum(uu.max(), vv.max())
-    overflows = ~jnp.isfinite(uu.max() + vv.max())
-    unsafe = batch_max((radius > _SAFE_SQUARED_RADIUS[dtype.itemsize]) | overflows)
-    squared = jax.lax.cond(unsafe, subtract, expand)
+    widest, limit = vv.max(), _SAFE_SQUARED_RADIUS[dtype.itemsize]
+    far = (jnp.minimum(uu, widest) > limit) | ~jnp.isfinite(2 * (uu + widest))
+    return _Expanded(
+        product, far, (4 + dimension**0.5) * float(jnp.finfo(dtype).eps) * uu
+    )
 
-    # Equal points are at distance zero exactly. The derivative is left as it is.
-    round_off = (4 + dimension**0.5) * float(jnp.finfo(dtype).eps) * uu
+
+def _typical_point(points: Float[Array, "m d"]) -> Float[Array, " d"]:
+    """A median of medians of nine of the points. A mean would follow one outlier."""
+    stride = len(points) // 9
+    if stride == 0:
+        return points[0]
+    few = points[stride // 2 :: stride][:9].reshape(3, 3, -1)
+    for _ in range(2):
+        few = jax.lax.clamp(
+            jnp.minimum(few[0], few[1]), few[2], jnp.maximum(few[0], few[1])
+        )
+    return few
+
+
+def _with_far_rows_redone(a: Points, b: Points, inverse_scale: Array) -> Array:
+    """The product, and then a loop that redoes by subtraction the rows that need it."""
+    product, far, round_off = _expanded(a, b, inverse_scale)
+    n, strip = len(far), min(_STRIP, len(far))
+    far_rows = jnp.where(far[:, 0], jnp.arange(n, dtype=jnp.int32), n)
+
+    def redo(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        squared, done = state
+        # The first far row that is left, in any member of a `vmap`.
+        first = -batch_max(-jnp.where(far_rows >= done, far_rows, n).min())
+        few = jax.tree.map(
+            lambda part: jax.lax.dynamic_slice_in_dim(
+                part, first, strip, allow_negative_indices=False
+            ),
+            a,
+        )
+        exact = summed_differences(jnp.square, few, b, inverse_scale)
+        return jax.lax.dynamic_update_slice_in_dim(
+            squared, exact, first, 0, allow_negative_indices=False
+        ), first + strip
+
+    last = batch_max(jnp.where(far_rows < n, far_rows, -1).max())
+    squared, _ = jax.lax.while_loop(
+        lambda s: s[1] <= last, redo, (product(), jnp.int32(0))
+    )
+    # Equal points are at distance zero exactly.
+    return jnp.where(squared < jnp.where(far, 0, round_off), 0, squared)
+
+
+def _by_either_route(a: Points, b: Points, inverse_scale: Array) -> Array:
+    """The same by one route for the whole block, which reverse mode can differentiate."""
+    product, far, round_off = _expanded(a, b, inverse_scale)
+    unsafe = batch_max(far.any())
+    squared = jax.lax.cond(
+        unsafe, lambda: summed_differences(jnp.square, a, b, inverse_scale), product
+    )
+    # The derivative at equal points is left as it is.
     is_zero = squared < jnp.where(unsafe, 0, round_off)
     return squared - jax.lax.stop_gradient(jnp.where(is_zero, squared, 0))

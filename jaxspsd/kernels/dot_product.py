@@ -49,7 +49,7 @@ class Linear(AbstractDotProduct):
         require_non_negative(jnp.asarray(self.variance), "variance")
 
     def _structure(self, dimension: int) -> Structure:
-        return Structure(is_psd=True, rank=dimension)
+        return Structure(is_built_in=True, rank=dimension)
 
     def profile(self, product: Array) -> Array:
         return jnp.asarray(self.variance, product.dtype) * product
@@ -86,7 +86,7 @@ class Polynomial(AbstractDotProduct):
 
     def _structure(self, dimension: int) -> Structure:
         monomials = math.comb(dimension + self.degree, self.degree)
-        return Structure(is_psd=True, rank=min(monomials, 2**31))
+        return Structure(is_built_in=True, rank=min(monomials, 2**31))
 
     def profile(self, product: Array) -> Array:
         scale = jnp.asarray(self.scale, product.dtype)

@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.arguments import Numeric
-from ..core.checks import is_concrete
+from ..core.checks import require_early
 from ..core.conversion import as_array, working_dtype
+from ..core.host import on_device, on_host
 
 
 def as_parameter(
@@ -19,7 +19,7 @@ def as_parameter(
     per_feature: bool = False,
 ) -> Float[Array, "..."]:
     """A float array, checked now if it is concrete."""
-    array = as_array(value, name)
+    array = on_host(as_array(value, name))
     if array.ndim > per_feature or array.size == 0:
         expected = "a scalar or one per feature" if per_feature else "a scalar"
         raise ValueError(
@@ -27,6 +27,5 @@ def as_parameter(
             "use `jax.vmap`."
         )
     array = array.astype(working_dtype(array.dtype))
-    if is_concrete(array):
-        check(array, name)
-    return jnp.asarray(array)
+    require_early(check, array, name)
+    return on_device(array)

@@ -10,8 +10,9 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from ..core.checks import is_concrete, require_finite
+from ..core.checks import is_concrete, require_early, require_finite
 from ..core.conversion import as_array, narrowed, working_dtype
+from ..core.host import on_host
 from ..core.labels import Columns, column_order, columns_of
 
 
@@ -66,7 +67,7 @@ def read_points(
     x: Any, name: str, *, may_be_empty: bool = False
 ) -> tuple[Array | np.ndarray, Columns]:
     """A user's points as an array of at least two axes, and what its columns mean."""
-    array = as_array(x, name, durations=True)
+    array = on_host(as_array(x, name, durations=True))
     if array.ndim == 0 or (array.size == 0 and not (may_be_empty and len(array) == 0)):
         raise ValueError(
             f"`{name}` must hold at least one point along its first axis, with at "
@@ -81,13 +82,12 @@ def as_points(x: Array | np.ndarray, name: str) -> Points:
     """Split `read_points`'s array. Call it outside `jit`, which would downcast it first."""
     dtype = working_dtype(x.dtype)
     is_integer = not jnp.issubdtype(x.dtype, jnp.floating)
-    on_host = is_concrete(x) and getattr(x, "is_fully_addressable", True)
+    is_local = is_concrete(x) and getattr(x, "is_fully_addressable", True)
     if x.dtype.itemsize < dtype.itemsize + (not is_integer):
         value = x.astype(dtype, copy=False)
-        if is_concrete(value):
-            require_finite(value, name)
+        require_early(require_finite, value, name)
         return Points(value, None, is_integer)
-    if not on_host:
+    if not is_local:
         return _split_integers(x, dtype) if is_integer else Points(x.astype(dtype))
     x = np.asarray(x)
     if is_integer:

@@ -42,7 +42,7 @@ class AbstractStationary(AbstractKernel):
         require_non_negative(jnp.asarray(self.variance), "variance")
 
     def _structure(self, dimension: int) -> Structure:
-        return Structure(is_psd=True, rank=float("inf"))
+        return Structure(is_built_in=True, rank=float("inf"))
 
     def _rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:
         inverse_scale = self._inverse_scale(rounding.probes.flat())

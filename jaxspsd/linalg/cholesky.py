@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.transforms import differentiate_as
 from .dense import epsilon, magnitude, symmetrised
 
 PIVOT_FLOOR = 10
@@ -35,6 +34,13 @@ class Elimination(NamedTuple):
     """The diagonal that is left: exactly zero at the pivots."""
 
 
+def _at(array: Array, index: Array, axis: int = 0) -> Array:
+    """Indexing, without the code that would wrap a negative index around."""
+    return jax.lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )
+
+
 def eliminate(
     matrix: Float[Array, "m m"],
     residual: Float[Array, " m"],
@@ -50,14 +56,21 @@ def eliminate(
     def step(state: tuple[Elimination, Any, Array]) -> tuple[Elimination, Any, Array]:
         (pivots, live, rows, residual), side, t = state
         j, found = rule(residual, side)
-        inverse = jnp.where(found, jax.lax.rsqrt(residual[j]), 0)
+        inverse = jnp.where(found, jax.lax.rsqrt(_at(residual, j)), 0)
         is_pivot = found & (jnp.arange(len(residual)) == j)
-        row = jnp.where(is_pivot, residual, matrix[j] - rows[:, j] @ rows) * inverse
+        row = (
+            jnp.where(is_pivot, residual, _at(matrix, j) - _at(rows, j, 1) @ rows)
+            * inverse
+        )
         residual = jnp.where(is_pivot | (residual == 0), 0, residual - row * row)
         if side is not None:
-            side = side - jnp.outer(side[:, j] * inverse, row)
-        pivots, live = pivots.at[t].set(j.astype(jnp.int32)), live.at[t].set(found)
-        done = Elimination(pivots, live, rows.at[t].set(row), residual)
+            side = side - jnp.outer(_at(side, j, 1) * inverse, row)
+        now = jnp.arange(steps) == t
+        pivots, live = jnp.where(now, j.astype(jnp.int32), pivots), live | (now & found)
+        rows = jax.lax.dynamic_update_index_in_dim(
+            rows, row, t, 0, allow_negative_indices=False
+        )
+        done = Elimination(pivots, live, rows, residual)
         return done, side, jnp.where(found, t + 1, steps)
 
     start = Elimination(
@@ -95,9 +108,29 @@ def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     inverse = inverse_root_of(*primals)
     # The rule is traced outside the caller's precision context.
     with jax.default_matmul_precision("highest"):
-        change = inverse @ symmetrised(tangents[0]) @ inverse.T
-        lower_half = jnp.tril(change) - jnp.diag(jnp.diagonal(change)) / 2
-        return inverse, -lower_half @ inverse
+        change = _lower_half(inverse @ symmetrised(tangents[0]) @ inverse.T)
+        return inverse, -change @ inverse
+
+
+def _lower_half(matrix: Float[Array, "c c"]) -> Float[Array, "c c"]:
+    """The lower triangle H for which H + Hᵀ is the symmetric `matrix`."""
+    return jnp.tril(matrix) - jnp.diag(jnp.diagonal(matrix)) / 2
+
+
+@jax.custom_jvp
+def _factors_of(matrix: Array, order: Array, root: Array, inverse: Array) -> Any:
+    """As `inverse_root_of`, for both results of a pivoted factorisation."""
+    return root, inverse
+
+
+@_factors_of.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    # Differentiating `matrix[:, order] @ inverse.T` instead would cancel at small pivots.
+    order, (root, inverse) = primals[1], _factors_of(*primals)
+    with jax.default_matmul_precision("highest"):
+        image = symmetrised(tangents[0])[:, order] @ inverse.T
+        change = _lower_half(symmetrised(inverse @ image[order]))
+        return (root, inverse), (image - root @ change.T, -change @ inverse)
 
 
 def numerical_rank(inverse: Float[Array, "c c"], scale: Array) -> Int[Array, ""]:
@@ -157,8 +190,7 @@ def pivoted_factor(
 
     inverse = invert_lower(root[order], live)
     rank = numerical_rank(inverse, scale)
-    inverse = inverse_root_of(matrix[order][:, order], inverse)
-    root = differentiate_as(root, matrix[:, order] @ inverse.T)
+    root, inverse = _factors_of(matrix, order, root, inverse)
     leftover = jnp.abs(trailing).max()
     return DenseCholesky(order, live, root, inverse, rank, leftover)
 

@@ -30,6 +30,9 @@ def safe_sqrt(square: Array) -> Array:
 def magnitude(array: Array) -> Float[Array, ""]:
     """A positive constant to divide by, so that squares neither vanish nor overflow."""
     array = jax.lax.stop_gradient(array)
+    if array.ndim < 2:
+        return nonzero(jnp.abs(array).max())
+    # XLA would store the absolute values of a large array.
     return nonzero(jnp.maximum(array.max(), -array.min()))
 
 

@@ -46,7 +46,7 @@ def spectral_part(
     change = (
         vectors @ (slopes * (vectors.T @ symmetrised(matrix) @ vectors)) @ vectors.T
     )
-    return differentiate_as((vectors * kept[None, :]) @ vectors.T, change)
+    return differentiate_as((vectors * kept[None, :]) @ vectors.T, lambda: change)
 
 
 def positive_part(matrix: Float[Array, "c c"]) -> Float[Array, "c c"]:
@@ -66,5 +66,5 @@ def leading_eigenpairs(
     coupling = vectors.T @ (symmetrised(matrix) @ vectors[:, :k])
     turn = vectors @ (inverse_gaps(values)[:, :k] * coupling)
     return differentiate_as(
-        (values[:k], vectors[:, :k]), (jnp.diagonal(coupling), turn)
+        (values[:k], vectors[:, :k]), lambda: (jnp.diagonal(coupling), turn)
     )

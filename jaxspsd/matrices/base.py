@@ -5,7 +5,7 @@ models, and take row arrays and `Sites`.
 """
 
 import abc
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -108,9 +108,9 @@ class AbstractMatrix(AbstractLazy):
         return constant(self)
 
     @property
-    def rank_bound(self) -> int:
+    def rank_bound(self) -> Any:
         """The largest rank that the matrix's form allows."""
-        return self.tiling.n
+        return self.tiling.count
 
     @abc.abstractmethod
     def source(self) -> AbstractSource:
@@ -161,8 +161,8 @@ class AbstractEntryMatrix(AbstractMatrix):
         ```
         """
         self.check()
-        indices = as_indices(indices, "indices", self.tiling.n)
-        require_room((self.tiling.n, len(indices)), self.dtype)
+        indices = as_indices(indices, "indices", self.tiling)
+        require_room((self.tiling.given, len(indices)), self.dtype)
         columns = self.columns_at(self.sites_at(indices))
         return self.tiling.unpad(with_finite_entries(columns))
 
@@ -182,6 +182,11 @@ class AbstractEntryMatrix(AbstractMatrix):
     def dimension(self) -> int:
         """The coordinates that each entry is computed from: none if it is looked up."""
         return 0
+
+    @property
+    def is_self_contained(self) -> bool:
+        """Whether its leaves are all that it depends on. A callable may close over more."""
+        return True
 
     def sites_at(self, indices: Int[Array, " c"]) -> Sites:
         """The sites of some rows. A negative index gives an absent one."""
@@ -227,7 +232,7 @@ class AbstractEntryMatrix(AbstractMatrix):
 
     def faintest_term(self) -> Float[Array, ""]:
         """The mean diagonal of the smallest term, if the kernel is a sum; else K's own."""
-        return jnp.sum(self.padded_diagonal() / self.tiling.n)
+        return self.tiling.mean(self.padded_diagonal())
 
     def inspector(self) -> Inspector:
         """What tallies the entries that a PSD matrix cannot have, in computed blocks."""

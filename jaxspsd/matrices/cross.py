@@ -26,7 +26,7 @@ class CrossMatrix(eqx.Module):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return len(self.new.points.value), self.source.tiling.n
+        return self.new.count, self.source.tiling.n
 
     @property
     def dtype(self) -> np.dtype:
@@ -42,10 +42,12 @@ class CrossMatrix(eqx.Module):
 
     @entry
     def to_dense(self) -> Float[Array, "m n"]:
-        require_room(self.shape, self.dtype)
+        require_room(
+            shape := (len(self.new.points.value), self.source.tiling.n), self.dtype
+        )
         return self.source.stream(
             lambda points: self.source.block(points, self.sites),
             self.new,
-            lambda block: block[:, : self.shape[1]],
+            lambda block: block[:, : shape[1]],
             sums_over_rows=True,
         )

@@ -6,12 +6,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from ..core.arguments import Numeric, as_count
 from ..core.checks import require_finite, with_finite_entries
 from ..core.entry import entry
+from ..core.host import is_plain_call, on_device
 from ..core.labels import Schema, fingerprint
 from ..core.meshes import AnyMesh, row_mesh
 from ..core.row_axes import PER_ROW, state_rows
@@ -82,11 +84,13 @@ class KernelMatrix(AbstractEntryMatrix):
         array, columns = read_points(x, "x")
         points = as_points(array, "x")
         self.kernel = with_static_branches(kernel, points)
-        self.tiling = Tiling(len(array), block_size, split, bool(progress))
+        self.tiling = Tiling(len(array), block_size, split, bool(progress), "rows")
         self.schema = Schema(points.value.dtype, columns, fingerprint(x))
         if (rounding := rounding_of(array, points)) is not None:
             points = _with_enough_digits(self.kernel, points, rounding)
-        self.sites = _as_sites(self.tiling, points)
+        # On a mesh, only a compiled program can split the rows.
+        as_sites = _as_sites if split is None else _as_split_sites
+        self.sites = as_sites(self.tiling, points)
 
     def __repr__(self) -> str:
         kernel = type(self.kernel).__name__
@@ -137,23 +141,24 @@ class KernelMatrix(AbstractEntryMatrix):
         return math.prod(self.sites.points.value.shape[1:])
 
     @property
-    def rank_bound(self) -> int:
+    def is_self_contained(self) -> bool:
+        return vectorised(self.kernel)._structure(self.dimension).is_built_in
+
+    @property
+    def rank_bound(self) -> Any:
         rank = vectorised(self.kernel)._structure(self.dimension).rank
-        return (
-            int(min(rank, self.tiling.n))
-            if self.added_diagonal is None
-            else self.tiling.n
-        )
+        if self.added_diagonal is not None or rank >= self.tiling.padded:
+            return self.tiling.count
+        return jnp.minimum(int(rank), self.tiling.count)
 
     def faintest_term(self) -> Float[Array, ""]:
         term = self.tiling.map(
             vectorised(self.kernel)._faintest_term, self.sites.points
         )
-        return jnp.sum(jnp.where(self.sites.present, term, 0) / self.tiling.n)
+        return self.tiling.mean(jnp.where(self.sites.present, term, 0))
 
     def inspector(self) -> Inspector:
-        is_psd = vectorised(self.kernel)._structure(self.dimension).is_psd
-        if is_psd and self.added_diagonal is None:
+        if self.is_self_contained and self.added_diagonal is None:
             return super().inspector()
         scale = constant(self.tiling.map(self.diagonal_at, self.sites)).max()
 
@@ -199,9 +204,13 @@ def _with_enough_digits(kernel: Any, points: Points, rounding: Rounding) -> Poin
     return points
 
 
-@entry
 def _as_sites(tiling: Tiling, points: Points) -> Sites:
     # Padding repeats a real point, on which any kernel is defined.
     points = jax.tree.map(lambda part: tiling.pad(part, "edge"), points)
-    index = tiling.sharded(jnp.where(tiling.is_real(), tiling.index(), ABSENT))
+    module = np if tiling.mesh is None and is_plain_call() else jnp
+    index = module.arange(tiling.padded, dtype=np.int32)
+    index = tiling.sharded(on_device(module.where(index < tiling.n, index, ABSENT)))
     return state_rows(Sites(index, points))
+
+
+_as_split_sites = entry(_as_sites)

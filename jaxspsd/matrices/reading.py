@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import lineax as lx
 
 from ..core.arguments import Traced
-from ..core.checks import require_finite
+from ..core.checks import once_per_call, require_finite
 from ..core.conversion import as_array, as_traced, working_dtype
 from ..core.labels import LabelledMatrix, Schema, fingerprint, require_same_order
 from .array import ArrayMatrix, require_symmetric
@@ -34,7 +34,7 @@ def as_matrix(K: MatrixLike) -> AbstractMatrix:
     if isinstance(K, lx.AbstractLinearOperator):
         return OperatorMatrix(K)
     if isinstance(K, AbstractMatrix):
-        K.check()
+        once_per_call(K, K.check)
         return K
     K, schema = (K.array, K.schema) if isinstance(K, LabelledMatrix) else (K, None)
     if isinstance(K, eqx.Module):

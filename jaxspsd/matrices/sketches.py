@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ..core.arguments import Numeric, Traced
-from ..core.checks import is_concrete, require_finite
+from ..core.checks import require_early, require_finite
 from ..core.conversion import as_array, working_dtype
+from ..core.host import on_device
 from ..core.labels import Schema
 from ..core.row_axes import PER_ROW
 from ..core.transforms import differentiate_as, in_own_branch
@@ -58,7 +59,7 @@ class Landmarks(eqx.Module):
 
     def __init__(self, z: Numeric):
         array, columns = read_points(z, "z")
-        points = jax.tree.map(jnp.asarray, as_points(array, "z"))
+        points = jax.tree.map(lambda a: on_device(a.copy()), as_points(array, "z"))
         self.z, self.remainder = points.value, points.remainder
         self._integral = points.are_wide_integers
         self._schema = Schema(self.z.dtype, columns)
@@ -84,8 +85,7 @@ class Projection(eqx.Module):
         P = as_array(P, "P")
         if P.ndim != 2 or P.size == 0:
             raise ValueError(f"`P` must have shape (n, c), but has shape {P.shape}.")
-        if is_concrete(P):
-            require_finite(P, "P")
+        require_early(require_finite, P, "P")
         self.P = jnp.asarray(P, working_dtype(P.dtype))
 
 
@@ -162,22 +162,26 @@ def as_sketch(K: AbstractMatrix, sketch: SketchLike) -> Sketch:
     if isinstance(sketch, Landmarks):
         require_memory(K.tiling.local, len(sketch.z), K.dtype)
         return SiteSketch(_landmark_sites(K, sketch), None)
-    indices = as_indices(sketch, "sketch", K.tiling.n)
+    indices = as_indices(sketch, "sketch", K.tiling)
     require_memory(K.tiling.local, len(indices), K.dtype)
     return SiteSketch(with_entries(K).sites_at(without_repeats(indices)), indices)
 
 
 def _directions(K: AbstractMatrix, projection: Projection) -> Float[Array, "padded c"]:
     """P, whitened: models depend on its span alone, and its conditioning costs digits."""
-    pad = functools.partial(padded_columns, projection.P, "P", K.tiling, K.dtype)
+    # `entry` does not pad P, so this takes the exact size.
+    tiling = K.tiling.with_size(K.tiling.n)
+    pad = functools.partial(padded_columns, projection.P, "P", tiling, K.dtype)
     P = in_own_branch(pad, after=projection.P)
     require_memory(K.tiling.local, P.shape[1], K.dtype)
     transform = whitening(K.tiling, P, lambda gram: require_finite(gram, "P"))
     directions = times_in_place(K.tiling, P, transform)
     # `transform` is a constant, though it moves with P. The features turn with it.
     identity = jnp.diag(jnp.any(transform != 0, axis=0)).astype(K.dtype)
-    root = inverse_root_of(inner(directions, directions), identity)
-    return differentiate_as(directions, directions @ root.T)
+    return differentiate_as(
+        directions,
+        lambda: directions @ inverse_root_of(inner(directions, directions), identity).T,
+    )
 
 
 def _landmark_sites(K: AbstractMatrix, landmarks: Landmarks) -> Sites:
@@ -194,4 +198,4 @@ def _landmark_sites(K: AbstractMatrix, landmarks: Landmarks) -> Sites:
     source = K.source()
     points = Points(landmarks.z, landmarks.remainder, landmarks._integral)
     points = points.in_order_of(K.schema.columns, landmarks._schema.columns, "z")
-    return Sites.outside(source.read(NewPoints(source.shaped(points, "z"), None), "z"))
+    return Sites.outside(source.read(NewPoints(source.shaped(points, "z")), "z"))

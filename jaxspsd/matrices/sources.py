@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..core.checks import require, require_finite, with_finite_entries
+from ..core.host import is_plain_call
 from ..core.labels import Fingerprint, Schema, fingerprint, require_same_order
 from ..kernels.base import KernelLike, require_digits, vectorised
 from ..kernels.points import Points, as_points, read_points
@@ -26,7 +27,13 @@ class NewPoints(eqx.Module):
     """A user's new points, on their way into a compiled program."""
 
     points: Points
-    column_labels: Fingerprint | None
+    column_labels: Fingerprint | None = None
+    batch: Tiling | None = None
+    """Their tiling, if they are already padded to a bucket."""
+
+    @property
+    def count(self) -> int:
+        return len(self.points.value) if self.batch is None else self.batch.n
 
 
 class AbstractSource(eqx.Module):
@@ -63,7 +70,14 @@ class AbstractSource(eqx.Module):
         points = as_points(array, "x_new").in_order_of(
             self.schema.columns, columns, "x_new"
         )
-        return NewPoints(self.shaped(points, "x_new"), self._column_labels(x_new))
+        points, labels = self.shaped(points, "x_new"), self._column_labels(x_new)
+        if not (is_plain_call() and self.tiling.mesh is None and len(array)):
+            return NewPoints(points, labels)
+        own = self.tiling
+        batch = Tiling(len(array), own.block_size, None, own.progress, "batch")
+        return NewPoints(
+            jax.tree.map(lambda a: batch.pad(a, "edge"), points), labels, batch
+        )
 
     def _column_labels(self, x_new: Any) -> Fingerprint | None:
         return None
@@ -109,7 +123,9 @@ class AbstractSource(eqx.Module):
             )
         own = self.tiling
         mesh = None if sums_over_rows else own.mesh
-        tiling = Tiling(len(points.value), own.block_size, mesh, own.progress)
+        tiling = new.batch or Tiling(
+            len(points.value), own.block_size, mesh, own.progress
+        )
         padded = jax.tree.map(lambda part: tiling.pad(part, "edge"), points)
         rows = tiling.map(function, padded, with_progress=True)
         return jax.tree.map(

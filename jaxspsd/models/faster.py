@@ -27,12 +27,12 @@ def _fit(
     key: PRNGKeyArray | None,
 ) -> tuple[Subsample, Float[Array, "c c"], Float[Array, ""]]:
     """The rows S, then K[S, S] within the span of the basis's rows and its mean outside."""
-    n, least = K.tiling.n, min(sketch.width, K.tiling.n)
+    least = K.tiling.at_most(sketch.width)
     samples = 5 * sketch.width if samples is None else samples
-    samples = min(as_count(samples, "samples", least=least), n)
+    samples = K.tiling.at_most(as_count(samples, "samples", least=least))
     by_leverage = as_choice(rows, "rows", ("leverage", "uniform")) == "leverage"
     # With all the rows there is nothing to draw.
-    key = jax.random.key(0) if key is None and samples == n else as_key(key)
+    key = jax.random.key(0) if key is None and samples == K.tiling.n else as_key(key)
     sample = subsample(K.tiling, basis, samples, sketch.indices, by_leverage, key)
     block = K.restrict(sample.rows)
     core = core_on(block, sample.basis)

@@ -10,7 +10,8 @@ from ..approximations.residuals.diagonal import DiagonalResidual
 from ..approximations.residuals.scalar import ScalarResidual
 from ..core.checks import with_finite_entries
 from ..core.entry import entry
-from ..core.transforms import constant, differentiate_as
+from ..core.programs import may_be_differentiated
+from ..core.transforms import constant, deferring, differentiate_as
 from ..linalg.cholesky import (
     PIVOT_FLOOR,
     DenseCholesky,
@@ -110,20 +111,34 @@ def _on_sites(K: AbstractEntryMatrix, sites: Sites) -> PartialCholesky:
     require_bounded(tally)
     unexplained = diagonal - with_finite_entries(explained)
     require_psd_residual(K.tiling, unexplained, factor, W.inverse, magnitude(diagonal))
-    return PartialCholesky(sites.where(W.live), factor, W.inverse, unexplained)
+    pivots = sites.where(W.live)
+    unexplained = jnp.where(is_among(K.tiling, pivots.index), 0, unexplained)
+    return PartialCholesky(pivots, factor, W.inverse, unexplained)
 
 
 def _made_differentiable(
     K: AbstractEntryMatrix, done: PartialCholesky
 ) -> PartialCholesky:
     """A sampler's constant factor, with the derivative of the formula on its pivots."""
-    pivots = K.sites_at(done.pivots.index)
-    inverse = inverse_root_of(K.block(pivots, pivots), done.inverse)
-    factor, explained, _ = _columns_times(K, pivots, inverse, with_progress=False)
-    factor, unexplained = differentiate_as(
-        (done.factor, done.unexplained), (factor, K.padded_diagonal() - explained)
-    )
-    return PartialCholesky(pivots, factor, inverse, unexplained)
+
+    def formula(K: AbstractEntryMatrix, done: PartialCholesky) -> tuple[Array, ...]:
+        pivots = K.sites_at(done.pivots.index)
+        inverse = inverse_root_of(K.block(pivots, pivots), done.inverse)
+
+        def columns() -> tuple[Array, Array]:
+            factor, explained, _ = _columns_times(
+                K, pivots, inverse, with_progress=False
+            )
+            return factor, K.padded_diagonal() - explained
+
+        factor, unexplained = differentiate_as((done.factor, done.unexplained), columns)
+        return factor, inverse, unexplained
+
+    if K.is_self_contained or not may_be_differentiated():
+        parts = deferring(formula, lambda _, done: done[1:], K, done)
+    else:
+        parts = formula(K, done)
+    return PartialCholesky(K.sites_at(done.pivots.index), *parts)
 
 
 def _factor_intersection(W: Float[Array, "c c"]) -> DenseCholesky:
@@ -161,7 +176,7 @@ def _from_cholesky(
         indices,
         numerical_rank(done.inverse, scale),
     )
-    return A, jnp.where(is_among(K.tiling, done.pivots.index), 0, done.unexplained)
+    return A, done.unexplained
 
 
 def _from_projection(
@@ -173,11 +188,16 @@ def _from_projection(
     W = _factor_intersection(intersection)
     transform = W.inverse.T[jnp.argsort(W.order)]
     weights = times_in_place(K.tiling, sketch.directions, transform)
-    factor = differentiate_as(times_in_place(K.tiling, C, transform), K.times(weights))
-    # In these coordinates W is the identity. Differentiating its root here, and not
-    # `transform`, spares a gradient from storing C and the directions.
-    root = inverse_root_of(inner(weights, factor), jnp.diag(W.live).astype(K.dtype))
-    factor, weights = (differentiate_as(a, a @ root.T) for a in (factor, weights))
+    factor = times_in_place(K.tiling, C, transform)
+
+    def formula() -> tuple[Array, Array]:
+        image = differentiate_as(factor, lambda: K.times(weights))
+        # In these coordinates W is the identity. Differentiating its root here, and not
+        # `transform`, spares a gradient from storing C and the directions.
+        root = inverse_root_of(inner(weights, image), jnp.diag(W.live).astype(K.dtype))
+        return image @ root.T, weights @ root.T
+
+    factor, weights = differentiate_as((factor, weights), formula)
     unexplained = -jnp.sum(factor * factor, axis=1)
     if isinstance(K, AbstractEntryMatrix):
         unexplained += (diagonal := K.psd_diagonal())

@@ -148,7 +148,7 @@ def estimate_shift(
     ```
     """
     K = as_matrix(K)
-    k = as_count(target_rank, "target_rank", most=K.tiling.n)
+    k = as_count(target_rank, "target_rank", most=K.tiling.fewest)
     probes = 4 * k if probes is None else as_count(probes, "probes", least=k)
     leading, unit = leading_directions(
         K.tiling, K.times, K.dtype, k, probes, as_key(key)

@@ -69,8 +69,8 @@ def adaptive(
     K, count, key = sampling_arguments(K, count, key)
     if given is None or jnp.size(given) == 0:
         return adaptive_round(K, None, count, probes, key)
-    given = without_repeats(as_indices(given, "given", K.tiling.n))
-    left = K.tiling.n - jnp.sum(given != ABSENT)
+    given = without_repeats(as_indices(given, "given", K.tiling))
+    left = K.tiling.count - jnp.sum(given != ABSENT)
     require(
         count <= left,
         f"`count` is {count}, but `given` leaves only {{}} columns.",

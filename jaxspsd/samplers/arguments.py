@@ -14,7 +14,7 @@ def sampling_arguments(
 ) -> tuple[AbstractMatrix, int, PRNGKeyArray]:
     """Checked, and with `K` a constant: indices have no derivative."""
     K = as_matrix(K).frozen()
-    return K, as_count(count, "count", most=K.tiling.n), as_key(key)
+    return K, as_count(count, "count", most=K.tiling.fewest), as_key(key)
 
 
 def as_tolerance(tolerance: Numeric, K: AbstractMatrix) -> Float[Array, ""]:

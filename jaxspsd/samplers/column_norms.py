@@ -16,7 +16,7 @@ from ..matrices.base import AbstractMatrix, with_entries
 from ..matrices.sites import strips
 from ..tall.basis import span_remover
 from ..tiles.memory import require_memory
-from ..tiles.random import signs
+from ..tiles.random import seed_of, signs
 
 
 def outside_columns(
@@ -56,7 +56,7 @@ def probe_vectors(
     K: AbstractMatrix, probes: int, key: PRNGKeyArray
 ) -> Float[Array, "padded p"]:
     probes = as_count(probes, "probes")
-    return K.tiling.masked(signs(K.tiling.padded, probes, K.dtype, key))
+    return K.tiling.masked(signs(K.tiling.padded, probes, K.dtype, seed_of(key)))
 
 
 def squared_row_norms(rows: Float[Array, "m k"]) -> Float[Array, " m"]:

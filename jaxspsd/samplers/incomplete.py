@@ -57,8 +57,8 @@ def incomplete_uniform_adaptive2(
 
     def next_round(chosen: Array | None, size: int, key: PRNGKeyArray) -> Array:
         pool_key, probe_key, draw_key = jax.random.split(key, 3)
-        left = K.tiling.n - (0 if chosen is None else len(chosen))
-        pool = K.tiling.resized(min(candidates, left))
+        taken = 0 if chosen is None else len(chosen)
+        pool = K.tiling.resized(K.tiling.at_most(taken + candidates) - taken)
         indices = draw(K.tiling, None, pool.n, pool_key, exclude=chosen)
         probes = outside_columns(K, chosen)(probe_vectors(K, _PROBES, probe_key))
 

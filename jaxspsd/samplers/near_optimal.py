@@ -126,7 +126,9 @@ def _completed(
 ) -> Array:
     """Orthonormal columns that span V's, with random ones where K's rank ran out."""
     norms = jnp.linalg.norm(V, axis=0, keepdims=True)
-    spare = gaussian(K.tiling, V.shape[1], K.dtype, key) / math.sqrt(K.tiling.n)
+    spare = gaussian(K.tiling, V.shape[1], K.dtype, key) / math.sqrt(
+        K.tiling.bucket[-1]
+    )
     V = jnp.where(norms > 1e-4 * norms.max(), V / nonzero(norms), spare)
     return orthonormal_basis(K.tiling, V).vectors()
 

@@ -29,6 +29,10 @@ from .precision import float64, released_from_device
 _DENSE_ENTRIES = 2**23
 # Rows in one thread's task, when the kernel is called a pair at a time.
 _TASK_ROWS = 32
+# Entries that NumPy computes in less time than a program for them takes to compile.
+_SMALL_BLOCK = 2**24
+# In length scales: the distance from their centre up to which points need no subtraction.
+_SAFE_REACH = 30
 
 
 class AbstractEvaluator(abc.ABC):
@@ -98,6 +102,41 @@ class ByName(AbstractEvaluator):
     def _block(self, X: Any, Y: Any) -> np.ndarray:
         X, Y = X.astype(np.float64), Y.astype(np.float64)
         return pairwise_kernels(X, Y, self.name, n_jobs=self.n_jobs, **self.parameters)
+
+
+@dataclasses.dataclass
+class EitherWay(AbstractEvaluator):
+    """A kernel that both libraries have. Small blocks are not worth compiling for."""
+
+    in_jax: InJax
+    by_name: ByName
+
+    def whole(self, X: Any) -> KernelMatrix | None:
+        return self.in_jax.whole(X)
+
+    def gram(self, X: Any, rows: np.ndarray) -> np.ndarray:
+        if centred := self._for_scikit_learn(X[rows], X[rows]):
+            return self.by_name.gram(centred[0], np.arange(len(rows)))
+        return self.in_jax.gram(X, rows)
+
+    def cross_times(self, X: Any, Y: Any, weights: np.ndarray) -> np.ndarray:
+        if centred := self._for_scikit_learn(X, Y):
+            return self.by_name.cross_times(*centred, weights)
+        return self.in_jax.cross_times(X, Y, weights)
+
+    def _for_scikit_learn(self, X: Any, Y: Any) -> tuple[Any, Any] | None:
+        """The points, if their block is small and scikit-learn would keep its digits."""
+        if len(X) * len(Y) > _SMALL_BLOCK:
+            return None
+        if not isinstance(self.in_jax.kernel, RBF):
+            return X, Y
+        # Its squared distances err by eps times the points' squared norms.
+        centre = Y.mean(axis=0, dtype=np.float64)
+        X, Y = X - centre, Y - centre
+        reach = np.linalg.norm(Y, axis=1).max() / np.asarray(
+            self.in_jax.kernel.lengthscale
+        )
+        return (X, Y) if reach < _SAFE_REACH else None
 
 
 @dataclasses.dataclass
@@ -202,7 +241,7 @@ def _named(
         with float64():
             kernel = _library_kernel(name, **{"gamma": 1 / data[0].shape[1], **used})
         if kernel is not None:
-            return InJax(kernel)
+            return EitherWay(InJax(kernel), ByName(name, used, n_jobs))
     return ByName(name, used, n_jobs)
 
 

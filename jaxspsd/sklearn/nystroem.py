@@ -6,11 +6,13 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
+import scipy.linalg
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from ..core.arguments import as_choice, as_count
+from ..linalg.cholesky import PIVOT_FLOOR
 from ..models.nystrom import nystrom
 from ..samplers.adaptive import uniform_adaptive2
 from ..samplers.cholesky.samplers import pivoted_cholesky, rpcholesky, screened_cholesky
@@ -37,10 +39,10 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelEstimato
     configuration, and float32 input gives float32 output. An indefinite kernel gives a
     warning, and then scikit-learn's result.
 
-    For c components, `fit` and `transform` take O(n·c²) time, and compile once for each
-    shape of data. The library's kernels run in JAX, as do `"rbf"`, `"laplacian"`,
-    `"linear"` and `"poly"` on dense data. scikit-learn evaluates any other, and the
-    sampler then chooses among 4c random rows.
+    For c components, `fit` and `transform` take O(n·c²) time. The sampler compiles
+    once for each c and each range of sizes. The library's kernels run in JAX, as do
+    `"rbf"`, `"laplacian"`, `"linear"` and `"poly"` on dense data. scikit-learn evaluates
+    any other, and the sampler then chooses among 4c random rows.
 
     **Arguments:**
 
@@ -267,10 +269,29 @@ def _sample(
 
 def _inverse_root(W: np.ndarray) -> np.ndarray:
     """A symmetric R for which C·R·Rᵀ·Cᵀ is C·W⁺·Cᵀ. Directions at round-off are dropped."""
-    inverse = np.asarray(nystrom(W, np.arange(len(W))).features(np.eye(len(W))))
+    inverse = _inverse_factor(W)
+    if inverse is None:
+        # The library says what is wrong with W, unless it is only round-off.
+        inverse = np.asarray(nystrom(W, np.arange(len(W))).features(np.eye(len(W))))
     # Any root gives the same kernel. scikit-learn's is the symmetric one.
     vectors, values, _ = np.linalg.svd(inverse)
     return (vectors * values) @ vectors.T
+
+
+def _inverse_factor(W: np.ndarray) -> np.ndarray | None:
+    """`nystrom`'s L⁻ᵀ by LAPACK, with no compiling; `None` if W is not plainly PSD."""
+    round_off = PIVOT_FLOOR * np.finfo(W.dtype).eps * W.diagonal().max()
+    if not (np.isfinite(W).all() and round_off > 0):
+        return None
+    routines: Any = scipy.linalg.get_lapack_funcs(("pstrf", "trtri"), [W])
+    pivoted, inverted = routines
+    lower, order, rank, _ = pivoted(W, tol=round_off, lower=True)
+    lower, order = np.tril(lower)[:, :rank], order - 1
+    if np.abs(W[np.ix_(order, order)] - lower @ lower.T).max() > len(W) * round_off:
+        return None
+    inverse = np.zeros_like(W)
+    inverse[order[:rank], :rank] = inverted(lower[:rank], lower=True)[0].T
+    return inverse
 
 
 def _floored_inverse_root(W: np.ndarray) -> np.ndarray:

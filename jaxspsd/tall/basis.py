@@ -87,11 +87,11 @@ def _repeated_columns(tiling: Tiling, tall: Array) -> Bool[Array, " c"]:
     They are found by comparing a few random sums of each column. Left in, they would
     cost `rough_whitening` all its passes, to tell them from near copies.
     """
-    probes = signs(tiling.padded, _FINGERPRINTS, tall.dtype, jax.random.key(0))
+    probes = signs(tiling.padded, _FINGERPRINTS, tall.dtype, 0)
     # Unequal weights, or columns of zeros and ones would collide by chance.
-    weights = jax.random.uniform(
-        jax.random.key(1), (tiling.padded, 1), tall.dtype, 1, 2
-    )
+    weights = jnp.sqrt(1 + jnp.arange(tiling.padded, dtype=tall.dtype) % 8191 / 2731)[
+        :, None
+    ]
     prints = (probes * weights).T @ tall
     equal = jnp.all(prints[:, :, None] == prints[:, None, :], axis=0)
     return jnp.tril(equal, -1).any(axis=1)
@@ -107,6 +107,8 @@ def orthonormal_basis(tiling: Tiling, tall: Float[Array, "padded c"]) -> Basis:
     nearly = times_in_place(tiling, tall, rough)
     # Under a derivative, one whole product replaces the sum over tiles, whose gradient
     # would hold one more array of this size.
-    whole = symmetrised(inner(*as_both_sides(nearly)))
-    overlap = unless_differentiated(gram(tiling, constant(nearly)), whole)
+    overlap = unless_differentiated(
+        gram(tiling, constant(nearly)),
+        lambda: symmetrised(inner(*as_both_sides(nearly))),
+    )
     return Basis(nearly, rough, *polishing(overlap))

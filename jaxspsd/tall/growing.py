@@ -1,11 +1,11 @@
 """Appending a block of columns to a factor, in place."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
 from ..core.transforms import batch_max
@@ -14,44 +14,35 @@ from ..tiles.tiling import Tiling
 _NARROWEST = 64
 
 
-class FilledPanels(NamedTuple):
-    """A few rows of a growing factor, cut into panels of columns.
+def minus_filled_product(
+    block: Float[Array, "m b"],
+    factor: Float[Array, "rows c"],
+    first_row: Int[Array, ""] | int,
+    others: Float[Array, "b c"],
+    filled: Int[Array, ""],
+    step: int,
+) -> Float[Array, "m b"]:
+    """`block − factor[first_row:][:m] @ others.T`, when only `filled` columns are not zero.
 
-    Products with them loop over the `needed` panels only, and skip the unfilled rest.
+    It loops over panels of the columns, as wide as the `step` by which they are filled, and
+    skips the empty ones.
     """
+    count = factor.shape[1]
+    width = min(max(step, _NARROWEST), count)
 
-    panels: Float[Array, "p w b"]
-    firsts: Int[Array, " p"]
-    needed: Int[Array, ""]
-
-    @staticmethod
-    def of(
-        rows: Float[Array, "b c"], filled: Int[Array, ""], step: int
-    ) -> "FilledPanels":
-        """From `rows` with `filled` columns so far, which grow by `step` at a time."""
-        count = rows.shape[1]
-        width = min(max(step, _NARROWEST), count)
+    def subtract(p: Array, block: Array) -> Array:
         # The last panel may lap over the one before it.
-        starts = np.arange(0, count, width, dtype=np.int32)
-        firsts = np.minimum(starts, count - width)
-        columns = firsts[:, None] + np.arange(width)
-        panels = jnp.where((columns >= starts[:, None])[..., None], rows.T[columns], 0)
-        return FilledPanels(panels, jnp.asarray(firsts), batch_max(-(-filled // width)))
+        first = jnp.minimum(p * width, count - width)
+        is_new = first + jnp.arange(width) >= p * width
+        left = _slice(factor, (jnp.int32(first_row), first), (len(block), width))
+        right = _slice(others, (jnp.int32(0), first), (len(others), width))
+        return block - left @ jnp.where(is_new[None, :], right, 0).T
 
-    def subtract_from(
-        self,
-        block: Float[Array, "m b"],
-        factor: Float[Array, "rows c"],
-        first_row: Int[Array, ""] | int = 0,
-    ) -> Float[Array, "m b"]:
-        """`block − factor[first_row:][:m] @ rows.T`."""
-        shape = (len(block), self.panels.shape[1])
+    needed = batch_max(jax.lax.div(filled + (width - 1), jnp.int32(width)))
+    return jax.lax.fori_loop(jnp.int32(0), needed, subtract, block)
 
-        def subtract(p: Array, block: Array) -> Array:
-            corner = (jnp.int32(first_row), self.firsts[p])
-            return block - jax.lax.dynamic_slice(factor, corner, shape) @ self.panels[p]
 
-        return jax.lax.fori_loop(jnp.int32(0), self.needed, subtract, block)
+_slice = functools.partial(jax.lax.dynamic_slice, allow_negative_indices=False)
 
 
 def append_columns(
@@ -69,18 +60,20 @@ def append_columns(
     norms of what it added, and the rows of whatever `columns` returns beside its block.
     """
     (block, count), tile = overlap.shape, tiling.tile
-    known, start = (
-        FilledPanels.of(overlap, filled, block),
-        jnp.minimum(filled, count - block),
-    )
+    start = jnp.minimum(filled, count - block)
     transform = jnp.roll(transform, filled - start, axis=1)
 
     def visit(factor: Array, step: tuple[Array, Any]) -> tuple[Array, Any]:
         first_row, rows = step
         entries, extra = columns(rows)
-        new = known.subtract_from(entries, factor, first_row) @ transform
-        old = jax.lax.dynamic_slice(factor, (first_row, start), (tile, block))
-        factor = jax.lax.dynamic_update_slice(factor, old + new, (first_row, start))
+        new = (
+            minus_filled_product(entries, factor, first_row, overlap, filled, block)
+            @ transform
+        )
+        old = _slice(factor, (first_row, start), (tile, block))
+        factor = jax.lax.dynamic_update_slice(
+            factor, old + new, (first_row, start), allow_negative_indices=False
+        )
         return factor, (jnp.sum(new * new, axis=1), extra)
 
     def local(factor: Array, rows: PyTree) -> tuple[Array, Any]:

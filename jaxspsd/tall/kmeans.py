@@ -57,7 +57,7 @@ def kmeans(
 ) -> Float[Array, "count d"]:
     """Centres: the best of several runs on a subset of the rows, refined on them all."""
     subset_key, seed_key = jax.random.split(key)
-    size = min(max(_SUBSET, 16 * count), tiling.n)
+    size = tiling.at_most(max(_SUBSET, 16 * count))
     subset = tiling.take(rows, draw(tiling, None, size, subset_key))
 
     def run(key: PRNGKeyArray) -> tuple[Array, Array]:

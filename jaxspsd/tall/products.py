@@ -55,4 +55,4 @@ def times_in_place(
         return jax.lax.fori_loop(0, tiling.tiles, overwrite, share)
 
     in_place = tiling.on_devices(local, constant(rows))
-    return unless_differentiated(in_place, rows @ square)
+    return unless_differentiated(in_place, lambda: rows @ square)

@@ -27,7 +27,7 @@ def leading_directions(
     Each vector's norm is its singular value in that unit. Taken as norms, the small
     values keep their digits, and `eigh` stays off the derivative's path.
     """
-    probes = min(probes, tiling.n)
+    probes = tiling.at_most(probes)
     require_memory(tiling.local, probes, dtype)
     sketch = times(gaussian(tiling, probes, dtype, key))
     image = times(orthonormal_basis(tiling, sketch).vectors())

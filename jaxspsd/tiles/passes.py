@@ -94,12 +94,15 @@ def sweep(
 
         return jax.lax.fori_loop(0, i + 1, visit, total)
 
-    formula = whole(tiling.without_progress())
+    first = _tile(tiling, rows, jnp.int32(0))
+    shape = jax.eval_shape(function, first, first)[0]
     # XLA allocates constant zeros early, while the input's own buffers are still in use.
     # Zeros computed from the input come after it.
     zero = 0 * constant(jax.tree.leaves(rows)[-1]).reshape(-1)[0]
-    total = _over_triangle(tiling, row, tiling.split(zeros_like(formula) + zero))
-    return differentiate_as(tiling.join(total), formula)
+    total = _over_triangle(tiling, row, jnp.full((tiling.tiles, *shape.shape), zero))
+    return differentiate_as(
+        tiling.join(total), lambda: whole(tiling.without_progress())
+    )
 
 
 def half_sum(
@@ -126,15 +129,20 @@ def half_sum(
             part = constant(function(a, _tile(tiling, rows, j)))
             return add(row, _scaled(part, jnp.where(i == j, 0.5, 1.0)))
 
-        start = zeros_like(jax.eval_shape(function, a, a))
-        sums = jax.lax.fori_loop(0, i + 1, visit, start)
-        return add(total, constant(finish(a, sums)))
+        return add(
+            total, constant(finish(a, jax.lax.fori_loop(0, i + 1, visit, nothing)))
+        )
 
-    whole = tiling.sum(
-        lambda a: finish(a, tiling.sum(lambda b: function(a, b), right)), left
-    )
-    formula = _scaled(whole, 0.5)
-    return differentiate_as(_over_triangle(tiling, row, zeros_like(formula)), formula)
+    def formula() -> T:
+        whole = tiling.sum(
+            lambda a: finish(a, tiling.sum(lambda b: function(a, b), right)), left
+        )
+        return _scaled(whole, 0.5)
+
+    first = _tile(tiling, rows, jnp.int32(0))
+    nothing = zeros_like(jax.eval_shape(function, first, first))
+    start = zeros_like(jax.eval_shape(finish, first, nothing))
+    return differentiate_as(_over_triangle(tiling, row, start), formula)
 
 
 def _scaled(tree: T, factor: Any) -> T:

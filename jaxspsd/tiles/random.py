@@ -1,9 +1,11 @@
 """Random row arrays and random rows. No draw depends on the tile size."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
@@ -22,7 +24,7 @@ def gaussian(
 
     def tile(indices: Array) -> Array:
         rows = _gaussian_rows(indices, count, dtype, key)
-        return jnp.where(indices[:, None] < tiling.n, rows, 0)
+        return jnp.where(indices[:, None] < tiling.count, rows, 0)
 
     return tiling.map(tile, tiling.index())
 
@@ -53,12 +55,24 @@ def _gaussian_rows(
 
 
 def signs(
-    rows: int, count: int, dtype: DTypeLike, key: PRNGKeyArray
+    rows: int, count: int, dtype: DTypeLike, seed: Any
 ) -> Float[Array, "rows count"]:
-    """Independent ±1, 32 from each random word: far cheaper than Gaussians."""
-    words = jax.random.bits(key, (rows, -(-count // 32), 1), jnp.uint32)
-    bits = (words >> jnp.arange(32, dtype=jnp.uint32)[None, None]) & 1
-    return 2 * bits.reshape(rows, -1)[:, :count].astype(dtype) - 1
+    """±1 for probing, from a hash of each entry's place and of a 32-bit `seed`.
+
+    They need only be unrelated to K. JAX's own generator would add a loop to the program
+    for each use, which takes longer to compile than the hash takes to run.
+    """
+    row, column = jnp.indices((rows, count), jnp.uint32, sparse=True)
+    word = row * count + column
+    # The multipliers of MurmurHash3's finaliser.
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35, 0x85EBCA6B):
+        word = ((word ^ (word >> 15)) + seed) * np.uint32(multiplier)
+    return jnp.where(word >> 31 == 0, 1, -1).astype(dtype)
+
+
+def seed_of(key: PRNGKeyArray) -> Array:
+    """A seed for `signs`, from a key that `split` or `fold_in` has scrambled."""
+    return jax.random.key_data(key)[-1]
 
 
 def is_among(tiling: Tiling, indices: Int[Array, " c"]) -> Bool[Array, " padded"]:
@@ -112,10 +126,11 @@ def draw_with_replacement(
 
     A group first, then a row in it: float32 cannot resolve one sum over millions.
     """
-    size = math.isqrt(tiling.n - 1) + 1
-    groups = -(-tiling.n // size)
+    size = math.isqrt(tiling.bucket[-1] - 1) + 1
+    groups = -(-tiling.bucket[-1] // size)
     if tiling.mesh is None:
-        totals = jnp.pad(weights[: tiling.n], (0, -tiling.n % size))
+        totals = tiling.masked(weights)[: groups * size]
+        totals = jnp.pad(totals, (0, groups * size - len(totals)))
         totals = totals.reshape(groups, size).sum(axis=1)
     else:
         totals = tiling.on_devices(
@@ -130,7 +145,9 @@ def draw_with_replacement(
     within = tiling.take(weights, rows.reshape(-1)).reshape(rows.shape)
 
     def one(key: PRNGKeyArray, rows: Array, weights: Array) -> Array:
-        return jax.random.choice(key, rows, p=jnp.where(rows < tiling.n, weights, 0))
+        return jax.random.choice(
+            key, rows, p=jnp.where(rows < tiling.count, weights, 0)
+        )
 
     drawn = jax.vmap(one)(jax.random.split(row_key, count), rows, within)
     return drawn.astype(jnp.int32)
@@ -138,5 +155,5 @@ def draw_with_replacement(
 
 def first_unused(used: Int[Array, " c"], count: int) -> Int[Array, " count"]:
     """The numbers below `count`, those that are not in `used` first."""
-    taken = jnp.zeros(count, bool).at[jnp.where(used < 0, count, used)]
-    return jnp.argsort(taken.set(True, mode="drop")).astype(jnp.int32)
+    taken = jnp.any(jnp.arange(count)[:, None] == used[None, :], axis=1)
+    return jax.lax.top_k(-taken.astype(jnp.float32), count)[1]

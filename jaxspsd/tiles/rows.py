@@ -3,12 +3,14 @@
 from collections.abc import Callable
 
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
 from ..core.arguments import Numeric, PerRow
 from ..core.checks import require, require_finite, require_non_negative
-from ..core.conversion import as_array
+from ..core.conversion import as_array, as_traced
+from ..core.host import on_host
 from .tiling import Tiling
 
 
@@ -26,12 +28,12 @@ def padded_columns(
 ) -> Float[Array, "padded k"]:
     """`as_columns`, for a caller that checks the values itself."""
     array = as_array(value, name)
-    if array.ndim not in (1, 2) or array.shape[0] != tiling.n or array.size == 0:
+    if array.ndim not in (1, 2) or array.shape[0] != tiling.given or array.size == 0:
         raise ValueError(
             f"`{name}` must have shape ({tiling.n},) or ({tiling.n}, k), one row for "
             f"each row of the matrix, but has shape {array.shape}."
         )
-    return tiling.pad(jnp.asarray(array, dtype).reshape(tiling.n, -1))
+    return tiling.pad(jnp.asarray(array, dtype).reshape(tiling.given, -1))
 
 
 def shaped_like(columns: Float[Array, "m k"], given: Numeric) -> Float[Array, "m ..."]:
@@ -53,25 +55,31 @@ def apply_to_columns(
 
 def as_noise(noise: PerRow, tiling: Tiling, dtype: DTypeLike) -> Float[Array, "..."]:
     """A non-negative scalar, or a row array of them."""
-    array = as_variances(noise, "noise", tiling.n, dtype)
+    array = as_variances(noise, "noise", tiling.given, dtype)
     return tiling.pad(array) if array.ndim else array
 
 
 def as_variances(
     value: Numeric, name: str, rows: int, dtype: DTypeLike
 ) -> Float[Array, "..."]:
-    """A non-negative scalar, or a vector of `rows` of them, which may come as a column."""
-    array = jnp.asarray(as_array(value, name), dtype)
+    """`shaped_variances` in `dtype`, checked to be non-negative."""
+    array = jnp.asarray(shaped_variances(value, name, rows), dtype)
+    require_non_negative(array, name)
+    return array
+
+
+def shaped_variances(value: Numeric, name: str, rows: int) -> Array | np.ndarray:
+    """A scalar, or a vector of `rows` entries, which may come as a column."""
+    array = on_host(as_traced(value, name))
     if array.shape not in ((), (1,), (1, 1), (rows,), (rows, 1)):
         raise ValueError(
             f"`{name}` must be a scalar or have shape ({rows},), one variance for each "
             f"row, but has shape {array.shape}."
         )
-    require_non_negative(array, name)
     return array.reshape(() if array.size == 1 else rows)
 
 
-def as_indices(value: Numeric, name: str, n: int) -> Int[Array, " c"]:
+def as_indices(value: Numeric, name: str, tiling: Tiling) -> Int[Array, " c"]:
     """Column numbers, each from 0 to n − 1."""
     indices = as_array(value, name)
     if indices.ndim != 1 or indices.size == 0:
@@ -81,12 +89,13 @@ def as_indices(value: Numeric, name: str, n: int) -> Int[Array, " c"]:
         )
     if not jnp.issubdtype(indices.dtype, jnp.integer):
         raise TypeError(
-            f"`{name}` must hold integer column indices from 0 to {n - 1}, but has "
+            f"`{name}` must hold integer column indices from 0 to {tiling.n - 1}, but has "
             f"dtype {indices.dtype}."
         )
     if indices.dtype.itemsize < 4:
         indices = indices.astype(jnp.int32)
-    message = f"`{name}` must hold column indices from 0 to {n - 1}, but it holds {{}}."
-    require(indices.min() >= 0, message, indices.min())
-    require(indices.max() < n, message, indices.max())
+    message = f"`{name}` must hold column indices from 0 to {{}}, but it holds {{}}."
+    least, most, last = indices.min(), indices.max(), tiling.count - 1
+    require(least >= 0, message, last, least)
+    require(most <= last, message, last, most)
     return jnp.asarray(indices, jnp.int32)

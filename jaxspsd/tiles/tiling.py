@@ -6,19 +6,22 @@ pass is a checkpointed loop over tiles, so neither it nor its gradient holds mor
 tile's intermediate values.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
-from ..core.checks import array_module
+from ..core.buckets import AbstractLayout, SizeIsHidden, batch_bucket_of, bucket_of
 from ..core.devices import default_device, reported_bytes
-from ..core.meshes import AbstractLayout, AnyMesh, automatic, loop_body
+from ..core.host import on_device, on_host, padded_copy
+from ..core.meshes import AnyMesh, automatic, loop_body
 from ..core.row_axes import state_rows
 from .progress import draw_progress
 
@@ -58,9 +61,18 @@ def _rows_where(keep: Bool[Array, " m"], rows: Array) -> Array:
 
 
 class Tiling(AbstractLayout):
-    """How `n` rows are cut into equal tiles of `tile` rows, `tiles` on each device."""
+    """How `n` rows are cut into equal tiles of `tile` rows, `tiles` on each device.
 
-    n: int = eqx.field(static=True)
+    Unless its role is `"fixed"`, `n` may be hidden, as `core/buckets.py` explains. Code
+    that is to compile once for a whole bucket uses `count`, `at_most` and `bucket` in its
+    place.
+    """
+
+    static_n: int | None = eqx.field(static=True)
+    traced_n: Any
+    bucket: range = eqx.field(static=True)
+    """The sizes near n. It depends on neither the tiles nor the mesh."""
+    role: Literal["rows", "batch", "fixed"] = eqx.field(static=True)
     tile: int = eqx.field(static=True)
     tiles: int = eqx.field(static=True)
     block_size: int | None = eqx.field(static=True)
@@ -73,19 +85,59 @@ class Tiling(AbstractLayout):
         block_size: int | None = None,
         mesh: AnyMesh | None = None,
         progress: bool = False,
+        role: Literal["rows", "batch", "fixed"] = "fixed",
     ):
-        self.n, self.block_size = n, block_size
+        self.static_n, self.traced_n, self.block_size = n, None, block_size
         self.mesh, self.progress = mesh, progress
-        share = -(-n // self.devices)
+        self.role = role if mesh is None else "fixed"
+        self.bucket = batch_bucket_of(n) if role == "batch" else bucket_of(n)
+        share = -(-n // self.devices) if self.role == "fixed" else self.bucket[-1]
         self.tiles = -(-share // (block_size or default_tile()))
         self.tile = -(-share // self.tiles)
+
+    def _replace(self, **changes: Any) -> "Tiling":
+        copy = object.__new__(Tiling)
+        for field in dataclasses.fields(self):
+            value = changes.get(field.name, getattr(self, field.name))
+            object.__setattr__(copy, field.name, value)
+        return copy
+
+    def with_size(self, n: int | np.ndarray) -> "Tiling":
+        if isinstance(n, int):
+            return self._replace(static_n=n, traced_n=None)
+        return self._replace(static_n=None, traced_n=n)
 
     def resized(self, n: int) -> "Tiling":
         """The same tile size for a few rows, which every device holds whole."""
         return Tiling(n, self.block_size)
 
     def without_progress(self) -> "Tiling":
-        return Tiling(self.n, self.block_size, self.mesh)
+        return self._replace(progress=False)
+
+    @property
+    def n(self) -> int:
+        if self.static_n is None:
+            raise SizeIsHidden
+        return self.static_n
+
+    @property
+    def count(self) -> Any:
+        """n, for arithmetic: an `int`, or a traced one if it is hidden."""
+        return self.traced_n if self.static_n is None else self.static_n
+
+    @property
+    def fewest(self) -> int:
+        """n, or the least that it can be if it is hidden."""
+        return self.static_n or self.bucket[0]
+
+    @property
+    def given(self) -> int:
+        """The rows of a `PerRow` argument, which `entry` pads if n is hidden."""
+        return self.static_n or self.padded
+
+    def at_most(self, count: int) -> int:
+        """`min(count, n)`."""
+        return count if count <= self.fewest else min(count, self.n)
 
     @property
     def devices(self) -> int:
@@ -117,21 +169,30 @@ class Tiling(AbstractLayout):
         return self.sharded(jnp.arange(self.padded, dtype=jnp.int32))
 
     def is_real(self) -> Bool[Array, " padded"]:
-        return self.index() < self.n
+        return self.index() < self.count
 
     def pad(self, array: Any, mode: str = "constant") -> Shaped[Array, "padded ..."]:
-        """A row array from an array of n rows."""
-        if self.padded > self.n:
-            padding = [(0, self.padded - self.n)] + [(0, 0)] * (array.ndim - 1)
-            array = array_module(array).pad(array, padding, mode=mode)
-        return self.sharded(jnp.asarray(array))
+        """A row array from an array of n rows. With `"edge"`, the last one is repeated."""
+        if isinstance(array := on_host(array), np.ndarray):
+            array = padded_copy(array, self.padded, mode)
+        elif self.padded > len(array):
+            padding = [(0, self.padded - len(array))] + [(0, 0)] * (array.ndim - 1)
+            array = jnp.pad(array, padding, mode=mode)
+        return self.sharded(on_device(array))
 
     def unpad(self, rows: Array, axis: int = 0) -> Array:
         """The n real rows, which lie along `axis`. Call it last, on a result as it is."""
+        if self.static_n is None:
+            # A copy, in case the result also holds `rows` as a row array.
+            return state_rows(jnp.copy(rows), axis, is_uncut=True)
         real = jax.lax.slice_in_dim(rows, 0, self.n, axis=axis)
         if axis == 0:
             real = self.sharded(real, split=self.n % self.devices == 0)
         return state_rows(real, axis)
+
+    def mean(self, rows: Array) -> Array:
+        """Over the real rows. Dividing first keeps the sum from overflowing."""
+        return jnp.sum(rows / jnp.asarray(self.count, rows.dtype), axis=0)
 
     def adopt(self, rows: Array, other: "Tiling") -> Array:
         """A row array of `other`, as one of this tiling."""
@@ -181,7 +242,7 @@ class Tiling(AbstractLayout):
         )
 
     def top_k(self, scores: Array, count: int) -> tuple[Array, Int[Array, " count"]]:
-        """The `count` largest scores and their rows, never padding."""
+        """The `count` largest scores and their rows. Padding comes last, at −∞."""
 
         def best(scores: Array) -> tuple[Array, Array]:
             # XLA turns `top_k` into a full sort if it sees its results sliced. Each has

@@ -110,3 +110,16 @@ def test_the_elbo_never_exceeds_the_exact_likelihood(scale, x64):
     exact = multivariate_normal(cov=rbf(x, x, scale) + np.diag(NOISE)).logpdf(Y.T).sum()
     assert sp.gp_elbo(lazy(x, scale), COLUMNS, Y, NOISE) < exact
     assert_close(sp.gp_elbo(lazy(x, scale), np.arange(N), Y, NOISE), exact, 1e-10)
+
+
+def test_forward_mode_and_the_hessian_pass_through_a_solve(x64):
+    x, y = cloud(np.float64), Y[:, 0]
+    A = sp.nystrom(lazy(x), COLUMNS)
+
+    def dense(noise):
+        return multivariate_normal(cov=A.to_dense() + noise * np.eye(N)).logpdf(y)
+
+    curvature = jax.jit(
+        jax.hessian(lambda t: sp.gp_regression(A, y, t).log_marginal_likelihood)
+    )
+    assert_close(curvature(0.5), ref.slope(lambda t: ref.slope(dense, t), 0.5), 1e-5)

@@ -115,7 +115,7 @@ def test_it_describes_itself():
     A = built("nystrom", np.float32)[0]
     assert repr(A) == "Approximation(shape=(61, 61), dtype=float32, rank=12, shift=0)"
     # The padded factor, a 12 × 12 map, and each column's 5 coordinates and two indices.
-    assert 0 < A.nbytes - 4 * (63 * 12 + 12 * 12 + 12 * (5 + 2)) < 32
+    assert 0 < A.nbytes - 4 * (66 * 12 + 12 * 12 + 12 * (5 + 2)) < 48
     assert A.sample(key=jax.random.PRNGKey(0)).shape == (N,)
 
 

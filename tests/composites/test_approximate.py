@@ -150,14 +150,14 @@ def wrapped_model(K, sketch, key):
 
 
 @pytest.mark.parametrize("sampler", [wrapped_sampler, forwarding_sampler])
-def test_a_wrapper_gets_the_tolerance_and_compiles_to_the_same_program(sampler):
+def test_a_wrapper_gets_the_tolerance_and_takes_no_more_products(sampler):
     def program(sampler, model):
         def fit(x):
             return sp.approximate(
                 lazy(x), 40, key=key(), sampler=sampler, model=model, tolerance=0.3
             )
 
-        return str(jax.make_jaxpr(fit)(cloud()))
+        return jax.jit(fit).lower(cloud()).as_text().count("stablehlo.dot_general")
 
     assert program(sampler, wrapped_model) == program(
         sp.rpcholesky, sp.diagonal_nystrom

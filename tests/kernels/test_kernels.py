@@ -153,3 +153,16 @@ def test_median_lengthscale_is_the_median_distance():
     many = normal(3000, 2) + 1e9
     expected = np.median(cdist(many[:1500], many[1500:]))
     assert_close(sp.median_lengthscale(many, key=key()), expected, 0.05)
+
+
+@pytest.mark.precision
+@pytest.mark.parametrize("far", [1e2, 1e5, 1e25])
+def test_a_few_far_rows_keep_their_digits_and_spoil_no_others(far):
+    x = normal(N, 9)
+    x[[0, 30, 60]] += far
+    x[[31, 45]] -= far
+    x = x.astype(np.float32)
+    assert_close(lazy(x, 3.0).to_dense(), rbf(x, x, 3.0), 1e-5)
+    clean = normal(N, 9, dtype=np.float32)
+    swept = jax.jit(jax.vmap(lambda x: lazy(x, 3.0).to_dense()))(np.stack([clean, x]))
+    assert_close(swept, [rbf(clean, clean, 3.0), rbf(x, x, 3.0)], 1e-5)

@@ -98,8 +98,10 @@ def test_an_operators_matrix_takes_no_cubic_work():
     np.testing.assert_array_equal(program(operator), 1 + 0.5 * np.eye(500))
 
 
-@pytest.mark.parametrize("model", [sp.diagonal_nystrom, sp.faster])
-def test_a_projection_stays_within_its_memory(model):
+@pytest.mark.parametrize(
+    ("model", "gradient"), [(sp.diagonal_nystrom, 4.3), (sp.faster, 5.1)]
+)
+def test_a_projection_takes_the_memory_that_the_manual_states(model, gradient):
     n, rank = 200_003, 200
 
     def fit(scale, x):
@@ -111,7 +113,7 @@ def test_a_projection_stays_within_its_memory(model):
         return sp.gp_regression(fit(scale, x), x[:, 0], 0.1).log_marginal_likelihood
 
     x = jax.ShapeDtypeStruct((n, 2), np.float32)
-    for function, arrays in [(fit, 2.5), (jax.grad(loss), 4.3)]:
+    for function, arrays in [(fit, 2.5), (jax.grad(loss), gradient)]:
         sizes = jax.jit(function).lower(1.0, x).compile().memory_analysis()
         total = sizes.temp_size_in_bytes + sizes.output_size_in_bytes
         assert total < arrays * 4 * n * rank

@@ -13,7 +13,7 @@ from ...core.entry import entry
 from ...kernels.points import Points
 from ...matrices.expansion import Predictor
 from ...matrices.sources import NewPoints
-from ...tiles.rows import as_columns, as_variances, shaped_like
+from ...tiles.rows import as_columns, as_variances, shaped_like, shaped_variances
 
 
 class GaussianProcess(eqx.Module):
@@ -54,7 +54,11 @@ class GaussianProcess(eqx.Module):
         assert variance.min() >= 0
         ```
         """
-        return _predict(self, self._features.convert(x_new), prior_variance)
+        new = self._features.convert(x_new)
+        if prior_variance is not None and new.batch is not None:
+            given = shaped_variances(prior_variance, "prior_variance", new.count)
+            prior_variance = new.batch.pad(given) if given.ndim else given
+        return _predict(self, new, prior_variance)
 
     def mean(self, x_new: Numeric) -> Float[Array, "m ..."]:
         """The mean alone, in O(rank) time for each point.
@@ -107,7 +111,9 @@ def _predict(
 
 def log_density(system: Woodbury, y: Float[Array, "padded k"]) -> Float[Array, ""]:
     """log N(y | 0, system), summed over the columns of `y`."""
-    normaliser = system.logdet() + system.tiling.n * math.log(2 * math.pi)
+    normaliser = system.logdet() + jnp.asarray(system.tiling.count, y.dtype) * math.log(
+        2 * math.pi
+    )
     return -(jnp.sum(y * system.solve(y)) + y.shape[1] * normaliser) / 2
 
 

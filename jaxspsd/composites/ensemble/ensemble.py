@@ -53,7 +53,7 @@ def ensemble(
     ```
     """
     K, (member_key, weight_key) = as_matrix(K), jax.random.split(as_key(key))
-    rank = min(as_count(rank, "rank"), K.tiling.n)
+    rank = K.tiling.at_most(as_count(rank, "rank"))
     members = as_count(members, "members")
     as_choice(weights, "weights", WEIGHTINGS)
     require_memory(K.tiling.local, rank * members, K.dtype)

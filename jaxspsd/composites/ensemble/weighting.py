@@ -31,8 +31,8 @@ def _residual_grams(
 ) -> Float[Array, "2 q q"]:
     """Inner products of each K − K̃, then K, on two sets of held-out columns."""
     chosen = None if batch.indices is None else batch.indices.reshape(-1)
-    size = max(min(_HELD_OUT, K.tiling.n // 4), 1)
-    held_out = draw(K.tiling, None, min(2 * size, K.tiling.n), key, exclude=chosen)
+    size = max(K.tiling.at_most(4 * _HELD_OUT) // 4, 1)
+    held_out = draw(K.tiling, None, K.tiling.at_most(2 * size), key, exclude=chosen)
     held_out = jnp.resize(held_out, (2 * size,))
     K = with_entries(K)
     unit = magnitude(K.padded_diagonal())

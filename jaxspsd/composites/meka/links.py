@@ -99,7 +99,7 @@ def make_definite(
         cancelled = negative & (jnp.arange(len(values)) < thin)
         correction = _cancelling(core, values, vectors, cancelled, thin)
         following = vectors[:, thin]
-        least = differentiate_as(values[thin], following @ core @ following)
+        least = differentiate_as(values[thin], lambda: following @ core @ following)
         lift = jnp.where(negative[thin], -least, 0)
         blocks = blocks + lift * jax.vmap(jnp.diag)(live)
         values = jnp.where(cancelled, 0, values) + lift
@@ -119,4 +119,4 @@ def _cancelling(
     roots = safe_sqrt(jnp.where(inside, -values[:thin], 0))[None]
     image = -spectral_part(core, values, vectors, cancelled) @ V
     turn = (image - V @ (inside[:, None] * (V.T @ image)) / 2) / nonzero(roots)
-    return differentiate_as(V * roots, jnp.where(roots > 0, turn, 0))
+    return differentiate_as(V * roots, lambda: jnp.where(roots > 0, turn, 0))

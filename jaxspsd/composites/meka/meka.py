@@ -80,7 +80,7 @@ def meka(
             "rows. Use `approximate`, or a `KernelMatrix` on one device."
         )
     require_methods(sampler, model)
-    rank = min(as_count(rank, "rank"), K.tiling.n)
+    rank = K.tiling.at_most(as_count(rank, "rank"))
     clusters = as_count(clusters, "clusters")
     if clusters > rank:
         raise ValueError(

@@ -26,10 +26,10 @@ from ...matrices.definiteness import (
     require_psd_residual,
 )
 from ...matrices.sites import ABSENT, Sites
-from ...tall.growing import FilledPanels, append_columns
+from ...tall.growing import append_columns, minus_filled_product
 from ...tiles.memory import require_memory
 from ...tiles.progress import draw_progress
-from ...tiles.random import signs
+from ...tiles.random import seed_of, signs
 
 # A pivot below `_INEXACT` eps of its diagonal entry has few correct digits, and its
 # relative error would spread to every larger residual. So it is not taken until it is
@@ -56,6 +56,8 @@ class Proposal(NamedTuple):
     """A score for each candidate. The highest is the next pivot, if it is positive."""
     sketch: Float[Array, "p m"] | None = None
     """Combinations of the rows of their residual columns, to be kept up to date."""
+    block: Float[Array, "m m"] | None = None
+    """K among the candidates, if proposing them has computed it."""
     tally: Tally = None
     """Of the entries that proposing them has read."""
 
@@ -80,7 +82,6 @@ class _State(NamedTuple):
     factor: Float[Array, "padded c"]
     residual: Float[Array, " padded"]
     unfinished: Bool[Array, ""]
-    key: PRNGKeyArray
     tally: Tally
 
 
@@ -101,7 +102,7 @@ def partial_cholesky(
     enough = 0 if tolerance is None else tolerance * diagonal.sum()
 
     def add_block(state: _State) -> _State:
-        state = _add_block(K, diagonal, strategy, state)
+        state = _add_block(K, diagonal, strategy, key, state)
         more = state.unfinished & (state.filled < count)
         more &= jnp.maximum(state.residual, 0).sum() > enough
         if tiling.progress:
@@ -111,7 +112,7 @@ def partial_cholesky(
     empty = tiling.masked(jnp.zeros((tiling.padded, count), K.dtype))
     none = jnp.full(count, ABSENT, jnp.int32)
     start = _State(
-        jnp.int32(0), none, empty, diagonal, jnp.array(True), key, jnp.zeros(2, K.dtype)
+        jnp.int32(0), none, empty, diagonal, jnp.array(True), jnp.zeros(2, K.dtype)
     )
     # Under `vmap` the loop runs until every member is done. The finished ones add nothing.
     end = jax.lax.while_loop(
@@ -135,11 +136,15 @@ def partial_cholesky(
 
 
 def _add_block(
-    K: AbstractEntryMatrix, diagonal: Array, strategy: Strategy, state: _State
+    K: AbstractEntryMatrix,
+    diagonal: Array,
+    strategy: Strategy,
+    key: PRNGKeyArray,
+    state: _State,
 ) -> _State:
     tiling, eps = K.tiling, epsilon(diagonal)
     filled, pivots, factor, residual, *_ = state
-    key, round_key, probe_key = jax.random.split(state.key, 3)
+    round_key = jax.random.fold_in(key, filled)
     weights = jnp.where(residual > PIVOT_FLOOR * eps * jnp.abs(diagonal), residual, 0)
     floor = jnp.minimum(_SHARE * weights.max(), _INEXACT * eps * diagonal)
     floor = jnp.maximum(floor, PIVOT_FLOOR * eps * diagonal)
@@ -150,11 +155,12 @@ def _add_block(
         (factor, weights, floor, diagonal), proposal.rows
     )
     sites = K.sites_at(proposal.rows)
-    among, inspect = K.block(sites, sites), K.inspector()
-    H = FilledPanels.of(rows, filled, strategy.block).subtract_from(among, rows)
+    among, inspect = proposal.block, K.inspector()
+    among = K.block(sites, sites) if among is None else among
+    H = minus_filled_product(among, rows, 0, rows, filled, strategy.block)
     H = jnp.where(sites.coincide(sites), start[:, None], H)
     side = _round_off_probes(
-        tiling.take((factor, diagonal), pivots), pivots, rows, own, probe_key
+        tiling.take((factor, diagonal), pivots), pivots, rows, own, ~seed_of(round_key)
     )
     if proposal.sketch is not None:
         side = jnp.vstack([side, proposal.sketch])
@@ -193,17 +199,21 @@ def _add_block(
         rows[done.pivots],
         inverse.T,
     )
+    place = jnp.arange(len(pivots), dtype=jnp.int32) - filled
     at_pivots = (residual - explained).at[jnp.where(live, chosen.index, tiling.padded)]
     # The candidates are a sample of the residual. If most of theirs is round-off, further
     # rounds would find little else, so this is the last.
     is_signal = candidates(start, side).left.sum() > start.sum() / 4
     return _State(
         filled + live.sum(dtype=jnp.int32),
-        pivots.at[slots].set(chosen.index, mode="drop"),
+        jnp.where(
+            (place >= 0) & (place < strategy.block),
+            chosen.index.at[place].get(mode="clip"),
+            pivots,
+        ),
         factor,
         at_pivots.set(0, mode="drop"),
         live.any() & is_signal,
-        key,
         merged(state.tally, tally, inspect(sites, sites, among), proposal.tally),
     )
 
@@ -213,14 +223,14 @@ def _round_off_probes(
     pivots: Int[Array, " c"],
     rows: Float[Array, "m c"],
     own: Float[Array, " m"],
-    key: PRNGKeyArray,
+    seed: Array,
 ) -> Float[Array, "p m"]:
     """Random projections of each candidate's v, for which its residual is vᵀKv.
 
     That residual errs by about eps·Σ vᵢ²Kᵢᵢ, which is their mean square.
     """
     (lower, diagonal), count = at_pivots, len(pivots)
-    probes = signs(count + len(rows), _PROBES, rows.dtype, key)
+    probes = signs(count + len(rows), _PROBES, rows.dtype, seed)
     probes *= safe_sqrt(jnp.append(diagonal, own))[:, None]
     lower = jnp.where(
         (pivots != ABSENT)[:, None], lower, jnp.eye(count, dtype=rows.dtype)

@@ -27,7 +27,7 @@ def _sample(
 ) -> Int[Array, " count"]:
     """The pivots that `strategy` chooses. Their factor is left for a model to reuse."""
     K = as_matrix(K)
-    handoff = handoff_for(K, count := as_count(count, "count", most=K.tiling.n))
+    handoff = handoff_for(K, count := as_count(count, "count", most=K.tiling.fewest))
     # Pivoting needs a PSD matrix, so it ignores the initial shift that MEKA takes off.
     K = with_entries(handoff.K).frozen()
     tolerance = handoff.tolerance if tolerance is None else as_tolerance(tolerance, K)
@@ -43,13 +43,12 @@ def _sample(
 
 def _greedy(K: AbstractEntryMatrix, count: int) -> Strategy:
     # More candidates mean fewer passes over the rows, but their own block grows as size².
-    n = K.tiling.n
-    size = min(max(n // 100, 256), 1024, n)
+    size = min(max(K.tiling.bucket[-1] // 100, 256), 1024, K.tiling.padded)
 
     def propose(factor: Array, weights: Array, key: PRNGKeyArray) -> Proposal:
         largest, candidates = K.tiling.top_k(weights, size)
         # Residuals only fall, so no other row can beat a candidate above this.
-        bound = largest[-1] if size < n else 0
+        bound = jnp.where(size < K.tiling.count, largest[-1], 0)
         return Proposal(
             candidates, lambda now: jnp.where(now.left >= bound, now.left, 0)
         )

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...core.arguments import as_count
-from ...linalg.dense import epsilon, magnitude, nonzero
+from ...linalg.dense import epsilon, inner, magnitude, nonzero
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.definiteness import Tally, merged
-from ...tiles.random import arrival_order, signs
+from ...tiles.random import arrival_order, seed_of, signs
+from ...tiles.tiling import Tiling
 from .engine import Candidates, Proposal, Strategy, block_for
 
 _ROUNDS, _PROBES = 4, 64
@@ -27,31 +28,33 @@ _DEPTH = 30
 def screening(
     K: AbstractEntryMatrix, count: int, candidates: int | None = None
 ) -> Strategy:
-    n, block = K.tiling.n, block_for(count, _ROUNDS)
+    # Candidates and witnesses beyond n are padding, which is absent and has no effect.
+    padded, block = K.tiling.padded, block_for(count, _ROUNDS)
     saving = 2 if K.dimension > _COSTLY_DIMENSION else 1
     if candidates is None:
         candidates = max(_CANDIDATES * block // saving, 128)
-    size = min(as_count(candidates, "candidates"), n)
-    if size < n:
+    size = min(candidates := as_count(candidates, "candidates"), padded)
+    if candidates < K.tiling.bucket[0]:
         block = min(block, max(size // 2, 1))
-    witnesses = min(size + _WITNESSES * max(count, 128) // saving, n)
+    witnesses = min(size + _WITNESSES * max(count, 128) // saving, padded)
 
     def propose(factor: Array, weights: Array, key: PRNGKeyArray) -> Proposal:
-        draw_key, probe_key = jax.random.split(key)
         weights, unit = weights / magnitude(weights), magnitude(weights)
         # The first rows to arrive are the candidates. They and the next ones stand for
         # all n rows, each weighted by its chance of being there.
         largest = K.tiling.top_k(weights, max(block // 4, 1))[1]
         earliness, rows = arrival_order(
-            K.tiling, weights, witnesses, draw_key, include=largest
+            K.tiling, weights, witnesses, key, include=largest
         )
         deadline = jnp.exp(-earliness[-1].clip(-60))
         chance = -jnp.expm1(-K.tiling.take(weights, rows) * deadline)
-        chance = jnp.where((jnp.arange(witnesses) < size) | (witnesses == n), 1, chance)
-        probes = signs(witnesses, _PROBES, K.dtype, probe_key)
+        chance = jnp.where(
+            (jnp.arange(witnesses) < size) | (witnesses >= K.tiling.count), 1, chance
+        )
+        probes = signs(witnesses, _PROBES, K.dtype, seed_of(key))
         probes *= (jax.lax.rsqrt(nonzero(chance)) / unit)[:, None]
-        sketch, tally = _residual_sketch(K, factor, rows[:size], rows, probes)
-        return Proposal(rows[:size], lambda now: _gain(now, unit), sketch, tally)
+        sketch, among, tally = _residual_sketch(K, factor, rows, size, probes)
+        return Proposal(rows[:size], lambda now: _gain(now, unit), sketch, among, tally)
 
     return Strategy(block, propose)
 
@@ -74,19 +77,27 @@ def _gain(now: Candidates, largest: Float[Array, ""]) -> Float[Array, " m"]:
 def _residual_sketch(
     K: AbstractEntryMatrix,
     factor: Float[Array, "padded c"],
-    candidates: Int[Array, " m"],
     rows: Int[Array, " s"],
+    size: int,
     probes: Float[Array, "s p"],
-) -> tuple[Float[Array, "p m"], Tally]:
-    """`probesᵀ (K − FFᵀ)[rows, candidates]`, and the offending entries among those read."""
-    sites, tiling = K.sites_at(candidates), K.tiling.resized(len(rows))
-    inspect = K.inspector()
+) -> tuple[Float[Array, "p m"], Float[Array, "m m"], Tally]:
+    """`probesᵀ (K − FFᵀ)[rows, candidates]`, for the candidates `rows[:size]`.
 
-    def part(rows: Array, probes: Array) -> tuple[Array, Array, Tally]:
-        witnesses = K.sites_at(rows)
-        exact = K.block(witnesses, sites)
-        tally = merged(inspect(witnesses, sites, exact))
-        return probes.T @ exact, probes.T @ K.tiling.take(factor, rows), tally
+    Also K among the candidates, and the offending entries among all those read.
+    """
+    sites, inspect = K.sites_at(rows[:size]), K.inspector()
+    # Tiles of `size` rows, so that the first is the candidates' own block.
+    tiling = Tiling(len(rows) + -len(rows) % size, size)
 
-    exact, overlap, tally = tiling.sum(part, tiling.pad(rows), tiling.pad(probes))
-    return exact - overlap @ K.tiling.take(factor, candidates).T, tally
+    def add_tile(state: tuple, tile: tuple[Array, Array]) -> tuple[tuple, Tally]:
+        (exact, overlap, _), (rows, probes) = state, tile
+        block = K.block(witnesses := K.sites_at(rows), sites)
+        exact += inner(probes, block)
+        overlap += inner(probes, K.tiling.take(factor, rows))
+        return (exact, overlap, block), merged(inspect(witnesses, sites, block))
+
+    shapes = (_PROBES, size), (_PROBES, factor.shape[1]), (size, size)
+    start = tuple(jnp.zeros(shape, K.dtype) for shape in shapes)
+    tiles = tiling.split((tiling.pad(rows), tiling.pad(probes)))
+    (exact, overlap, among), tally = jax.lax.scan(add_tile, start, tiles, reverse=True)
+    return exact - overlap @ K.tiling.take(factor, rows[:size]).T, among, tally

@@ -1,0 +1,68 @@
+"""Compiling an entry point's program, as quickly as the call allows."""
+
+import contextvars
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from .devices import default_device
+from .host import is_plain_call
+
+# These halve the time that XLA takes to compile for a CPU, and the code is no slower.
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_backend_optimization_level": 2,
+}
+
+_is_final = contextvars.ContextVar("is_final", default=False)
+
+
+def may_be_differentiated() -> bool:
+    """False while a plain call's program is traced: nothing can transform that one."""
+    return not _is_final.get()
+
+
+def _is_known(option: str) -> bool:
+    try:
+        jax.jit(lambda: None).lower().compile({option: _CPU_OPTIONS[option]})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+class Program:
+    """A function, jitted apart for plain calls and for use under a transformation."""
+
+    def __init__(self, function: Callable[..., Any], name: str):
+        def traced(is_final: bool, *arguments: Any) -> Any:
+            token = _is_final.set(is_final)
+            try:
+                return function(*arguments)
+            finally:
+                _is_final.reset(token)
+
+        traced.__name__ = traced.__qualname__ = name
+        jit: Any = eqx.filter_jit  # Its annotations omit `jax.jit`'s keywords.
+        self._jitted = functools.cache(
+            lambda **options: jit(traced, compiler_options=options or None)
+        )
+
+    def __call__(self, *arguments: Any) -> Any:
+        # JAX takes compiler options on the outermost `jit` only.
+        is_plain = is_plain_call()
+        if not is_plain or default_device().platform != "cpu":
+            return self._jitted()(is_plain, *arguments)
+        try:
+            return self._jitted(**_CPU_OPTIONS)(True, *arguments)
+        except jax.errors.JaxRuntimeError:
+            # XLA refuses an option that it does not have, so go on without those.
+            unknown = [option for option in _CPU_OPTIONS if not _is_known(option)]
+            if not unknown:
+                raise
+        for option in unknown:
+            del _CPU_OPTIONS[option]
+        return self(*arguments)
