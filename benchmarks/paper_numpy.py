@@ -16,6 +16,8 @@ def _columns(x: np.ndarray, z: np.ndarray, lengthscale: float) -> np.ndarray:
     block -= 0.5 * np.einsum("ij,ij->i", x, x)[:, None]
     block -= 0.5 * np.einsum("ij,ij->i", z, z)[None, :]
     block *= 1 / lengthscale**2
+    # Subnormal entries would slow every product that they enter.
+    np.maximum(block, -40, out=block)
     return np.exp(block, out=block)
 
 
@@ -26,7 +28,8 @@ def _blocks(x: np.ndarray, lengthscale: float) -> Iterator[tuple[slice, np.ndarr
 
 
 def _basis(x: np.ndarray, chosen: np.ndarray, lengthscale: float) -> np.ndarray:
-    C = _columns(x, x[chosen], lengthscale)
+    # In Fortran order, which LAPACK takes without a copy.
+    C = _columns(x[chosen], x, lengthscale).T
     return scipy.linalg.qr(C, mode="economic", overwrite_a=True, check_finite=False)[0]
 
 
@@ -39,8 +42,8 @@ def adaptive2_spectral_shift(
     for _ in range(2):
         Q, norms = _basis(x, chosen, lengthscale), np.empty(n)
         for span, block in _blocks(x, lengthscale):
-            block -= Q @ (Q.T @ block)
-            norms[span] = np.einsum("ij,ij->j", block, block)
+            whole, inside = (np.einsum("ij,ij->j", a, a) for a in (block, Q.T @ block))
+            norms[span] = np.maximum(whole - inside, 0)
         norms[chosen] = 0
         new = rng.choice(n, count // 3, replace=False, p=norms / norms.sum())
         chosen = np.concatenate([chosen, new])

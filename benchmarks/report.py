@@ -19,6 +19,7 @@ class Run:
     folder: Path
     quick: bool
     publish: bool
+    baseline: Path | None = None
 
     def table(
         self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]
@@ -58,11 +59,14 @@ def main(description: str | None, **parts: Callable[[Run], None]) -> None:
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--quick", action="store_true", help="small sizes, for minutes")
     mode.add_argument("--publish", action="store_true", help="write into docs/")
+    parser.add_argument(
+        "--baseline", type=Path, help="a checkout to compare first calls with"
+    )
     given = parser.parse_args()
     if not given.folder.is_dir():
         parser.error(f"{given.folder} is not a folder")
     for name in given.only:
-        parts[name](Run(given.folder, given.quick, given.publish))
+        parts[name](Run(given.folder, given.quick, given.publish, given.baseline))
 
 
 Curves = dict[str, list[tuple[float, float]]]

@@ -13,7 +13,7 @@ from sklearn.metrics.pairwise import rbf_kernel
 import jaxspsd as sp
 
 from .data import points
-from .measure import compiled, interleaved, product_rate, timed
+from .measure import interleaved, product_rate, timed
 from .paper_numpy import adaptive2_spectral_shift
 from .report import Curves, Run, main, panels
 
@@ -129,6 +129,23 @@ def jobs(run: Run) -> None:
     run.table("speed", header, rows)
 
 
+def outliers(run: Run) -> None:
+    """`K @ V` on normal points, with and without a few far rows."""
+    rows, n = [], 2000 if run.quick else 15_000
+    for dimension, scale in [(9, 2.0), (64, 6.0)]:
+        random = np.random.default_rng(0)
+        x, V = (random.standard_normal((n, k), np.float32) for k in (dimension, 32))
+        far = np.where(random.permutation(n)[:, None] < n // 500, 100 * x, x)
+        matrices = (sp.KernelMatrix(sp.RBF(scale), points) for points in (x, far))
+        clean, spoiled = interleaved(
+            *(lambda K=K, V=V: K @ V for K in matrices), repeats=7
+        )
+        rows.append(
+            [dimension, clean.best, spoiled.best, f"{spoiled.best / clean.best:.2f}×"]
+        )
+    run.table("outliers", ["dimensions", "clean, s", "with outliers, s", "ratio"], rows)
+
+
 def growth(run: Run) -> None:
     x, rank = (
         points(run.folder, "covtype", 20_000 if run.quick else 400_000),
@@ -149,16 +166,6 @@ def growth(run: Run) -> None:
         )
         rows.append([name, few.best, many.best, f"{many.best / few.best:.1f}×"])
     run.table("growth", ["method", *(f"{n:,} rows, s" for n in sizes), "growth"], rows)
-
-    rows = []
-    for n in (10_000, 1_000_000):
-        jax.clear_caches()
-        K = sp.KernelMatrix(sp.RBF(0.5), np.zeros((n, 54), np.float32))
-        default = functools.partial(sp.approximate, rank=1000, key=KEY)
-        rows.append([f"{n:,}", timed(functools.partial(compiled, default, K))[1]])
-    run.table(
-        "compile", ["rows", "tracing and compiling the default at rank 1000, s"], rows
-    )
 
 
 def error_curves(x: np.ndarray, scale: float, rank: int) -> Curves:
@@ -227,4 +234,4 @@ def time_to_error(run: Run) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, jobs=jobs, growth=growth, error=time_to_error)
+    main(__doc__, jobs=jobs, outliers=outliers, growth=growth, error=time_to_error)

@@ -16,10 +16,13 @@ from .composites.approximate import approximate
 from .composites.best_of import best_of
 from .composites.ensemble.ensemble import ensemble
 from .composites.meka.meka import meka
+from .composites.vecchia.result import Vecchia
+from .composites.vecchia.vecchia import vecchia
 from .kernels.dot_product import Linear, Polynomial
 from .kernels.stationary import RBF, Laplacian, Matern, median_lengthscale
 from .matrices.kernel_matrix import KernelMatrix
 from .matrices.sketches import Landmarks, Projection
+from .models.block_nystrom import block_nystrom
 from .models.faster import faster, faster_spectral_shift
 from .models.nystrom import diagonal_nystrom, nystrom
 from .models.prototype import prototype
@@ -54,12 +57,14 @@ __all__ = [
     "Projection",
     "RBF",
     "Solution",
+    "Vecchia",
     "adaptive",
     "adaptive_partial",
     "approximate",
     "as_operator",
     "as_preconditioner",
     "best_of",
+    "block_nystrom",
     "column_budget",
     "diagonal_nystrom",
     "ensemble",
@@ -90,4 +95,5 @@ __all__ = [
     "uniform",
     "uniform_adaptive",
     "uniform_adaptive2",
+    "vecchia",
 ]

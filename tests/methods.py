@@ -2,9 +2,11 @@
 
 from functools import partial
 
+import numpy as np
 from reference import COLUMNS, COUNT, key
 
 import jaxspsd as sp
+from jaxspsd.approximations.approximation import decomposition_of
 
 SAMPLERS = {
     "uniform": sp.uniform,
@@ -23,6 +25,7 @@ SAMPLERS = {
 MODELS = {
     "nystrom": sp.nystrom,
     "diagonal_nystrom": sp.diagonal_nystrom,
+    "block_nystrom": sp.block_nystrom,
     "prototype": sp.prototype,
     "faster": sp.faster,
     "spectral_shift": sp.spectral_shift,
@@ -52,3 +55,9 @@ def build(name, K):
     if name not in COMPOSITES:
         return (MODELS | SHIFTED)[name](K, COLUMNS, key=key())
     return COMPOSITES[name](K, COUNT, key=key())
+
+
+def groups_of(A):
+    members = np.asarray(decomposition_of(A).residual.groups.members)
+    assert sorted(members[members >= 0]) == list(range(A.shape[0]))
+    return np.argmax(members[:, :, None] == np.arange(A.shape[0]), axis=0).max(axis=0)

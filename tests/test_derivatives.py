@@ -50,6 +50,7 @@ def by_model(model, shifts=False):
 BUILDERS = {
     "nystrom": by_model(sp.nystrom),
     "diagonal_nystrom": by_model(sp.diagonal_nystrom),
+    "block_nystrom": by_model(sp.block_nystrom),
     "prototype": by_model(sp.prototype),
     "faster": by_model(functools.partial(sp.faster, samples=14)),
     "spectral_shift": by_model(sp.spectral_shift, True),
@@ -163,6 +164,7 @@ def check(name, kind, results):
     [
         ("inexact_spectral_shift", "columns"),
         ("nystrom", "array"),
+        ("block_nystrom", "columns"),
         ("faster", "landmarks"),
         ("faster_spectral_shift", "projection"),
     ],

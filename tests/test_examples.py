@@ -9,6 +9,7 @@ import pytest
 
 from examples import (
     demo,
+    fill_clouds,
     gauss_newton,
     gp_classification,
     learn_kernel,
@@ -41,6 +42,11 @@ def test_the_demo_ranks_the_models():
 def test_segments_explain_the_photographs_colours():
     assert segment_photograph.main(stride=12, rank=60) > 0.85
     assert Path("segments.png").exists()
+
+
+def test_the_intervals_under_the_clouds_cover_the_truth():
+    assert 0.88 < fill_clouds.main(side=40) < 0.99
+    assert Path("clouds.png").exists()
 
 
 def test_the_sweep_finds_an_optimum_inside_its_grid():

@@ -83,7 +83,16 @@ def kernels(K, x):
     return K.columns([0, 1]).sum() + (K.cross(x) @ K.diagonal()).sum()
 
 
-PROGRAMS = [paper, plain, linear, rest_of_the_paper, applications, kernels]
+def local(K, x):
+    A, y = sp.approximate(K, COUNT, key=key(), model=sp.block_nystrom), x[:, 0]
+    P = sp.vecchia(K, 0.1, key=key(), rank=COUNT, neighbours=32)
+    results = [P.solve(y), P.sample(key=key()), A.sample(key=key()), A @ y]
+    for gp in (sp.gp_regression(A, y, 0.1), sp.gp_regression(P, y)):
+        results += [gp.log_marginal_likelihood, *gp.predict(x)]
+    return sum(result.sum() for result in results)
+
+
+PROGRAMS = [local, paper, plain, linear, rest_of_the_paper, applications, kernels]
 
 
 @pytest.mark.parametrize("program", PROGRAMS)

@@ -10,7 +10,7 @@ import lineax as lx
 import numpy as np
 import pytest
 import reference as ref
-from methods import COMPOSITES, MODELS, SAMPLERS, SHIFTED, build
+from methods import COMPOSITES, MODELS, SAMPLERS, SHIFTED, build, groups_of
 from reference import COLUMNS, COUNT, N, assert_close, cloud, error, key, lazy, rbf
 from scipy.optimize import nnls
 
@@ -89,7 +89,7 @@ def test_a_result_ignores_scale_and_offset(name):
 ESTIMATED = ("faster", "faster_spectral_shift", "ensemble")
 
 
-def formula(name, K, indices):
+def formula(name, K, indices, groups=None):
     """What `build` should give, where no entry of K links one cluster to another."""
     S = np.asarray(indices)
     if name == "ensemble":
@@ -100,6 +100,8 @@ def formula(name, K, indices):
             return np.mean(members, axis=0).reshape(K.shape)
         return (nnls(np.transpose(members), K.ravel())[0] @ members).reshape(K.shape)
     C, nystrom = K[:, S], ref.nystrom(K[:, S], K[S][:, S])
+    if name == "block_nystrom":
+        return np.where(groups[:, None] == groups, K, nystrom)
     return {
         "nystrom": nystrom,
         "meka": nystrom,
@@ -127,7 +129,8 @@ def test_hard_points_give_a_psd_result_with_its_true_error(name):
             expected = error(exact, formula(name, exact, A.indices))
             assert abs(error(exact, A) - expected) < 0.05 * expected + 2e-5, case
         else:
-            assert error(formula(name, exact, A.indices), A) < 2e-5, case
+            groups = groups_of(A) if name == "block_nystrom" else None
+            assert error(formula(name, exact, A.indices, groups), A) < 2e-5, case
         assert abs(sp.relative_error(K, A) - error(exact, A)) < 1e-5, case
 
 

@@ -15,6 +15,7 @@ BUILT_BY_THE_LIBRARY = (
     sp.KernelPCA,
     sp.KernelRidge,
     sp.Solution,
+    sp.Vecchia,
 )
 # The rest of a matrix's and a kernel's attributes serve the library itself.
 ONLY = {

@@ -1,5 +1,6 @@
 """Matrices and approximations as lineax operators."""
 
+import functools
 import math
 from typing import Any
 
@@ -15,7 +16,8 @@ from ..approximations.approximation import (
     preconditioning_system,
 )
 from ..approximations.decomposition import Decomposition
-from ..approximations.woodbury import Woodbury
+from ..approximations.woodbury import AbstractWoodbury
+from ..composites.vecchia.result import Vecchia, system_for
 from ..core.arguments import Numeric, PerRow
 from ..core.checks import AbstractGuarded
 from ..core.conversion import as_traced
@@ -34,7 +36,7 @@ from ..tiles.rows import as_noise
 class _Operand(AbstractGuarded):
     """The matrix inside an operator. Only the operator's `noise` is ever poisoned."""
 
-    matrix: AbstractEntryMatrix | OperatorMatrix | Decomposition | Woodbury
+    matrix: AbstractEntryMatrix | OperatorMatrix | Decomposition | AbstractWoodbury
     schema: Schema
 
 
@@ -61,7 +63,7 @@ class _Gain:
 
 
 class _PSDOperator(lx.AbstractLinearOperator):
-    """A matrix, or the inverse that a `Woodbury` applies, plus a diagonal.
+    """A matrix, or the inverse that a factorised system applies, plus a diagonal.
 
     Its products hold no value checks, so that lineax can transpose them. Bad input to its
     constructor, under a trace, leaves NaN in `noise`, and so in every product.
@@ -77,7 +79,7 @@ class _PSDOperator(lx.AbstractLinearOperator):
         rows = matrix.tiling.pad(columns.astype(self.noise.dtype))
         product = (
             matrix.precondition(rows)
-            if isinstance(matrix, Woodbury)
+            if isinstance(matrix, AbstractWoodbury)
             else matrix.times(rows)
         )
         return matrix.tiling.unpad(product + self.noise.reshape(-1, 1) * rows)
@@ -95,7 +97,7 @@ class _PSDOperator(lx.AbstractLinearOperator):
     def as_matrix(self) -> Float[Array, "n n"]:
         matrix, n = self.operand.matrix, self.in_size()
         require_room((n, n), self.noise.dtype)
-        if isinstance(matrix, Woodbury | OperatorMatrix):
+        if isinstance(matrix, AbstractWoodbury | OperatorMatrix):
             return self._times(jnp.eye(n, dtype=self.noise.dtype))
         tiling, indices = matrix.tiling, jnp.arange(n, dtype=jnp.int32)
         if isinstance(matrix, AbstractEntryMatrix):
@@ -117,7 +119,10 @@ class _PSDOperator(lx.AbstractLinearOperator):
 
 def _linearise(operator: _PSDOperator) -> _PSDOperator:
     least_curvature = 200 * epsilon(operator.noise) * operator.in_size()
-    if not isinstance(operator.operand.matrix, Woodbury) or least_curvature < 0.01:
+    if (
+        not isinstance(operator.operand.matrix, AbstractWoodbury)
+        or least_curvature < 0.01
+    ):
         return operator
     # A power of two changes no digits. This one leaves room for a poor preconditioner.
     gain = _Gain(2.0 ** math.ceil(math.log2(least_curvature) + 12))
@@ -131,7 +136,7 @@ def _materialise(operator: _PSDOperator) -> lx.AbstractLinearOperator:
 @entry
 def _diagonal(operator: _PSDOperator) -> Float[Array, " n"]:
     matrix = operator.operand.matrix
-    if isinstance(matrix, Woodbury | OperatorMatrix):
+    if isinstance(matrix, AbstractWoodbury | OperatorMatrix):
         return jnp.diagonal(operator.as_matrix())
     diagonal = (
         matrix.padded_diagonal()
@@ -193,7 +198,9 @@ def as_operator(K_or_A: MatrixLike, noise: PerRow = 0.0) -> lx.AbstractLinearOpe
 
 
 @entry
-def as_preconditioner(A: Approximation, noise: PerRow) -> lx.AbstractLinearOperator:
+def as_preconditioner(
+    A: Approximation | Vecchia, noise: PerRow | None = None
+) -> lx.AbstractLinearOperator:
     """(K̃ + diag(noise))⁻¹, for lineax's `options={"preconditioner": ...}`.
 
     It is factorised once, in O(n·rank²) time, and each product takes O(n·rank). It has no
@@ -202,8 +209,8 @@ def as_preconditioner(A: Approximation, noise: PerRow) -> lx.AbstractLinearOpera
 
     **Arguments:**
 
-    - `A`: an `Approximation`.
-    - `noise`: the noise variance, a scalar or one per row.
+    - `A`: an `Approximation` or a `Vecchia`.
+    - `noise`: the noise variance, a scalar or one per row. Leave it out for a `Vecchia`.
 
     **Returns:** a `lineax.AbstractLinearOperator`.
 
@@ -212,7 +219,10 @@ def as_preconditioner(A: Approximation, noise: PerRow) -> lx.AbstractLinearOpera
     assert jnp.allclose(inverse.mv(y), A.solve(y, 0.1), atol=1e-3)
     ```
     """
-    system = constant(preconditioning_system(A, noise, "A"))
-    return _PSDOperator(
-        _Operand(system, A._basis_map.source.schema), jnp.zeros((), A.dtype)
+    system = constant(
+        system_for(A, noise, functools.partial(preconditioning_system, name="A"))
     )
+    schema = (
+        A._system.K.schema if isinstance(A, Vecchia) else A._basis_map.source.schema
+    )
+    return _PSDOperator(_Operand(system, schema), jnp.zeros((), A.dtype))

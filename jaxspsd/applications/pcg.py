@@ -11,18 +11,19 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..approximations.approximation import Approximation, preconditioning_system
 from ..approximations.error import checked_pair
+from ..composites.vecchia.result import Vecchia, system_of
 from ..core.arguments import Numeric, PerRow, as_count, as_scalar
 from ..core.checks import require, require_positive, with_finite_entries
 from ..core.entry import entry
 from ..core.transforms import batch_max, constant, solved_implicitly
 from ..linalg.conjugate import conjugate_gradients
 from ..linalg.dense import epsilon, magnitude, nonzero
-from ..matrices.base import AbstractMatrix, with_entries
+from ..matrices.base import AbstractMatrix, require_same_size, with_entries
 from ..matrices.operator import OperatorMatrix
 from ..matrices.reading import MatrixLike, as_matrix
 from ..tiles.rows import as_columns, as_noise, shaped_like
 
-Preconditioner = Approximation | lx.AbstractLinearOperator | None
+Preconditioner = Approximation | Vecchia | lx.AbstractLinearOperator | None
 
 
 class Solution(eqx.Module):
@@ -68,8 +69,8 @@ def pcg(
     - `K`: a `KernelMatrix`, a square array, or a lineax operator.
     - `y`: a vector of n entries, or a matrix with a column for each output.
     - `noise`: the noise variance, a scalar or one per row.
-    - `preconditioner`: an approximation of `K`, a lineax operator that applies an
-        approximate inverse, or `None`.
+    - `preconditioner`: an `Approximation` or a `Vecchia` of `K`, a lineax operator that
+        applies an approximate inverse, or `None`.
     - `rtol`: the bound on the relative residual: by default √eps, which is 3e-4 in
         float32 and 1e-8 in float64.
     - `max_steps`: the most iterations.
@@ -148,17 +149,17 @@ def _as_inverse(
         return lambda rows, _: rows
     if isinstance(preconditioner, lx.AbstractLinearOperator):
         inverse = OperatorMatrix(constant(preconditioner), "preconditioner")
-        if inverse.shape != K.shape:
-            raise ValueError(
-                f"`preconditioner` has shape {inverse.shape}, but `K` has shape {K.shape}."
-            )
+        require_same_size(K, inverse.tiling, "preconditioner")
         tiling, apply, dtype = inverse.tiling, inverse.times, inverse.dtype
     else:
-        checked_pair(K, preconditioner, "preconditioner")
-        system = preconditioning_system(
-            constant(preconditioner), constant(noise), "preconditioner"
-        )
-        tiling, apply, dtype = system.tiling, system.precondition, preconditioner.dtype
+        fixed = constant(preconditioner)
+        if isinstance(fixed, Vecchia):
+            system = system_of(fixed, "preconditioner")
+            require_same_size(K, system.tiling, "preconditioner")
+        else:
+            checked_pair(K, fixed, "preconditioner")
+            system = preconditioning_system(fixed, constant(noise), "preconditioner")
+        tiling, apply, dtype = system.tiling, system.precondition, fixed.dtype
 
     def on_rows_of_K(rows: Array, unit: Array) -> Array:
         solved = apply(tiling.adopt(rows, K.tiling).astype(dtype))

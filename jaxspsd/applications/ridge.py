@@ -77,8 +77,8 @@ def kernel_ridge(
     - `K`: a `KernelMatrix`, a square array, or a lineax operator.
     - `y`: a vector of n entries, or a matrix with a column for each output.
     - `noise`: the noise variance, a scalar or one per row.
-    - `preconditioner`: an approximation of `K`, a lineax operator that applies an
-        approximate inverse, or `None`.
+    - `preconditioner`: an `Approximation` or a `Vecchia` of `K`, a lineax operator that
+        applies an approximate inverse, or `None`.
     - `rtol`: the bound on the relative residual: by default √eps, which is 3e-4 in
         float32 and 1e-8 in float64.
     - `max_steps`: the most iterations.

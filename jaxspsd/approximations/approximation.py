@@ -4,14 +4,14 @@ The class holds what users call. The functions below it give the layers above it
 insides.
 """
 
-import functools
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..core.arguments import Numeric, PerRow, as_count, as_key
 from ..core.checks import is_concrete, require
@@ -111,7 +111,7 @@ class Approximation(AbstractLazy):
     @property
     def nbytes(self) -> int:
         """The size of all the arrays that it stores."""
-        return sum(leaf.nbytes for leaf in jax.tree.leaves(self) if eqx.is_array(leaf))
+        return stored_bytes(self)
 
     @entry
     def __matmul__(self, other: PerRow) -> Float[Array, "n ..."]:
@@ -258,17 +258,10 @@ class Approximation(AbstractLazy):
         assert A.sample((3,), key=key).shape == (3, 200)
         ```
         """
-        shape = shape if isinstance(shape, tuple) else (shape,)
-        count = math.prod(as_count(size, "shape") for size in shape)
         decomposition = decomposition_of(self)
-        part = decomposition.low_rank
-        feature_key, residual_key = jax.random.split(as_key(key))
-        weights = jax.random.normal(feature_key, (part.width, count), self.dtype)
-        draws = part.expand(part.root() @ weights)
-        draws += part.sample_rest(
-            functools.partial(decomposition.residual.sample, key=residual_key), count
+        return draws_of(
+            decomposition.low_rank, decomposition.residual.sample, shape, key
         )
-        return part.tiling.unpad(draws.T.reshape(*shape, -1), axis=len(shape))
 
     def features(self, x_new: Numeric) -> Float[Array, "m r"]:
         """Features Φ whose inner products approximate the kernel, for a linear model.
@@ -313,15 +306,38 @@ def decomposition_of(A: Approximation, name: str = "A") -> Decomposition:
             f"`{name}` must be an `Approximation`, as `approximate` and the models "
             f"return, but got {type(A).__name__}."
         )
-    if A.ok.ndim > 0:
+    require_ok(A.ok, name)
+    return A._decomposition
+
+
+def require_ok(ok: Bool[Array, "..."], name: str) -> None:
+    """Refuse a batch of approximations, and one that was built from bad values."""
+    if ok.ndim > 0:
         raise ValueError(
-            f"`{name}` is a batch of {A.ok.shape} approximations, as `vmap` returns. "
+            f"`{name}` is a batch of {ok.shape} approximations, as `vmap` returns. "
             "Use it inside a `vmap`."
         )
-    require(
-        A.ok, f"`{name}` was built from bad input under a trace: its `ok` is false."
-    )
-    return A._decomposition
+    require(ok, f"`{name}` was built from bad input under a trace: its `ok` is false.")
+
+
+def stored_bytes(tree: PyTree) -> int:
+    return sum(leaf.nbytes for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf))
+
+
+def draws_of(
+    part: AbstractLowRank,
+    residual: Callable[[int, PRNGKeyArray], Array],
+    shape: int | tuple[int, ...],
+    key: PRNGKeyArray,
+) -> Array:
+    """A user's draws from a low-rank part, plus a residual that gives `count` columns."""
+    sizes = shape if isinstance(shape, tuple) else (shape,)
+    count = math.prod(as_count(size, "shape") for size in sizes)
+    feature_key, residual_key = jax.random.split(as_key(key))
+    weights = jax.random.normal(feature_key, (part.width, count), part.basis.dtype)
+    draws = part.expand(part.root() @ weights)
+    draws += part.sample_rest(lambda count: residual(count, residual_key), count)
+    return part.tiling.unpad(draws.T.reshape(*sizes, -1), axis=len(sizes))
 
 
 def basis_map(A: Approximation) -> AbstractExpansion:

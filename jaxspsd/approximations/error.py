@@ -8,7 +8,12 @@ from ..core.arguments import as_count, as_key
 from ..core.checks import with_finite_entries
 from ..core.entry import entry
 from ..linalg.dense import magnitude, nonzero, safe_sqrt
-from ..matrices.base import AbstractEntryMatrix, AbstractMatrix, with_entries
+from ..matrices.base import (
+    AbstractEntryMatrix,
+    AbstractMatrix,
+    require_same_size,
+    with_entries,
+)
 from ..matrices.reading import MatrixLike, as_matrix
 from ..matrices.sites import strips
 from ..tiles.passes import half_sum
@@ -23,9 +28,7 @@ def checked_pair(
 ) -> tuple[AbstractMatrix, Decomposition]:
     """`K` and the matrix inside `A`, checked to be of one size."""
     K, decomposition = as_matrix(K), decomposition_of(A, name)
-    # Sizes are hidden only if they are equal.
-    if K.tiling.static_n != decomposition.tiling.static_n:
-        raise ValueError(f"`{name}` has shape {A.shape}, but `K` has shape {K.shape}.")
+    require_same_size(K, decomposition.tiling, name)
     return K, decomposition
 
 

@@ -4,6 +4,8 @@ The system is B·M·Bᵀ + D, for a basis B, a core M, and D = residual + noise.
 factorises D itself, and `capacitance.py` the r × r matrix that is left.
 """
 
+import abc
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -16,6 +18,7 @@ from ..linalg.dense import magnitude
 from ..tiles.tiling import Tiling
 from .capacitance import AbstractCapacitance, capacitance
 from .decomposition import Decomposition
+from .low_rank import AbstractLowRank
 from .residuals.base import AbstractResidualSolver
 from .resolution import Resolution
 
@@ -29,14 +32,74 @@ _TOO_SMALL = (
 )
 
 
-class Woodbury(eqx.Module):
+class AbstractWoodbury(eqx.Module):
+    """The factorisation of a low-rank part plus a definite matrix D."""
+
+    low_rank: eqx.AbstractVar[AbstractLowRank]
+    solver: eqx.AbstractVar[AbstractResidualSolver]
+    gram: eqx.AbstractVar[Float[Array, "r r"]]
+    """BᵀD⁻¹B."""
+    capacitance: eqx.AbstractVar[AbstractCapacitance]
+
+    @property
+    def tiling(self) -> Tiling:
+        return self.low_rank.tiling
+
+    @abc.abstractmethod
+    def solve(self, y: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
+        """The solution, checked."""
+
+    def require_enough_noise(self, passed: Array) -> None:
+        message = _TOO_SMALL.format(dtype=self.gram.dtype)
+        require(passed, message, self.solver.least_pivot())
+
+    def logdet(self) -> Float[Array, ""]:
+        return self.capacitance.logdet() + self.solver.logdet()
+
+    def refined(self, y: Float[Array, "padded k"]) -> tuple[Array, Array, Array]:
+        """The solution x, then Bᵀx, then whether they settled.
+
+        Woodbury's formula subtracts nearly equal numbers. Refining the small equation
+        z = Bᵀx, rather than the large one, mends that at any level of noise.
+        """
+        low_rank = self.low_rank
+
+        def refine(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            x, z, _ = state
+            step = self.capacitance.solve(low_rank.project(x) - z)
+            fit = low_rank.expand(low_rank.core_times(step))
+            return x - self.solver.solve(fit), z + step, jnp.abs(fit).max()
+
+        z = jnp.zeros((low_rank.width, y.shape[1]), y.dtype)
+        start = (self.solver.solve(y), z, jnp.zeros((), y.dtype))
+        x, z, moved = jax.lax.fori_loop(0, 1 + _REFINEMENTS, refine, start)
+        return x, z, moved <= _SETTLED * magnitude(y)
+
+    def precondition(self, y: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
+        """The solution, unchecked: a preconditioner need not be accurate."""
+        return self.refined(y)[0]
+
+    def projected_solve(self, y: Float[Array, "padded k"]) -> Float[Array, "r k"]:
+        """Bᵀ times the solution, without the cancellation of forming it so."""
+        z = constant(self).refined(constant(y))[1]
+        project = self.low_rank.project
+        return differentiate_as(
+            z, lambda: self.capacitance.solve(project(self.solver.solve(y)))
+        )
+
+    def posterior_covariance(self) -> Float[Array, "r r"]:
+        """I − Φᵀ(K̃ + noise)⁻¹Φ, for the features Φ."""
+        root = self.low_rank.root()
+        return self.capacitance.posterior_covariance(self.gram, root)
+
+
+class Woodbury(AbstractWoodbury):
     """The factorisation of an approximation plus noise."""
 
     decomposition: Decomposition
     noise: Float[Array, "..."] = eqx.field(metadata=PER_ROW)
     solver: AbstractResidualSolver
     gram: Float[Array, "r r"]
-    """BᵀD⁻¹B."""
     capacitance: AbstractCapacitance
     resolution: Resolution
 
@@ -56,52 +119,22 @@ class Woodbury(eqx.Module):
         require(
             least > 0,
             "`noise` + shift must be positive in every row, but its least value is {}, "
-            "so the matrix may be singular. Pass a positive `noise`.",
+            "so the matrix may be singular. Pass a positive `noise`, or a larger one.",
             least,
         )
         self.gram = self.solver.gram(decomposition.low_rank)
         self.capacitance = capacitance(self.gram, decomposition.low_rank.core())
-        self._require_enough_noise(self.capacitance.is_definite(self.gram))
+        self.require_enough_noise(self.capacitance.is_definite(self.gram))
 
     @property
-    def tiling(self) -> Tiling:
-        return self.decomposition.tiling
-
-    def _require_enough_noise(self, passed: Array) -> None:
-        message = _TOO_SMALL.format(dtype=self.gram.dtype)
-        require(passed, message, self.solver.least_pivot())
+    def low_rank(self) -> AbstractLowRank:
+        return self.decomposition.low_rank
 
     def times(self, rows: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
         return self.decomposition.times(rows) + self.noise.reshape(-1, 1) * rows
 
-    def logdet(self) -> Float[Array, ""]:
-        return self.capacitance.logdet() + self.solver.logdet()
-
-    def refined(self, y: Float[Array, "padded k"]) -> tuple[Array, Array, Array]:
-        """The solution x, then Bᵀx, then whether they settled.
-
-        Woodbury's formula subtracts nearly equal numbers. Refining the small equation
-        z = Bᵀx, rather than the large one, mends that at any level of noise.
-        """
-        low_rank = self.decomposition.low_rank
-
-        def refine(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
-            x, z, _ = state
-            step = self.capacitance.solve(low_rank.project(x) - z)
-            fit = low_rank.expand(low_rank.core_times(step))
-            return x - self.solver.solve(fit), z + step, jnp.abs(fit).max()
-
-        z = jnp.zeros((low_rank.width, y.shape[1]), y.dtype)
-        start = (self.solver.solve(y), z, jnp.zeros((), y.dtype))
-        x, z, moved = jax.lax.fori_loop(0, 1 + _REFINEMENTS, refine, start)
-        return x, z, moved <= _SETTLED * magnitude(y)
-
-    def precondition(self, y: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
-        """The solution, unchecked: a preconditioner need not be accurate."""
-        return self.refined(y)[0]
-
     def solve(self, y: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
-        """The solution, differentiated implicitly."""
+        """The solution, checked, and differentiated implicitly."""
         fixed = constant(self)
 
         def run(y: Array) -> tuple[Array, list[Array]]:
@@ -109,22 +142,9 @@ class Woodbury(eqx.Module):
             return x, [settled]
 
         x, (settled,) = solved_implicitly(self.times, y, run, 1)
-        self._require_enough_noise(settled > 0)
+        self.require_enough_noise(settled > 0)
         variances = self.tiling.masked(
             self.decomposition.residual.diagonal() + self.noise
         )
         self.resolution.require_fit(y, x, variances)
         return x
-
-    def projected_solve(self, y: Float[Array, "padded k"]) -> Float[Array, "r k"]:
-        """Bᵀ times the solution, without the cancellation of forming it so."""
-        z = constant(self).refined(constant(y))[1]
-        project = self.decomposition.low_rank.project
-        return differentiate_as(
-            z, lambda: self.capacitance.solve(project(self.solver.solve(y)))
-        )
-
-    def posterior_covariance(self) -> Float[Array, "r r"]:
-        """I − Φᵀ(K̃ + noise)⁻¹Φ, for the features Φ."""
-        root = self.decomposition.low_rank.root()
-        return self.capacitance.posterior_covariance(self.gram, root)

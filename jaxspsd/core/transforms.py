@@ -88,18 +88,24 @@ def solved_implicitly(
     `solve` also returns some scalar `statistics`, which come back as a vector of floats.
     """
 
-    def with_vector(_: object, sides: tuple[Array, Array]) -> tuple[Array, Array]:
-        solution, scalars = solve(sides[0])
-        return solution, jnp.stack(scalars, dtype=rhs.dtype)
-
-    # They travel as part of the solution, since `has_aux` would break `jax.jacfwd`.
-    sides = rhs, jnp.zeros(statistics, rhs.dtype)
     if not may_be_differentiated():
-        return with_vector(None, sides)
-    solution, vector = jax.lax.custom_linear_solve(
-        lambda sides: (times(sides[0]), sides[1]), sides, with_vector, symmetric=True
+        solution, scalars = solve(rhs)
+        return solution, jnp.stack(scalars, dtype=rhs.dtype)
+    (n, k), padding = rhs.shape, ((0, 0), (0, statistics))
+
+    # They travel as extra columns, since `has_aux` would break `jax.jacfwd`.
+    def extended_solve(_: object, columns: Array) -> Array:
+        solution, scalars = solve(columns[:, :k])
+        extra = jnp.broadcast_to(jnp.stack(scalars, dtype=rhs.dtype), (n, statistics))
+        return jnp.hstack([solution, extra])
+
+    extended = jax.lax.custom_linear_solve(
+        lambda columns: jnp.pad(times(columns[:, :k]), padding),
+        jnp.pad(rhs, padding),
+        extended_solve,
+        symmetric=True,
     )
-    return solution, jax.lax.stop_gradient(vector)
+    return extended[:, :k], jax.lax.stop_gradient(extended[0, k:])
 
 
 @custom_vmap

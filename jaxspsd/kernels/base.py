@@ -51,6 +51,10 @@ class AbstractKernel(eqx.Module):
     def _structure(self, dimension: int) -> Structure:
         return Structure(is_built_in=False, rank=float("inf"))
 
+    def _coordinates(self, offsets: Float[Array, "n d"]) -> list[Float[Array, "n _"]]:
+        """For each factor or term that falls with distance, the points in its own units."""
+        return []
+
     def _faintest_term(self, a: Points) -> Float[Array, " n"]:
         """The diagonal of the smallest term that is not zero, in a sum of kernels."""
         return self.diagonal(a)
@@ -114,6 +118,9 @@ class AbstractCombination(AbstractKernel):
         return Structure(
             left.is_built_in and right.is_built_in, self.combine(left.rank, right.rank)
         )
+
+    def _coordinates(self, offsets: Float[Array, "n d"]) -> list[Float[Array, "n _"]]:
+        return [array for part in self._parts() for array in part._coordinates(offsets)]
 
     def _rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:
         return jnp.maximum(*(part._rounding_effect(rounding) for part in self._parts()))

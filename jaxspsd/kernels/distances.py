@@ -27,6 +27,11 @@ def summed_differences(
     inverse_scale: Float[Array, " d"],
 ) -> Float[Array, "n m"]:
     """Σₖ term((aₖ − bₖ)·inverse_scaleₖ), never holding an n × m × d array."""
+    if len(a.value) == 1:  # One pass over `b`, with no need to rearrange it.
+        offsets = b.relative_to(jnp.asarray(a.value[0]))
+        if a.remainder is not None:
+            offsets -= constant(a.remainder)
+        return jnp.sum(term(offsets * inverse_scale[None]), axis=1)[None]
     size = min(_CHUNK, inverse_scale.shape[0])
 
     def in_chunks(array: Array) -> Array:
@@ -61,7 +66,7 @@ def squared_distances(
     a: Points, b: Points, inverse_scale: Float[Array, " d"]
 ) -> Float[Array, "n m"]:
     """By one matrix product where that keeps its digits, else by subtraction."""
-    if len(inverse_scale) <= _CHUNK:
+    if len(inverse_scale) <= _CHUNK or len(a.value) == 1:
         return summed_differences(jnp.square, a, b, inverse_scale)
     return deferring(_by_either_route, _with_far_rows_redone, a, b, inverse_scale)
 

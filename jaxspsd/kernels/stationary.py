@@ -44,6 +44,9 @@ class AbstractStationary(AbstractKernel):
     def _structure(self, dimension: int) -> Structure:
         return Structure(is_built_in=True, rank=float("inf"))
 
+    def _coordinates(self, offsets: Float[Array, "n d"]) -> list[Float[Array, "n _"]]:
+        return [offsets * self._inverse_scale(Points(offsets))[None]]
+
     def _rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:
         inverse_scale = self._inverse_scale(rounding.probes.flat())
         return jnp.max(rounding.lost.reshape(-1) * inverse_scale)

@@ -51,6 +51,18 @@ class ArrayMatrix(AbstractEntryMatrix):
     def plain_block(self, a: Sites, b: Sites) -> Float[Array, "a b"]:
         return stored_block(a, b)
 
+    def block_at(
+        self, rows: Int[Array, " a"], columns: Int[Array, " b"]
+    ) -> Float[Array, "a b"]:
+        # Sites would carry whole rows of the array.
+        a, b = (
+            Sites.numbered(self.sites.select(i).index, self.dtype)
+            for i in (rows, columns)
+        )
+        block = self.array[a.index[:, None], b.index[None, :]]
+        block = jnp.where(a.present[:, None] & b.present[None, :], block, 0)
+        return self._block_plus_added(block, a, b)
+
     def plain_diagonal(self, sites: Sites) -> Float[Array, " c"]:
         return jnp.take(jnp.diagonal(self.array), sites.index, mode="clip")
 

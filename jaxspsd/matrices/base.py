@@ -206,10 +206,18 @@ class AbstractEntryMatrix(AbstractMatrix):
 
     def block(self, a: Sites, b: Sites) -> Float[Array, "a b"]:
         """The entries between two sets of sites: zero where either is absent."""
-        block = self.plain_block(a, b)
+        return self._block_plus_added(self.plain_block(a, b), a, b)
+
+    def _block_plus_added(self, block: Array, a: Sites, b: Sites) -> Array:
         if self.added_diagonal is None:
             return block
         return block + jnp.where(a.coincide(b), self.added_diagonal, 0)
+
+    def block_at(
+        self, rows: Int[Array, " a"], columns: Int[Array, " b"]
+    ) -> Float[Array, "a b"]:
+        """`block` by row numbers. On a mesh, each device needs all the sites for it."""
+        return self.block(self.sites.select(rows), self.sites.select(columns))
 
     def diagonal_at(self, sites: Sites) -> Float[Array, " c"]:
         """The diagonal of `block(sites, sites)`."""
@@ -252,3 +260,11 @@ def with_entries(K: AbstractMatrix) -> AbstractEntryMatrix:
             "`prototype` on a `gaussian_projection`."
         )
     return K
+
+
+def require_same_size(K: AbstractMatrix, other: Tiling, name: str) -> None:
+    # Two sizes are hidden only if they are equal.
+    if K.tiling.static_n != other.static_n:
+        raise ValueError(
+            f"`{name}` has shape {(other.n, other.n)}, but `K` has shape {K.shape}."
+        )

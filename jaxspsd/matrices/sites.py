@@ -39,6 +39,13 @@ class Sites(eqx.Module):
     def __getitem__(self, positions: Int[Array, " k"]) -> "Sites":
         return jax.tree.map(lambda part: part[positions], self)
 
+    def select(self, indices: Int[Array, " k"]) -> "Sites":
+        """Some of the sites. A negative index gives an absent one."""
+        # It borrows a neighbouring point, so that the points stay close together.
+        return self[jnp.where(indices < 0, indices.max(initial=0), indices)].where(
+            indices >= 0
+        )
+
     def where(self, keep: Bool[Array, " n"]) -> "Sites":
         return Sites(jnp.where(keep, self.index, ABSENT), self.points)
 

@@ -36,10 +36,12 @@ def unpadded_gaussian(
     if tiling.mesh is not None:
         return tiling.unpad(gaussian(tiling, count, dtype, key))
 
+    size = tiling.at_most(tiling.tile)
+
     def fill(i: Array, rows: Array) -> Array:
         # The last tile laps over the one before it.
-        first = jnp.minimum(i * tiling.tile, tiling.n - tiling.tile)
-        tile = _gaussian_rows(first + jnp.arange(tiling.tile), count, dtype, key)
+        first = jnp.minimum(i * size, tiling.n - size)
+        tile = _gaussian_rows(first + jnp.arange(size), count, dtype, key)
         return jax.lax.dynamic_update_slice_in_dim(rows, tile, first, 0)
 
     return jax.lax.fori_loop(0, tiling.tiles, fill, jnp.zeros((tiling.n, count), dtype))

@@ -13,6 +13,7 @@ BUILDERS = {
     "prototype": lambda K: sp.prototype(K, COLUMNS),
     "spectral_shift": lambda K: sp.spectral_shift(K, COLUMNS, initial_shift=0.9),
     "diagonal_nystrom": lambda K: sp.diagonal_nystrom(K, COLUMNS),
+    "block_nystrom": lambda K: sp.block_nystrom(K, COLUMNS),
     "ensemble": lambda K: sp.ensemble(K, 4, 3, key=key(), model=sp.spectral_shift),
     "meka": lambda K: sp.meka(
         K, 14, key=key(), clusters=4, links=0.5, model=sp.spectral_shift

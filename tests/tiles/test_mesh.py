@@ -50,6 +50,8 @@ def models(K, y, new):
         sp.diagonal_nystrom(K, COLUMNS).eigenpairs(2)[0],
         sp.faster(K, sp.Landmarks(new), key=key(), samples=30) @ y,
         sp.nystrom(K, sp.gaussian_projection(K, 5, key=key())).features(new),
+        *sp.gp_regression(sp.block_nystrom(K, COLUMNS), y, 0.1).predict(new),
+        sp.relative_error(K, sp.block_nystrom(K, COLUMNS)),
         sp.ensemble(K, 4, 2, key=key(), weights="ridge") @ y,
         sp.spectral_clustering(shifted, 2, key=key()).embedding ** 2,
     ]

@@ -7,13 +7,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...approximations.approximation import Approximation, feature_map, noisy_system
-from ...approximations.woodbury import Woodbury
+from ...approximations.woodbury import AbstractWoodbury
+from ...composites.vecchia.result import Vecchia, system_for
 from ...core.arguments import Numeric, PerRow
+from ...core.blas import serial_blas
 from ...core.entry import entry
 from ...kernels.points import Points
 from ...matrices.expansion import Predictor
 from ...matrices.sources import NewPoints
 from ...tiles.rows import as_columns, as_variances, shaped_like, shaped_variances
+from .local import AbstractLocalPosterior, NoLocalPosterior, local_posterior
 
 
 class GaussianProcess(eqx.Module):
@@ -31,13 +34,17 @@ class GaussianProcess(eqx.Module):
 
     log_marginal_likelihood: Float[Array, ""]
     _features: Predictor
+    _local: AbstractLocalPosterior | NoLocalPosterior
     _mean: Float[Array, "r ..."]
     _covariance: Float[Array, "r r"]
 
     def predict(
         self, x_new: Numeric, *, prior_variance: Numeric | None = None
     ) -> tuple[Float[Array, "m ..."], Float[Array, " m"]]:
-        """The latent function at new points, in O(rank²) time for each.
+        """The latent function at new points, each on its own.
+
+        A point takes O(rank²) time; with groups of b rows, O((rank + b)²); and with a
+        `Vecchia`'s m neighbours, O(m²·(m + rank)).
 
         **Arguments:**
 
@@ -61,7 +68,7 @@ class GaussianProcess(eqx.Module):
         return _predict(self, new, prior_variance)
 
     def mean(self, x_new: Numeric) -> Float[Array, "m ..."]:
-        """The mean alone, in O(rank) time for each point.
+        """The mean alone: in O(rank) time for each point, if the residual is diagonal.
 
         **Arguments:**
 
@@ -77,12 +84,22 @@ class GaussianProcess(eqx.Module):
         return _mean(self, self._features.convert(x_new))
 
 
+@serial_blas()
 @entry
 def _mean(gp: GaussianProcess, new: NewPoints) -> Float[Array, "m ..."]:
-    mean = gp._features.expansion().times(gp._mean.reshape(len(gp._mean), -1))
-    return mean(new, lambda rows: shaped_like(rows, gp._mean))
+    features, weights = gp._features.expansion(), gp._mean.reshape(len(gp._mean), -1)
+
+    def tile(points: Points) -> Array:
+        if isinstance(gp._local, NoLocalPosterior):
+            return mean.block(points)
+        phi = features.block(points)
+        return phi @ weights + gp._local.correct(points, phi)[0]
+
+    mean = features.times(weights)
+    return features.stream(tile, new, lambda rows: shaped_like(rows, gp._mean))
 
 
+@serial_blas()
 @entry
 def _predict(
     gp: GaussianProcess, new: NewPoints, prior_variance: Numeric | None
@@ -94,9 +111,16 @@ def _predict(
 
     def tile(points: Points) -> tuple[Array, ...]:
         phi = features.block(points)
-        within = jnp.sum((phi @ gp._covariance) * phi, axis=1)
-        explained = jnp.sum(phi * phi, axis=1)
-        return phi @ gp._mean, source.prior_variance(points), explained, within
+        gain, loss, uncertain = gp._local.correct(points, phi)
+        mean = phi @ gp._mean.reshape(len(gp._mean), -1) + gain
+        within = jnp.sum((uncertain @ gp._covariance) * uncertain, axis=1)
+        explained = jnp.sum(phi * phi, axis=1) + loss
+        return (
+            shaped_like(mean, gp._mean),
+            source.prior_variance(points),
+            explained,
+            within,
+        )
 
     def finish(rows: tuple[Array, ...]) -> tuple[Array, Array]:
         mean, prior, explained, within = rows
@@ -109,7 +133,9 @@ def _predict(
     return features.stream(tile, new, finish)
 
 
-def log_density(system: Woodbury, y: Float[Array, "padded k"]) -> Float[Array, ""]:
+def log_density(
+    system: AbstractWoodbury, y: Float[Array, "padded k"]
+) -> Float[Array, ""]:
     """log N(y | 0, system), summed over the columns of `y`."""
     normaliser = system.logdet() + jnp.asarray(system.tiling.count, y.dtype) * math.log(
         2 * math.pi
@@ -118,18 +144,21 @@ def log_density(system: Woodbury, y: Float[Array, "padded k"]) -> Float[Array, "
 
 
 @entry
-def gp_regression(A: Approximation, y: PerRow, noise: PerRow) -> GaussianProcess:
+def gp_regression(
+    A: Approximation | Vecchia, y: PerRow, noise: PerRow | None = None
+) -> GaussianProcess:
     """The posterior of a zero-mean GP whose prior covariance on the rows is `A`.
 
-    New points covary with the rows through `A.features`, so the approximate kernel is on
-    both sides, and keep their exact prior variance. With `nystrom` this is DTC, and with
-    `diagonal_nystrom` FITC. O(n·rank²) time.
+    The approximate kernel is on both sides of a prediction, and new points keep their
+    exact prior variance. With `nystrom` this is DTC, with `diagonal_nystrom` FITC, and
+    with `block_nystrom` PIC. With a `Vecchia`, which is the most accurate, each new point
+    is conditioned on its own nearest rows. O(n·rank²) time.
 
     **Arguments:**
 
-    - `A`: an `Approximation`.
+    - `A`: an `Approximation` or a `Vecchia`.
     - `y`: a vector of n entries, or a matrix with a column for each output.
-    - `noise`: the noise variance, a scalar or one per row.
+    - `noise`: the noise variance, a scalar or one per row. Leave it out for a `Vecchia`.
 
     **Returns:** a `GaussianProcess`.
 
@@ -138,12 +167,13 @@ def gp_regression(A: Approximation, y: PerRow, noise: PerRow) -> GaussianProcess
     mean, variance = gp.predict(x_new)
     ```
     """
-    system = noisy_system(A, noise)
+    system = system_for(A, noise, noisy_system)
     columns = as_columns(y, "y", system.tiling, A.dtype)
-    mean = system.decomposition.low_rank.root().T @ system.projected_solve(columns)
+    mean = system.low_rank.root().T @ system.projected_solve(columns)
     return GaussianProcess(
         log_density(system, columns),
-        Predictor(feature_map(A)),
+        Predictor(A._system.features if isinstance(A, Vecchia) else feature_map(A)),
+        local_posterior(system, columns, mean),
         shaped_like(mean, y),
         system.posterior_covariance(),
     )

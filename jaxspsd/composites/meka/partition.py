@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ...linalg.dense import magnitude, nonzero
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.sites import ABSENT
+from ...tall.tree import descend
 from ...tiles.random import draw
-from .routing import Router, descend
+from .routing import Router
 
 _SUBSET, _STARTS, _ITERATIONS = 4096, 32, 6
 

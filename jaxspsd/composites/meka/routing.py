@@ -14,6 +14,7 @@ from ...kernels.points import Points
 from ...matrices.expansion import AbstractExpansion
 from ...matrices.sites import Sites
 from ...matrices.sources import AbstractSource
+from ...tall.tree import descend
 
 
 class Router(eqx.Module):
@@ -32,12 +33,6 @@ class Router(eqx.Module):
             middle = (low + high) // 2
             low, high = descend(low, high, above[jnp.arange(len(above)), middle])
         return low
-
-
-def descend(low: Array, high: Array, right: Array) -> tuple[Array, Array]:
-    middle = (low + high) // 2
-    right = right | (middle == low)
-    return jnp.where(right, middle, low), jnp.where(right, high, middle)
 
 
 class RoutedExpansion(AbstractExpansion):

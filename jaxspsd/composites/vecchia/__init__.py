@@ -1,0 +1,1 @@
+"""Low rank plus a sparse inverse: the approximation of K + noise for regression."""

@@ -1,0 +1,73 @@
+"""The discrete choices of a Vecchia approximation, and the search for its neighbours."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
+from ...core.checks import require
+from ...matrices.base import AbstractEntryMatrix
+from ...matrices.groups import Groups
+from ...tall.batches import for_each, rows_of
+from ...tall.tree import leaf_finder, spread_order, top_places
+from ...tiles.tiling import Tiling
+
+BLOCK = 64
+"""The most rows that share their neighbours, and so one Cholesky factorisation."""
+
+
+class Pattern(eqx.Module):
+    """What `Vecchia.pattern` holds. Its fields are not public."""
+
+    columns: Int[Array, " rank"]
+    members: Int[Array, "blocks size"]
+    """Each block's rows, or −1. Blocks are conditioned in `spread_order`."""
+    neighbours: Int[Array, "blocks m"]
+    """The rows of earlier blocks that each one is conditioned on, or −1."""
+
+    def require_fits(self, tiling: Tiling) -> None:
+        if self.members.ndim != 2:
+            raise ValueError(
+                "`pattern` is a batch, as `vmap` returns. Use it in a `vmap`."
+            )
+        rows = jnp.sum(self.members >= 0)
+        message = "`pattern` was made for {} rows, but `K` has {}."
+        require(rows == tiling.count, message, rows, tiling.count)
+
+    def joint(self) -> Int[Array, "blocks joint"]:
+        return jnp.hstack([self.neighbours, self.members])
+
+
+def find_neighbours(
+    K: AbstractEntryMatrix, groups: Groups, factor: Array, variances: Array, count: int
+) -> Int[Array, "blocks count"]:
+    """For each block, the `count` earlier rows whose residual says most about its own.
+
+    `variances` is the residual's diagonal, noise included.
+    """
+    blocks, size = groups.members.shape
+    count = min(count, (blocks - 1) * size)
+    if count == 0:
+        return jnp.zeros((blocks, 0), jnp.int32)
+    order, searched = (
+        jnp.asarray(spread_order(blocks)),
+        groups.groups_to_search(count // 2),
+    )
+    find, scales = leaf_finder(groups.centres, searched), jax.lax.rsqrt(variances)
+
+    def one(rows: Array, centre: Array, place: Array) -> Array:
+        def is_earlier(others: Array) -> Array:
+            return (order[others] < place) & (groups.members[others, 0] >= 0)
+
+        candidates = groups.rows_in(find(centre, is_earlier))
+        residual = K.block_at(rows, candidates)
+        residual -= rows_of(factor, rows) @ rows_of(factor, candidates).T
+        correlations = residual * jnp.outer(
+            rows_of(scales, rows), rows_of(scales, candidates)
+        )
+        # Ranking by the closest tie gives every row of the block its own neighbours.
+        scores = jnp.abs(correlations).max(axis=0)
+        return candidates[top_places(jnp.where(candidates >= 0, scores, -1), count)]
+
+    stacks, entries = (groups.members, groups.centres, order), searched * size * size
+    return for_each(one, *stacks, entries=entries, mesh=K.tiling.mesh)

@@ -1,0 +1,120 @@
+"""The sparse triangular factor B, for which BᵀB approximates (K − FFᵀ + noise)⁻¹.
+
+Each block of rows is conditioned on its neighbours. With L the Cholesky factor of the
+residual on the neighbours and then the block, the block's rows of B are the last rows of
+L⁻¹.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from jaxtyping import Array, Float
+
+from ...approximations.low_rank import AbstractLowRank
+from ...approximations.residuals.base import AbstractResidualSolver
+from ...approximations.residuals.block import residual_block, with_noise
+from ...core.checks import require
+from ...core.transforms import constant
+from ...linalg.cholesky import RANK_FLOOR
+from ...linalg.dense import epsilon
+from ...linalg.whitener import whitener_of
+from ...matrices.base import AbstractEntryMatrix
+from ...tall.batches import for_each, gram_of_each, rows_of
+from ...tall.tree import spread_order
+from ...tiles.tiling import Tiling
+from .pattern import Pattern
+
+
+class SparseInverse(AbstractResidualSolver):
+    """B, block by block."""
+
+    tiling: Tiling
+    pattern: Pattern
+    rows: Float[Array, "blocks size joint"]
+    """The entries in the columns `pattern.joint()`. Those of an absent row are zero."""
+
+    @staticmethod
+    def of(
+        K: AbstractEntryMatrix, factor: Array, noise: Array, pattern: Pattern
+    ) -> "SparseInverse":
+        joint, size = pattern.joint(), pattern.members.shape[1]
+        width, diagonal = joint.shape[1], constant(K.padded_diagonal())
+
+        def one(rows: Array) -> tuple[Array, Array]:
+            noisy, own = (
+                with_noise(residual_block(K, factor, rows), noise, rows),
+                rows[-size:],
+            )
+            inverse = whitener_of(noisy, size)
+            floor = RANK_FLOOR * epsilon(noisy) * rows_of(diagonal, own)
+            is_clear = jnp.all(jnp.diagonal(inverse, width - size) ** -2 > floor)
+            return jnp.where(own[:, None] >= 0, inverse, 0), is_clear
+
+        entries = width * max(width, factor.shape[1])
+        rows, is_clear = for_each(one, joint, entries=entries, mesh=K.tiling.mesh)
+        require(
+            is_clear.all(),
+            f"`K` + `noise` is not definite in {K.dtype}. Either `K` is not finite and "
+            "positive semi-definite; or round-off swamps `noise`, which is as low as {} "
+            "beside a diagonal of {}. Raise `noise`, centre and scale the columns of `x`, "
+            "or enable float64.",
+            jnp.where(K.tiling.is_real(), noise, jnp.inf).min(),
+            diagonal.max(),
+        )
+        return SparseInverse(K.tiling, pattern, rows)
+
+    def solve(self, rows: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
+        joint = self.pattern.joint()
+        whitened = self.rows @ rows_of(rows, joint)
+        parts = jnp.einsum("gij,gik->gjk", self.rows, whitened)
+        return (
+            jnp.zeros_like(rows)
+            .at[joint]
+            .add(parts, mode="drop", wrap_negative_indices=False)
+        )
+
+    def _inverse_deviations(self) -> Float[Array, "blocks size"]:
+        """B's diagonal, and 1 for an absent row."""
+        members = self.pattern.members
+        own = jnp.diagonal(
+            self.rows, self.pattern.neighbours.shape[1], axis1=1, axis2=2
+        )
+        return jnp.where(members >= 0, own, 1)
+
+    def logdet(self) -> Float[Array, ""]:
+        return -2 * jnp.log(self._inverse_deviations()).sum()
+
+    def least_pivot(self) -> Float[Array, ""]:
+        largest = jnp.where(
+            self.pattern.members >= 0, self._inverse_deviations(), 0
+        ).max()
+        return largest**-2
+
+    def gram(self, low_rank: AbstractLowRank) -> Float[Array, "r r"]:
+        def whitened(rows: Array, joint: Array) -> Array:
+            return rows @ rows_of(low_rank.basis, joint)
+
+        stacks, entries = (
+            (self.rows, self.pattern.joint()),
+            self.rows.shape[2] * low_rank.width,
+        )
+        return gram_of_each(whitened, *stacks, entries=entries, mesh=self.tiling.mesh)
+
+    def colour(self, white: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
+        """B⁻¹·white, one block after another: it turns white noise into the residual's."""
+        pattern, m = self.pattern, self.pattern.neighbours.shape[1]
+
+        def add_block(done: Array, block: Array) -> tuple[Array, None]:
+            rows, members = self.rows[block], pattern.members[block]
+            rest = rows_of(white, members) - rows[:, :m] @ rows_of(
+                done, pattern.neighbours[block]
+            )
+            own = rows[:, m:] + jnp.diag(members < 0)
+            new = solve_triangular(own, rest, lower=True)
+            return done.at[members].set(
+                new, mode="drop", wrap_negative_indices=False
+            ), None
+
+        order = np.argsort(spread_order(len(self.rows))).astype(np.int32)
+        return jax.lax.scan(add_block, jnp.zeros_like(white), jnp.asarray(order))[0]

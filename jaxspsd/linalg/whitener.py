@@ -1,0 +1,35 @@
+"""L⁻¹ for a definite matrix LLᵀ, in a form that is safe to run in large batches.
+
+JAX on a CPU spreads a batch of LAPACK calls over its threads, and blocks one of them to
+wait. Two such batches at once can block them all, for ever. A derivative or a mesh would
+run two at once. So there the members of a batch take turns, and the derivative uses
+products alone.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array, Float
+
+from ..core.devices import default_device
+from ..core.programs import may_be_differentiated
+from .cholesky import inverse_root_of
+
+
+def _last_rows(matrix: Float[Array, "k k"], count: int) -> Float[Array, "count k"]:
+    # Transposing the symmetric matrix puts it in LAPACK's order, with no copy.
+    lower = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    rows = jnp.eye(count, len(matrix), len(matrix) - count, dtype=matrix.dtype)
+    return jax.lax.linalg.triangular_solve(lower, rows, lower=True)
+
+
+def whitener_of(matrix: Float[Array, "k k"], last: int) -> Float[Array, "last k"]:
+    """The `last` rows of L⁻¹, or NaN if `matrix` is not definite."""
+    if not may_be_differentiated() and jax.sharding.get_abstract_mesh().empty:
+        return _last_rows(matrix, last)
+
+    def whole(matrix: Array) -> Array:
+        return _last_rows(matrix, len(matrix))
+
+    invert = sequential_vmap(whole) if default_device().platform == "cpu" else whole
+    return inverse_root_of(matrix, invert(jax.lax.stop_gradient(matrix)))[-last:]

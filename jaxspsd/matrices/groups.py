@@ -1,0 +1,166 @@
+"""Groups of rows that the kernel finds alike, and the rows that are most like a new point.
+
+Rows get coordinates from the kernel, and a tree cuts those into groups. The coordinates
+only narrow a search to a few groups. Within them, the kernel's own entries decide.
+"""
+
+import abc
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..core.checks import AbstractGuarded
+from ..core.row_axes import PER_ROW
+from ..core.transforms import constant
+from ..kernels.base import AbstractKernel, vectorised
+from ..kernels.points import Points
+from ..linalg.dense import magnitude, nonzero
+from ..tall.batches import for_each, rows_of
+from ..tall.tree import leaf_finder, leaves_of, top_places
+from ..tiles.random import signs
+from ..tiles.tiling import Tiling
+from .base import AbstractEntryMatrix
+from .kernel_matrix import KernelMatrix
+from .sites import Sites
+from .sources import AbstractSource
+
+_LANDMARKS, _WIDEST = 256, 64
+# A search reads this many times the rows that it returns, and at least this many groups.
+_BREADTH, _FEWEST_GROUPS = 16, 4
+
+
+class AbstractEmbedding(eqx.Module):
+    """Coordinates in which points are close if the kernel finds them alike."""
+
+    @abc.abstractmethod
+    def _raw(self, points: Points) -> Float[Array, "m w"]: ...
+
+    def __call__(self, points: Points) -> Float[Array, "m d"]:
+        raw = self._raw(points)
+        if raw.shape[1] > _WIDEST:  # A random projection keeps distances well enough.
+            raw = raw @ signs(raw.shape[1], _WIDEST, raw.dtype, 0)
+        return jax.lax.stop_gradient(raw)
+
+
+class ScaledCoordinates(AbstractEmbedding):
+    """The points in units of the length scales, for the library's distance kernels."""
+
+    kernel: AbstractKernel
+    origin: Float[Array, " d"]
+
+    def _raw(self, points: Points) -> Float[Array, "m w"]:
+        return jnp.hstack(
+            self.kernel._coordinates(points.flat().relative_to(self.origin))
+        )
+
+
+class LandmarkDistances(AbstractEmbedding):
+    """√(−log k) to some landmark rows, for any other kernel and for a stored matrix.
+
+    The logarithm sees ten or more length scales away, where the entries themselves are all
+    but zero.
+    """
+
+    source: AbstractSource
+    landmarks: Sites
+    largest: Float[Array, ""]
+
+    def _raw(self, points: Points) -> Float[Array, "m w"]:
+        likeness = jnp.abs(self.source.block(points, self.landmarks)) / self.largest
+        return jnp.sqrt(-jnp.log(jnp.clip(likeness, 1e-30, 1)))
+
+
+def _embedding(K: AbstractEntryMatrix, diagonal: Array) -> AbstractEmbedding:
+    if isinstance(K, KernelMatrix) and K.is_self_contained:
+        kernel, origin = vectorised(K.kernel), K.sites.points.flat().value[:1]
+        if kernel._coordinates(jnp.asarray(origin)):
+            return ScaledCoordinates(kernel, jnp.asarray(origin[0]))
+    # Steps of the golden ratio spread evenly over the rows, and fall in step with no
+    # period.
+    shares = (np.arange(_LANDMARKS) * (5**0.5 - 1) / 2 % 1).astype(np.float32)
+    rows = (jnp.asarray(shares) * K.tiling.count).astype(jnp.int32)
+    source = K.source()
+    return LandmarkDistances(
+        source, source.as_anchors(K.sites_at(rows)), magnitude(diagonal)
+    )
+
+
+class Groups(AbstractGuarded):
+    """A partition of K's rows into equal groups, which can be searched."""
+
+    members: Int[Array, "groups size"]
+    """Each group's rows. Places that are left over come last, and hold −1."""
+    centres: Float[Array, "groups d"]
+    embedding: AbstractEmbedding
+    source: AbstractSource
+    sites: Sites = eqx.field(metadata=PER_ROW)
+    diagonal: Float[Array, " padded"] = eqx.field(metadata=PER_ROW)
+
+    def __init__(
+        self, K: AbstractEntryMatrix, members: Int[Array, "groups size"] | int
+    ):
+        """From a known partition, or from the most rows that a new group may have."""
+        self.source = K.source()
+        self.sites = self.source.as_anchors(K.sites)
+        self.diagonal = constant(K.padded_diagonal())
+        self.embedding = constant(_embedding(K, self.diagonal))
+        coordinates = K.tiling.masked(
+            K.tiling.map(self.embedding, constant(K.sites.points))
+        )
+        coordinates = K.tiling.sharded(coordinates, split=False)
+        if isinstance(members, int):
+            members = leaves_of(coordinates, K.tiling.count, *_shape(K.tiling, members))
+        filled = jnp.sum(members >= 0, axis=1, keepdims=True).astype(K.dtype)
+        self.members = members
+        self.centres = rows_of(coordinates, members).sum(axis=1) / nonzero(filled)
+
+    def places(self) -> Int[Array, " padded"]:
+        """Where each row is in the flattened `members`, and −1 for padding."""
+        flat, none = self.members.ravel(), jnp.full(len(self.diagonal), -1, jnp.int32)
+        places = jnp.arange(len(flat), dtype=jnp.int32)
+        return none.at[flat].set(places, mode="drop", wrap_negative_indices=False)
+
+    def groups_to_search(self, count: int) -> int:
+        groups, size = self.members.shape
+        return min(max(-(-_BREADTH * count // size), _FEWEST_GROUPS), groups)
+
+    def nearest(
+        self, points: Points, count: int
+    ) -> tuple[Int[Array, "m count"], Int[Array, " m"]]:
+        """The `count` rows most like each new point, padded with −1; and its group."""
+        searched, size = self.groups_to_search(count), self.members.shape[1]
+        find = leaf_finder(self.centres, searched)
+
+        def one(point: Points, coordinates: Array) -> tuple[Array, Array]:
+            groups = find(coordinates, lambda groups: self.members[groups, 0] >= 0)
+            rows = self.rows_in(groups)
+            entries = self.entries(point, rows)
+            # Minus the squared distance between features, but for a term that is the same.
+            own = self.diagonal[rows]
+            scores = jnp.where(rows >= 0, 2 * entries - (own - own[0]), -jnp.inf)
+            best = top_places(scores / magnitude(own), count)
+            return rows[best], groups[best[0] // size]
+
+        entries = (
+            searched * size * max(math.prod(self.sites.points.value.shape[1:]) // 4, 1)
+        )
+        return for_each(one, points, self.embedding(points), entries=entries)
+
+    def rows_in(self, groups: Int[Array, " g"]) -> Int[Array, " rows"]:
+        return jnp.where(groups[:, None] >= 0, self.members[groups], -1).ravel()
+
+    def entries(self, point: Points, rows: Int[Array, " k"]) -> Float[Array, " k"]:
+        """The kernel between one new point and some rows."""
+        points = jax.tree.map(lambda part: part[None], point)
+        return self.source.block(points, self.sites.select(rows))[0]
+
+
+def _shape(tiling: Tiling, most: int) -> tuple[int, int]:
+    """The groups' number and size. If they are many, a whole bucket has the same."""
+    rows = tiling.bucket[-1] if 2 * most < tiling.bucket[0] else tiling.n
+    groups = -(-rows // most)
+    return groups, -(-rows // groups)
