@@ -31,6 +31,7 @@ nav:
   - Tutorial: index.md
   - Which method?: which-method.md
   - The maths: maths.md
+  - Regression: regression.md
   - Applications: applications.md
   - JAX transformations: transformations.md
   - Scale: scale.md

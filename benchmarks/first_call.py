@@ -48,7 +48,11 @@ def calls(run: Run) -> None:
             )
     with tempfile.TemporaryDirectory() as folder:
         cached = [
-            in_fresh_process("default", JAX_COMPILATION_CACHE_DIR=folder)
+            in_fresh_process(
+                "default",
+                JAX_COMPILATION_CACHE_DIR=folder,
+                JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0",
+            )
             for _ in range(2)
         ]
     rows.append(["the default, from the persistent cache", *cached[1][:2]])

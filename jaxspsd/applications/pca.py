@@ -92,7 +92,7 @@ def kernel_pca(A: Approximation, components: int, *, center: bool = True) -> Ker
     part = decomposition_of(A).low_rank
     real = part.tiling.is_real().astype(A.dtype)
     mean = part.project(real[:, None]).T * (
-        center / jnp.asarray(part.tiling.count, A.dtype)
+        center / jnp.asarray(part.tiling.real_rows, A.dtype)
     )
     values, axes = principal_axes(part, part.scatter(mean), components, "components")
     A._resolution.require_rank(components, A.rank, "components")

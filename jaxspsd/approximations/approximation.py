@@ -27,7 +27,7 @@ from ..tiles.memory import require_room
 from ..tiles.rows import apply_to_columns, as_noise
 from .decomposition import Decomposition
 from .eigen import MAX_ITERATIONS, eigen_tolerance, top_eigenpairs
-from .low_rank import AbstractLowRank
+from .low_rank import AbstractLowRank, Factor
 from .residuals.base import AbstractResidual
 from .residuals.scalar import ScalarResidual
 from .resolution import Resolution
@@ -351,7 +351,11 @@ def feature_map(A: Approximation) -> AbstractExpansion:
 
 
 def with_residual(A: Approximation, residual: AbstractResidual) -> Approximation:
-    """`A`, whose low-rank part must be a plain factor, with another residual."""
+    """`A`'s low-rank part, with `residual` in place of its own."""
+    if not isinstance(A._decomposition.low_rank, Factor):
+        raise TypeError(
+            "`A` must be FFᵀ plus a residual: any other depends on its own."
+        )
     return eqx.tree_at(lambda A: A._decomposition.residual, A, residual)
 
 

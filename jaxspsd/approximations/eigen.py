@@ -44,7 +44,7 @@ def _low_rank_eigenpairs(part: AbstractLowRank, k: int) -> Eigenpairs:
     transform, overlap, live = part.coordinates()
     values, vectors = _descending(overlap @ part.core_times(overlap.T), live)
     positive = jnp.sum((values > 0) & (jnp.arange(part.width) < live.sum()))
-    null = part.tiling.count - live.sum()
+    null = part.tiling.real_rows - live.sum()
     slot = jnp.arange(k)
     is_null = (slot >= positive) & (slot < positive + null)
     source = jnp.where(slot < positive, slot, slot - null).clip(0, part.width - 1)

@@ -144,7 +144,7 @@ def estimate_error(
     # The derivative treats the chances as constants. Rounding the weights to whole numbers
     # makes that true, between jumps.
     share = jax.lax.stop_gradient(missed / nonzero(missed.sum()))
-    chance = tiling.masked(4 + jnp.round(4 * (tiling.count * share)))
+    chance = tiling.masked(4 + jnp.round(4 * (tiling.real_rows * share)))
     chance /= chance.sum()
     columns = draw_with_replacement(tiling, chance, samples, key)
     squares = _column_squares(K, decomposition, columns, unit, False)

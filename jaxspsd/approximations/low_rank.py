@@ -73,7 +73,7 @@ class AbstractLowRank(AbstractGuarded):
     def scatter(self, mean: Float[Array, "1 r"]) -> Float[Array, "r r"]:
         """The Gram matrix of B − `mean`, which is B's mean row, or zero."""
         real = self.tiling.is_real().astype(mean.dtype)
-        return self.gram(real) - self.tiling.count * mean.T @ mean
+        return self.gram(real) - self.tiling.real_rows * mean.T @ mean
 
     def core_times(self, small: Float[Array, "r k"]) -> Float[Array, "r k"]:
         return self.core() @ small

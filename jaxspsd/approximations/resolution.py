@@ -55,7 +55,7 @@ class Resolution(eqx.Module):
         is_level = diagonal.max() <= (1 + RANK_FLOOR * eps) * scale
         indistinct = round_off * jnp.where(is_level, 4, RANK_FLOOR**2 * eps)
         lost = jnp.where(faintest < _LOST_TERM * round_off, faintest, 0)
-        n = jnp.asarray(tiling.count, K.dtype)
+        n = jnp.asarray(tiling.real_rows, K.dtype)
         return Resolution(*jax.lax.stop_gradient((round_off, lost, indistinct)), n)
 
     def _swamps(self, what: str) -> str:

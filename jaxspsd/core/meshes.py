@@ -40,18 +40,30 @@ def row_mesh(array: Any) -> AnyMesh | None:
     return None
 
 
+def as_local(array: Any) -> Array:
+    """`array`, made fit to index in a `shard_map` whose function closes over it.
+
+    A value from outside keeps its mesh's type. A copy, which costs nothing, has the local
+    one.
+    """
+    return (
+        jnp.copy(array)
+        if jax.sharding.get_abstract_mesh().manual_axes
+        else jnp.asarray(array)
+    )
+
+
 def loop_body(function: Callable[..., R], *example: PyTree) -> Callable[..., R]:
     """`function`, checkpointed, as the body of a loop that may be inside a `shard_map`.
 
-    There, values from outside keep their mesh's type, and `scan` fails to transpose if it
-    closes over them. Copies take on the local type.
+    There, `scan` fails to transpose unless what it closes over is made local.
     """
     if not may_be_differentiated():
         return function
     if not jax.sharding.get_abstract_mesh().manual_axes:
         return jax.checkpoint(function)
     converted, outside = jax.closure_convert(function, *example)
-    local = [jnp.copy(value) for value in outside]
+    local = list(map(as_local, outside))
     return jax.checkpoint(lambda *arguments: converted(*arguments, *local))
 
 

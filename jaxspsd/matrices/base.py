@@ -110,7 +110,7 @@ class AbstractMatrix(AbstractLazy):
     @property
     def rank_bound(self) -> Any:
         """The largest rank that the matrix's form allows."""
-        return self.tiling.count
+        return self.tiling.real_rows
 
     @abc.abstractmethod
     def source(self) -> AbstractSource:
@@ -229,6 +229,7 @@ class AbstractEntryMatrix(AbstractMatrix):
         return self.tiling.map(lambda rows: self.block(rows, sites), self.sites)
 
     def padded_diagonal(self) -> Float[Array, " padded"]:
+        """The diagonal as a row array, checked to be finite."""
         return with_finite_entries(self.tiling.map(self.diagonal_at, self.sites))
 
     def psd_diagonal(self) -> Float[Array, " padded"]:

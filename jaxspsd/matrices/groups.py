@@ -11,9 +11,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..core.checks import AbstractGuarded
+from ..core.meshes import as_local
 from ..core.row_axes import PER_ROW
 from ..core.transforms import constant
 from ..kernels.base import AbstractKernel, vectorised
@@ -82,7 +83,7 @@ def _embedding(K: AbstractEntryMatrix, diagonal: Array) -> AbstractEmbedding:
     # Steps of the golden ratio spread evenly over the rows, and fall in step with no
     # period.
     shares = (np.arange(_LANDMARKS) * (5**0.5 - 1) / 2 % 1).astype(np.float32)
-    rows = (jnp.asarray(shares) * K.tiling.count).astype(jnp.int32)
+    rows = (jnp.asarray(shares) * K.tiling.real_rows).astype(jnp.int32)
     source = K.source()
     return LandmarkDistances(
         source, source.as_anchors(K.sites_at(rows)), magnitude(diagonal)
@@ -113,7 +114,9 @@ class Groups(AbstractGuarded):
         )
         coordinates = K.tiling.sharded(coordinates, split=False)
         if isinstance(members, int):
-            members = leaves_of(coordinates, K.tiling.count, *_shape(K.tiling, members))
+            members = leaves_of(
+                coordinates, K.tiling.real_rows, *_shape(K.tiling, members)
+            )
         filled = jnp.sum(members >= 0, axis=1, keepdims=True).astype(K.dtype)
         self.members = members
         self.centres = rows_of(coordinates, members).sum(axis=1) / nonzero(filled)
@@ -136,11 +139,11 @@ class Groups(AbstractGuarded):
         find = leaf_finder(self.centres, searched)
 
         def one(point: Points, coordinates: Array) -> tuple[Array, Array]:
-            groups = find(coordinates, lambda groups: self.members[groups, 0] >= 0)
+            groups = find(coordinates, lambda groups: self.is_filled(groups))
             rows = self.rows_in(groups)
             entries = self.entries(point, rows)
             # Minus the squared distance between features, but for a term that is the same.
-            own = self.diagonal[rows]
+            own = rows_of(self.diagonal, rows)
             scores = jnp.where(rows >= 0, 2 * entries - (own - own[0]), -jnp.inf)
             best = top_places(scores / magnitude(own), count)
             return rows[best], groups[best[0] // size]
@@ -150,8 +153,13 @@ class Groups(AbstractGuarded):
         )
         return for_each(one, points, self.embedding(points), entries=entries)
 
+    def is_filled(self, groups: Int[Array, " g"]) -> Bool[Array, " g"]:
+        return rows_of(as_local(self.members)[:, 0], groups) >= 0
+
     def rows_in(self, groups: Int[Array, " g"]) -> Int[Array, " rows"]:
-        return jnp.where(groups[:, None] >= 0, self.members[groups], -1).ravel()
+        return jnp.where(
+            groups[:, None] >= 0, rows_of(self.members, groups), -1
+        ).ravel()
 
     def entries(self, point: Points, rows: Int[Array, " k"]) -> Float[Array, " k"]:
         """The kernel between one new point and some rows."""

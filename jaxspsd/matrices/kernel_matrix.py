@@ -148,8 +148,8 @@ class KernelMatrix(AbstractEntryMatrix):
     def rank_bound(self) -> Any:
         rank = vectorised(self.kernel)._structure(self.dimension).rank
         if self.added_diagonal is not None or rank >= self.tiling.padded:
-            return self.tiling.count
-        return jnp.minimum(int(rank), self.tiling.count)
+            return self.tiling.real_rows
+        return jnp.minimum(int(rank), self.tiling.real_rows)
 
     def faintest_term(self) -> Float[Array, ""]:
         term = self.tiling.map(

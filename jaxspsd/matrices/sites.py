@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
+from ..core.meshes import as_local
 from ..kernels.base import KernelLike, vectorised
 from ..kernels.points import Points
 
@@ -37,7 +38,7 @@ class Sites(eqx.Module):
         return self.index != ABSENT
 
     def __getitem__(self, positions: Int[Array, " k"]) -> "Sites":
-        return jax.tree.map(lambda part: part[positions], self)
+        return jax.tree.map(lambda part: as_local(part)[positions], self)
 
     def select(self, indices: Int[Array, " k"]) -> "Sites":
         """Some of the sites. A negative index gives an absent one."""

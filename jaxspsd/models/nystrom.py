@@ -134,6 +134,8 @@ def _made_differentiable(
         factor, unexplained = differentiate_as((done.factor, done.unexplained), columns)
         return factor, inverse, unexplained
 
+    # Deferring the formula needs all that it depends on as arguments, which a user's
+    # callable kernel may hide in a closure.
     if K.is_self_contained or not may_be_differentiated():
         parts = deferring(formula, lambda _, done: done[1:], K, done)
     else:

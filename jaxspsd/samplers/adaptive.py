@@ -70,7 +70,7 @@ def adaptive(
     if given is None or jnp.size(given) == 0:
         return adaptive_round(K, None, count, probes, key)
     given = without_repeats(as_indices(given, "given", K.tiling))
-    left = K.tiling.count - jnp.sum(given != ABSENT)
+    left = K.tiling.real_rows - jnp.sum(given != ABSENT)
     require(
         count <= left,
         f"`count` is {count}, but `given` leaves only {{}} columns.",

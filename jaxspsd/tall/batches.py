@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 from jaxtyping import Array, Float, Int, PyTree
 
-from ..core.meshes import AnyMesh
+from ..core.meshes import AnyMesh, as_local
 from ..tiles.tiling import Tiling, default_tile
 from .products import gram
 
@@ -55,4 +55,8 @@ def gram_of_each(
 
 def rows_of(array: Array, indices: Int[Array, "..."]) -> Array:
     """`array[indices]`, with zeros where an index is negative."""
-    return array.at[indices].get(mode="fill", fill_value=0, wrap_negative_indices=False)
+    return (
+        as_local(array)
+        .at[indices]
+        .get(mode="fill", fill_value=0, wrap_negative_indices=False)
+    )

@@ -100,7 +100,7 @@ def leaf_finder(
             numbers = (
                 _RUN * chosen[:, None] + jnp.arange(_RUN, dtype=jnp.int32)[None]
             ).ravel()
-            near = jax.lax.collapse(in_runs[chosen], 0, 2)
+            near = jax.lax.collapse(rows_of(in_runs, chosen), 0, 2)
         allowed = (numbers < leaves) & is_allowed(numbers)
         scores = jnp.where(
             allowed, -jnp.sum(jnp.square(near - point), axis=1), -jnp.inf

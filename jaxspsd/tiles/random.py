@@ -24,7 +24,7 @@ def gaussian(
 
     def tile(indices: Array) -> Array:
         rows = _gaussian_rows(indices, count, dtype, key)
-        return jnp.where(indices[:, None] < tiling.count, rows, 0)
+        return jnp.where(indices[:, None] < tiling.real_rows, rows, 0)
 
     return tiling.map(tile, tiling.index())
 
@@ -148,7 +148,7 @@ def draw_with_replacement(
 
     def one(key: PRNGKeyArray, rows: Array, weights: Array) -> Array:
         return jax.random.choice(
-            key, rows, p=jnp.where(rows < tiling.count, weights, 0)
+            key, rows, p=jnp.where(rows < tiling.real_rows, weights, 0)
         )
 
     drawn = jax.vmap(one)(jax.random.split(row_key, count), rows, within)

@@ -95,7 +95,7 @@ def as_indices(value: Numeric, name: str, tiling: Tiling) -> Int[Array, " c"]:
     if indices.dtype.itemsize < 4:
         indices = indices.astype(jnp.int32)
     message = f"`{name}` must hold column indices from 0 to {{}}, but it holds {{}}."
-    least, most, last = indices.min(), indices.max(), tiling.count - 1
+    least, most, last = indices.min(), indices.max(), tiling.real_rows - 1
     require(least >= 0, message, last, least)
     require(most <= last, message, last, most)
     return jnp.asarray(indices, jnp.int32)

@@ -64,8 +64,8 @@ class Tiling(AbstractLayout):
     """How `n` rows are cut into equal tiles of `tile` rows, `tiles` on each device.
 
     Unless its role is `"fixed"`, `n` may be hidden, as `core/buckets.py` explains. Code
-    that is to compile once for a whole bucket uses `count`, `at_most` and `bucket` in its
-    place.
+    that is to compile once for a whole bucket uses `real_rows`, `at_most` and `bucket` in
+    its place.
     """
 
     static_n: int | None = eqx.field(static=True)
@@ -73,6 +73,7 @@ class Tiling(AbstractLayout):
     bucket: range = eqx.field(static=True)
     """The sizes near n. It depends on neither the tiles nor the mesh."""
     role: Literal["rows", "batch", "fixed"] = eqx.field(static=True)
+    """A kernel matrix's own rows, a batch of new points, or rows with no bucket."""
     tile: int = eqx.field(static=True)
     tiles: int = eqx.field(static=True)
     block_size: int | None = eqx.field(static=True)
@@ -121,7 +122,7 @@ class Tiling(AbstractLayout):
         return self.static_n
 
     @property
-    def count(self) -> Any:
+    def real_rows(self) -> Any:
         """n, for arithmetic: an `int`, or a traced one if it is hidden."""
         return self.traced_n if self.static_n is None else self.static_n
 
@@ -169,7 +170,7 @@ class Tiling(AbstractLayout):
         return self.sharded(jnp.arange(self.padded, dtype=jnp.int32))
 
     def is_real(self) -> Bool[Array, " padded"]:
-        return self.index() < self.count
+        return self.index() < self.real_rows
 
     def pad(self, array: Any, mode: str = "constant") -> Shaped[Array, "padded ..."]:
         """A row array from an array of n rows. With `"edge"`, the last one is repeated."""
@@ -192,7 +193,7 @@ class Tiling(AbstractLayout):
 
     def mean(self, rows: Array) -> Array:
         """Over the real rows. Dividing first keeps the sum from overflowing."""
-        return jnp.sum(rows / jnp.asarray(self.count, rows.dtype), axis=0)
+        return jnp.sum(rows / jnp.asarray(self.real_rows, rows.dtype), axis=0)
 
     def adopt(self, rows: Array, other: "Tiling") -> Array:
         """A row array of `other`, as one of this tiling."""

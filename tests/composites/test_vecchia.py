@@ -235,7 +235,7 @@ REFUSALS = {
     "`noise` must be positive.*0": lambda: build(matrix(), 0 * NOISE),
     "`noise` must be finite": lambda: build(matrix(), np.nan * NOISE),
     "round-off swamps `noise`.*float64": lambda: build(matrix(scale=5.0), 1e-7 * NOISE),
-    "`K` is not finite and positive semi-definite": lambda: sp.vecchia(
+    "`K` must be positive semi-definite": lambda: sp.vecchia(
         np.array([[1, 2], [2, 1.0]]), 0.1, rank=0
     ),
     "needs a `key`.*or a `pattern`": lambda: build(matrix(), key=None),

@@ -21,6 +21,7 @@ from ...approximations.woodbury import AbstractWoodbury, Woodbury
 from ...composites.vecchia.pattern import BLOCK
 from ...composites.vecchia.result import VecchiaSystem
 from ...core.checks import AbstractGuarded
+from ...core.meshes import as_local
 from ...core.row_axes import PER_ROW
 from ...kernels.points import Points
 from ...linalg.whitener import whitener_of
@@ -83,7 +84,8 @@ class GroupPosterior(AbstractLocalPosterior):
         ) -> tuple[Array, Array, Array]:
             # A constant group keeps `vmap` from copying the one block for every point.
             rows, whitener = (
-                a[group if len(a) > 1 else 0] for a in (members, self.whiteners)
+                as_local(a)[group if len(a) > 1 else 0]
+                for a in (members, self.whiteners)
             )
             entries = self.share * self.groups.entries(point, rows)
             return self._from_rows(rows, entries, features, whitener)

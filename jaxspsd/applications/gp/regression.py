@@ -137,9 +137,9 @@ def log_density(
     system: AbstractWoodbury, y: Float[Array, "padded k"]
 ) -> Float[Array, ""]:
     """log N(y | 0, system), summed over the columns of `y`."""
-    normaliser = system.logdet() + jnp.asarray(system.tiling.count, y.dtype) * math.log(
-        2 * math.pi
-    )
+    normaliser = system.logdet() + jnp.asarray(
+        system.tiling.real_rows, y.dtype
+    ) * math.log(2 * math.pi)
     return -(jnp.sum(y * system.solve(y)) + y.shape[1] * normaliser) / 2
 
 

@@ -36,7 +36,7 @@ def with_noise(
     An absent row gets a unit diagonal, which changes no solve and no determinant.
     """
     return block + jnp.diag(
-        jnp.where(rows >= 0, noise[rows] if noise.ndim else noise, 1)
+        jnp.where(rows >= 0, rows_of(noise, rows) if noise.ndim else noise, 1)
     )
 
 

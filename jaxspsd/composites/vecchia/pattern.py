@@ -32,7 +32,7 @@ class Pattern(eqx.Module):
             )
         rows = jnp.sum(self.members >= 0)
         message = "`pattern` was made for {} rows, but `K` has {}."
-        require(rows == tiling.count, message, rows, tiling.count)
+        require(rows == tiling.real_rows, message, rows, tiling.real_rows)
 
     def joint(self) -> Int[Array, "blocks joint"]:
         return jnp.hstack([self.neighbours, self.members])
@@ -57,7 +57,7 @@ def find_neighbours(
 
     def one(rows: Array, centre: Array, place: Array) -> Array:
         def is_earlier(others: Array) -> Array:
-            return (order[others] < place) & (groups.members[others, 0] >= 0)
+            return (rows_of(order, others) < place) & groups.is_filled(others)
 
         candidates = groups.rows_in(find(centre, is_earlier))
         residual = K.block_at(rows, candidates)

@@ -112,7 +112,7 @@ class SparseInverse(AbstractResidualSolver):
             )
             own = rows[:, m:] + jnp.diag(members < 0)
             new = solve_triangular(own, rest, lower=True)
-            return done.at[members].set(
+            return done.at[members].add(
                 new, mode="drop", wrap_negative_indices=False
             ), None
 

@@ -33,9 +33,9 @@ from ...tiles.random import seed_of, signs
 
 # A pivot below `_INEXACT` eps of its diagonal entry has few correct digits, and its
 # relative error would spread to every larger residual. So it is not taken until it is
-# `_SHARE` of the largest one.
+# `_SHARE` of the largest residual.
 _INEXACT, _SHARE = 1000, 0.3
-_LARGEST_BLOCK, _PROBES = 256, 16
+_LARGEST_BLOCK, _ROUND_OFF_PROBES = 256, 16
 
 
 class Candidates(NamedTuple):
@@ -45,7 +45,8 @@ class Candidates(NamedTuple):
     """The residual diagonal, or zero where it is too small to pivot on."""
     growth: Float[Array, " m"]
     """How many times the elimination so far has amplified round-off."""
-    sketch: Float[Array, "p m"]
+    probed: Float[Array, "p m"]
+    """The proposal's `probed`, for the residual that the pivots so far leave."""
 
 
 class Proposal(NamedTuple):
@@ -54,8 +55,8 @@ class Proposal(NamedTuple):
     rows: Int[Array, " m"]
     preference: Callable[[Candidates], Float[Array, " m"]]
     """A score for each candidate. The highest is the next pivot, if it is positive."""
-    sketch: Float[Array, "p m"] | None = None
-    """Combinations of the rows of their residual columns, to be kept up to date."""
+    probed: Float[Array, "p m"] | None = None
+    """ΩᵀR[:, rows], for the residual R and any Ω. The engine keeps it up to date."""
     block: Float[Array, "m m"] | None = None
     """K among the candidates, if proposing them has computed it."""
     tally: Tally = None
@@ -151,25 +152,32 @@ def _add_block(
     weights = jnp.where(weights > floor, weights, 0)
     proposal = strategy.propose(factor, weights, round_key)
 
-    rows, start, floor, own = tiling.take(
+    # For each candidate: its row of the factor, its residual diagonal entry at the round's
+    # start, the least on which it may pivot, and its diagonal entry of K.
+    rows, start, floor, prior = tiling.take(
         (factor, weights, floor, diagonal), proposal.rows
     )
     sites = K.sites_at(proposal.rows)
     among, inspect = proposal.block, K.inspector()
     among = K.block(sites, sites) if among is None else among
-    H = minus_filled_product(among, rows, 0, rows, filled, strategy.block)
-    H = jnp.where(sites.coincide(sites), start[:, None], H)
+    block = minus_filled_product(among, rows, 0, rows, filled, strategy.block)
+    block = jnp.where(sites.coincide(sites), start[:, None], block)
     side = _round_off_probes(
-        tiling.take((factor, diagonal), pivots), pivots, rows, own, ~seed_of(round_key)
+        tiling.take((factor, diagonal), pivots),
+        pivots,
+        rows,
+        prior,
+        ~seed_of(round_key),
     )
-    if proposal.sketch is not None:
-        side = jnp.vstack([side, proposal.sketch])
+    # Both kinds of probe are rows that `eliminate` updates beside the candidates' block.
+    if proposal.probed is not None:
+        side = jnp.vstack([side, proposal.probed])
 
     def candidates(left: Array, side: Array) -> Candidates:
-        spread = jnp.mean(jnp.square(side[:_PROBES]), axis=0)
+        spread = jnp.mean(jnp.square(side[:_ROUND_OFF_PROBES]), axis=0)
         clear = (left > floor) & (left > PIVOT_FLOOR * eps * spread)
         return Candidates(
-            jnp.where(clear, left, 0), spread / nonzero(own), side[_PROBES:]
+            jnp.where(clear, left, 0), spread / nonzero(prior), side[_ROUND_OFF_PROBES:]
         )
 
     def rule(left: Array, side: Array) -> tuple[Array, Array]:
@@ -178,7 +186,7 @@ def _add_block(
         # A NaN score counts as found, so that it reaches the residual and is reported.
         return jnp.argmax(scores), ~(scores.max() <= 0)
 
-    done = eliminate(H, start, strategy.block, rule, side)
+    done = eliminate(block, start, strategy.block, rule, side)
     slots = filled + jnp.arange(strategy.block, dtype=jnp.int32)
     live = done.live & (slots < len(pivots)) & state.unfinished
     drawn = sites[done.pivots]
@@ -222,16 +230,17 @@ def _round_off_probes(
     at_pivots: tuple[Float[Array, "c c"], Float[Array, " c"]],
     pivots: Int[Array, " c"],
     rows: Float[Array, "m c"],
-    own: Float[Array, " m"],
+    prior: Float[Array, " m"],
     seed: Array,
 ) -> Float[Array, "p m"]:
-    """Random projections of each candidate's v, for which its residual is vᵀKv.
+    """Random projections whose mean square is the round-off in each residual, in eps.
 
-    That residual errs by about eps·Σ vᵢ²Kᵢᵢ, which is their mean square.
+    A candidate's residual is vᵀKv, where v is 1 at the candidate, and at the pivots minus
+    the weights that predict it from them. It errs by about eps·Σ vᵢ²Kᵢᵢ.
     """
     (lower, diagonal), count = at_pivots, len(pivots)
-    probes = signs(count + len(rows), _PROBES, rows.dtype, seed)
-    probes *= safe_sqrt(jnp.append(diagonal, own))[:, None]
+    probes = signs(count + len(rows), _ROUND_OFF_PROBES, rows.dtype, seed)
+    probes *= safe_sqrt(jnp.append(diagonal, prior))[:, None]
     lower = jnp.where(
         (pivots != ABSENT)[:, None], lower, jnp.eye(count, dtype=rows.dtype)
     )

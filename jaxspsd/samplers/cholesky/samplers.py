@@ -28,7 +28,8 @@ def _sample(
     """The pivots that `strategy` chooses. Their factor is left for a model to reuse."""
     K = as_matrix(K)
     handoff = handoff_for(K, count := as_count(count, "count", most=K.tiling.fewest))
-    # Pivoting needs a PSD matrix, so it ignores the initial shift that MEKA takes off.
+    # `meka` gives samplers K less an initial shift, which is not PSD. Pivoting needs the
+    # matrix that the model gets, which the handoff has. Otherwise that is K itself.
     K = with_entries(handoff.K).frozen()
     tolerance = handoff.tolerance if tolerance is None else as_tolerance(tolerance, K)
     done = partial_cholesky(K, count, strategy(K, count), as_key(key), tolerance)
@@ -48,7 +49,7 @@ def _greedy(K: AbstractEntryMatrix, count: int) -> Strategy:
     def propose(factor: Array, weights: Array, key: PRNGKeyArray) -> Proposal:
         largest, candidates = K.tiling.top_k(weights, size)
         # Residuals only fall, so no other row can beat a candidate above this.
-        bound = jnp.where(size < K.tiling.count, largest[-1], 0)
+        bound = jnp.where(size < K.tiling.real_rows, largest[-1], 0)
         return Proposal(
             candidates, lambda now: jnp.where(now.left >= bound, now.left, 0)
         )

@@ -17,11 +17,13 @@ from ...tiles.random import arrival_order, seed_of, signs
 from ...tiles.tiling import Tiling
 from .engine import Candidates, Proposal, Strategy, block_for
 
-_ROUNDS, _PROBES = 4, 64
+_ROUNDS = 4
+# Random vectors that estimate the candidates' residual column norms.
+_PROBES = 64
 # Candidates and witness rows for each column. Screening reads their product in entries,
 # so both are halved where an entry is costly.
 _CANDIDATES, _WITNESSES, _COSTLY_DIMENSION = 8, 16, 256
-# A round ends once its candidates' residuals are this far below where it began.
+# A round ends once its candidates' residuals have fallen by this factor.
 _DEPTH = 30
 
 
@@ -40,8 +42,9 @@ def screening(
 
     def propose(factor: Array, weights: Array, key: PRNGKeyArray) -> Proposal:
         weights, unit = weights / magnitude(weights), magnitude(weights)
-        # The first rows to arrive are the candidates. They and the next ones stand for
-        # all n rows, each weighted by its chance of being there.
+        # Rows are drawn as in a race: each arrives at a random time, sooner if its weight
+        # is large. The first are the candidates, and all up to a deadline are witnesses,
+        # weighted by their chance of arriving by then. Clipping keeps the deadline finite.
         largest = K.tiling.top_k(weights, max(block // 4, 1))[1]
         earliness, rows = arrival_order(
             K.tiling, weights, witnesses, key, include=largest
@@ -49,12 +52,14 @@ def screening(
         deadline = jnp.exp(-earliness[-1].clip(-60))
         chance = -jnp.expm1(-K.tiling.take(weights, rows) * deadline)
         chance = jnp.where(
-            (jnp.arange(witnesses) < size) | (witnesses >= K.tiling.count), 1, chance
+            (jnp.arange(witnesses) < size) | (witnesses >= K.tiling.real_rows),
+            1,
+            chance,
         )
         probes = signs(witnesses, _PROBES, K.dtype, seed_of(key))
         probes *= (jax.lax.rsqrt(nonzero(chance)) / unit)[:, None]
-        sketch, among, tally = _residual_sketch(K, factor, rows, size, probes)
-        return Proposal(rows[:size], lambda now: _gain(now, unit), sketch, among, tally)
+        probed, among, tally = _probe_residual(K, factor, rows, size, probes)
+        return Proposal(rows[:size], lambda now: _gain(now, unit), probed, among, tally)
 
     return Strategy(block, propose)
 
@@ -66,15 +71,16 @@ def _gain(now: Candidates, largest: Float[Array, ""]) -> Float[Array, " m"]:
     without bound. So a pivot's residual must be near the `largest` at the round's start,
     and the nearer the more its round-off has grown.
     """
-    left, norms = now.left / largest, jnp.sum(jnp.square(now.sketch), axis=0)
-    # About 30 in float32, and 2000 in float64.
+    left, norms = now.left / largest, jnp.sum(jnp.square(now.probed), axis=0)
+    # The growth that the largest residual is allowed: an empirical 30 in float32, and 2000
+    # in float64.
     allowed = epsilon(left) ** -0.21
     safe = left >= jnp.minimum(left.max(), now.growth / allowed)
     safe &= left.max() > 1 / _DEPTH
     return jnp.where(safe, norms / left + left, 0)
 
 
-def _residual_sketch(
+def _probe_residual(
     K: AbstractEntryMatrix,
     factor: Float[Array, "padded c"],
     rows: Int[Array, " s"],
