@@ -183,14 +183,15 @@ def predictions(run: Run) -> None:
 
 
 def blocks(run: Run) -> None:
-    """`block_nystrom` in 0.11n² stored numbers, a third of them in its columns."""
+    """`block_nystrom` in 0.11n² stored numbers, with about 24 groups."""
     rows = []
     for name, scale in PAPER_SETTINGS:
         x = points(run.folder, name, 2000 if run.quick else None)
         K, n = sp.KernelMatrix(sp.RBF(scale), x), len(x)
-        room = int(0.103 * n) - x.shape[1]
-        model = functools.partial(sp.block_nystrom, block=room - room // 3)
-        A = sp.approximate(K, room // 3, key=jax.random.key(0), model=model)
+        model = functools.partial(sp.block_nystrom, block=n // 23)
+        A = sp.approximate(
+            K, int(0.06 * n) - x.shape[1], key=jax.random.key(0), model=model
+        )
         rows.append(
             [f"{name}, {scale:g}", A.nbytes / 4 / n**2, float(sp.relative_error(K, A))]
         )

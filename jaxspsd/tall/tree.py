@@ -6,13 +6,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..linalg.dense import magnitude, nonzero
 from ..tiles.random import signs
 from .batches import rows_of
 
-_ITERATIONS = 6
+_ITERATIONS = 10
+# Starts of two-means for each split, where leaves are large enough for the choice to
+# matter.
+_STARTS, _LARGE_LEAF = 8, 64
 # Above this many leaves, a search looks at boxes around runs of them first.
 _SEARCHED, _RUN = 2048, 32
 
@@ -22,7 +25,7 @@ def leaves_of(
 ) -> Int[Array, "leaves size"]:
     """The first `count` rows, by leaf. Places that are left over come last, and hold −1.
 
-    Each node of a binary tree sorts its rows along their principal direction, and gives
+    Each node of a binary tree sorts its rows along a direction from two-means, and gives
     each child as many as its leaves hold. All the nodes of one level are split together.
     """
     coordinates /= magnitude(coordinates)
@@ -30,39 +33,71 @@ def leaves_of(
         jnp.arange(leaves * size, dtype=jnp.int32),
         jnp.arange(leaves, dtype=jnp.int32),
     )
-    start = signs(leaves, coordinates.shape[1], coordinates.dtype, 1)
+    starts, dimension = _STARTS if size > _LARGE_LEAF else 1, coordinates.shape[1]
+    start = signs(leaves, dimension * starts, coordinates.dtype, 1)
     # Unequal weights, or points on a diagonal could all have height zero.
     start *= jnp.sqrt(1 + jnp.arange(start.shape[1], dtype=start.dtype) / 7)[None]
+    start = start.reshape(leaves, dimension, starts)
 
     def split(state: tuple[Array, ...], _: None) -> tuple[tuple[Array, ...], None]:
         # Each leaf knows its node by the range of leaves under it.
         members, low, high = state
-        present, points = members[..., None] >= 0, rows_of(coordinates, members)
-
-        def node_sum(values: Array) -> Array:
-            return jax.ops.segment_sum(values.sum(axis=1), low, leaves)[low][:, None]
-
-        mean = node_sum(points) / nonzero(node_sum(present.astype(points.dtype)))
-        points = jnp.where(present, points - mean, 0)
-
-        def heights_along(direction: Array) -> Array:
-            return jnp.sum(points * direction, axis=2, keepdims=True)
-
-        # A power iteration on the signs of the heights, which an outlier cannot sway.
-        direction = jax.lax.fori_loop(
-            0,
-            _ITERATIONS,
-            lambda _, direction: node_sum(points * jnp.sign(heights_along(direction))),
-            start[low][:, None],
+        is_right = leaf >= (low + high) // 2
+        heights = _heights(
+            rows_of(coordinates, members), members >= 0, low, is_right, start[low]
         )
-        heights = jnp.where(present, heights_along(direction), jnp.inf)
         keys = jnp.repeat(low, size), heights.ravel(), members.ravel()
         members = jax.lax.sort(keys, num_keys=2)[2].reshape(leaves, size)
-        return (members, *descend(low, high, leaf >= (low + high) // 2)), None
+        return (members, *descend(low, high, is_right)), None
 
     members = jnp.where(rows < count, rows, -1).reshape(leaves, size)
     root = members, jnp.zeros_like(leaf), jnp.full_like(leaf, leaves)
     return jax.lax.scan(split, root, length=(leaves - 1).bit_length())[0][0]
+
+
+def _heights(
+    points: Float[Array, "leaves size d"],
+    present: Bool[Array, "leaves size"],
+    node: Int[Array, " leaves"],
+    is_right: Bool[Array, " leaves"],
+    directions: Float[Array, "leaves d starts"],
+) -> Float[Array, "leaves size"]:
+    """Each row's height along its node's direction, and infinity where there is no row.
+
+    From each start, two-means runs with its threshold steered to the share of rows that the
+    right child must take. The start whose plane passes near the fewest rows wins.
+    """
+    weights = present[..., None].astype(points.dtype)
+
+    def node_sum(by_leaf: Array) -> Array:
+        return jax.ops.segment_sum(by_leaf, node, len(node))[node]
+
+    counts = nonzero(node_sum(weights.sum(axis=1, keepdims=True)))
+
+    def mean(values: Array) -> Array:
+        return node_sum(jnp.sum(weights * values, axis=1, keepdims=True)) / counts
+
+    points, share = weights * (points - mean(points)), mean(is_right[:, None, None])
+
+    def improve(_: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        directions, threshold, _, _ = state
+        heights = points @ directions
+        heights /= nonzero(mean(jnp.abs(heights)))
+        above = (heights > threshold).astype(points.dtype)
+        directions = node_sum(jnp.einsum("lsd,lsk->ldk", points, above))
+        crowding = mean(jnp.exp(-jnp.square(3 * (heights - threshold))))
+        return directions, threshold + 2 * (mean(above) - share), heights, crowding
+
+    zeros = jnp.zeros_like(directions[:, :1])
+    start = directions, zeros, zeros * weights, zeros
+    _, _, heights, crowding = jax.lax.fori_loop(0, _ITERATIONS, improve, start)
+    # Starts that reach one plane tie, and round-off must not choose among them.
+    best = jnp.argmax(
+        crowding <= 1.001 * crowding.min(2, keepdims=True), 2, keepdims=True
+    )
+    return jnp.where(
+        present, jnp.take_along_axis(heights, best, axis=2)[..., 0], jnp.inf
+    )
 
 
 def descend(low: Array, high: Array, right: Array) -> tuple[Array, Array]:
