@@ -29,12 +29,11 @@ class Run:
         text = "\n".join(f"| {' | '.join(map(_cell, line))} |" for line in lines)
         print(f"\n{name}\n{text}\n", flush=True)
         if self.publish:
-            between = re.compile(
-                rf"(?<=<!-- table {name} -->\n).*?(?=<!-- end -->)", re.S
-            )
+            start = f"<!-- table {name} -->\n"
+            between = re.compile(rf"{start}.*?(?=<!-- end -->)", re.S)
             for page in (ROOT / "docs").glob("*.md"):
                 updated, found = between.subn(
-                    lambda _: f"\n{text}\n\n", page.read_text()
+                    lambda _: f"{start}\n{text}\n\n", page.read_text()
                 )
                 if found:
                     page.write_text(updated)
