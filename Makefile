@@ -11,7 +11,7 @@ define pytest
 endef
 MAY_BE_EMPTY = $(if $(ARGS),|| [ $$? = 5 ])
 
-.PHONY: demo test test-all test-oldest lint docs reproduce clean
+.PHONY: demo test test-all test-oldest fuzz lint docs reproduce clean
 .PRECIOUS: .venvs/%/ready
 
 demo: .venvs/examples/ready
@@ -28,6 +28,10 @@ test-oldest: .venvs/uv/bin/uv
 	$(PYTHON) -m venv --clear --without-pip .venvs/oldest
 	.venvs/uv/bin/uv pip install --quiet --python .venvs/oldest/bin/python --resolution lowest-direct -e ".[test]"
 	$(call pytest,oldest)
+
+# Many more damaged files than `make test` tries.
+fuzz: .venvs/test/ready
+	JAXSPSD_FUZZ_ROUNDS=1000 .venvs/test/bin/pytest -n 2 tests/storage/test_damage.py
 
 docs: .venvs/docs/ready
 	.venvs/docs/bin/mkdocs build

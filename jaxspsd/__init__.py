@@ -5,7 +5,10 @@ The names exported here are the public API. The subpackages are not.
 
 from .applications.clustering import Clustering, spectral_clustering
 from .applications.gp.elbo import gp_elbo
-from .applications.gp.regression import GaussianProcess, gp_regression
+from .applications.gp.likelihood import log_likelihood
+from .applications.gp.process import GaussianProcess
+from .applications.gp.regression import gp_regression, leave_one_out
+from .applications.learning.fit import fit_gp
 from .applications.operators import as_operator, as_preconditioner
 from .applications.pca import KernelPCA, kernel_pca
 from .applications.pcg import Solution, pcg
@@ -18,8 +21,16 @@ from .composites.ensemble.ensemble import ensemble
 from .composites.meka.meka import meka
 from .composites.vecchia.result import Vecchia
 from .composites.vecchia.vecchia import vecchia
+from .kernels.base import Constant
 from .kernels.dot_product import Linear, Polynomial
-from .kernels.stationary import RBF, Laplacian, Matern, median_lengthscale
+from .kernels.periodic import Periodic
+from .kernels.stationary import (
+    RBF,
+    Laplacian,
+    Matern,
+    RationalQuadratic,
+    median_lengthscale,
+)
 from .matrices.kernel_matrix import KernelMatrix
 from .matrices.sketches import Landmarks, Projection
 from .models.block_nystrom import block_nystrom
@@ -41,10 +52,12 @@ from .samplers.cholesky.samplers import pivoted_cholesky, rpcholesky, screened_c
 from .samplers.incomplete import adaptive_partial, incomplete_uniform_adaptive2
 from .samplers.near_optimal import near_optimal, near_optimal_adaptive
 from .samplers.oblivious import gaussian_projection, uniform
+from .storage.files import load, save
 
 __all__ = [
     "Approximation",
     "Clustering",
+    "Constant",
     "GaussianProcess",
     "KernelMatrix",
     "KernelPCA",
@@ -53,9 +66,11 @@ __all__ = [
     "Laplacian",
     "Linear",
     "Matern",
+    "Periodic",
     "Polynomial",
     "Projection",
     "RBF",
+    "RationalQuadratic",
     "Solution",
     "Vecchia",
     "adaptive",
@@ -72,6 +87,7 @@ __all__ = [
     "estimate_shift",
     "faster",
     "faster_spectral_shift",
+    "fit_gp",
     "gaussian_projection",
     "gp_elbo",
     "gp_regression",
@@ -79,6 +95,9 @@ __all__ = [
     "inexact_spectral_shift",
     "kernel_pca",
     "kernel_ridge",
+    "leave_one_out",
+    "load",
+    "log_likelihood",
     "median_lengthscale",
     "meka",
     "near_optimal",
@@ -89,6 +108,7 @@ __all__ = [
     "prototype",
     "relative_error",
     "rpcholesky",
+    "save",
     "screened_cholesky",
     "spectral_clustering",
     "spectral_shift",

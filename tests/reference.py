@@ -1,5 +1,6 @@
 """Dense formulas in NumPy float64, and the small inputs that the tests share."""
 
+import contextlib
 import itertools
 
 import jax
@@ -127,3 +128,18 @@ def with_diagonal(K, approximation):
 def inexact_spectral_shift(K, C, shift):
     identity = shift * np.eye(len(K))
     return prototype(K - identity, C) + identity
+
+
+@contextlib.contextmanager
+def counting_programs():
+    seen = []
+
+    def listen(event, duration, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -12,6 +12,8 @@ import jaxspsd.sklearn  # noqa: F401
 
 RECORD = Path(__file__).with_name("public_api.txt").read_text().splitlines()
 NAMES = {line.partition("(")[0] for line in RECORD} | set(sp.__all__)
+# Every kernel inherits the one method.
+NAMES = {name for name in NAMES if not name.endswith(".on")} | {"RBF.on"}
 NAMES |= {"KernelMatrix.__matmul__", "Approximation.__matmul__"}
 
 

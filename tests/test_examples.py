@@ -10,11 +10,14 @@ import pytest
 from examples import (
     demo,
     fill_clouds,
+    forecast,
     gauss_newton,
     gp_classification,
     learn_kernel,
     segment_photograph,
+    stream,
     sweep,
+    thompson,
 )
 
 ROOT = Path(__file__).parent.parent
@@ -47,6 +50,21 @@ def test_segments_explain_the_photographs_colours():
 def test_the_intervals_under_the_clouds_cover_the_truth():
     assert 0.88 < fill_clouds.main(side=40) < 0.99
     assert Path("clouds.png").exists()
+
+
+@pytest.mark.slow
+def test_the_forecasts_band_covers_the_future():
+    assert forecast.main(per_year=11) > 0.85
+    assert Path("forecast.png").exists()
+
+
+def test_thompson_sampling_nears_the_minimum():
+    assert thompson.main(rounds=4, candidates=250) < 0.5
+    assert Path("thompson.png").exists()
+
+
+def test_a_streamed_model_predicts_in_another_process():
+    assert stream.main(rows=20_000, chunk=1000) < 0.02
 
 
 def test_the_sweep_finds_an_optimum_inside_its_grid():

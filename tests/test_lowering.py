@@ -92,7 +92,41 @@ def local(K, x):
     return sum(result.sum() for result in results)
 
 
-PROGRAMS = [local, paper, plain, linear, rest_of_the_paper, applications, kernels]
+def posterior(K, x):
+    y, P = x[:, 0], sp.vecchia(K, 0.1, key=key(), rank=0, neighbours=32)
+    K = sp.KernelMatrix(
+        K.kernel * sp.Periodic(3.0).on(0) + sp.RationalQuadratic(2.0) + 1, x
+    )
+    A = sp.diagonal_nystrom(K, jnp.arange(COUNT))
+    results = [
+        *sp.leave_one_out(A, y, 0.1),
+        *sp.log_likelihood(K, y, 0.1, preconditioner=A, key=key()),
+    ]
+    for gp in (
+        sp.gp_regression(A, y, 0.1),
+        sp.gp_regression(P, y, prior_mean="constant"),
+    ):
+        gp = gp.update(x[:9], y[:9])
+        results += [gp.covariance(x[:9]), gp.sample(x[:3000], key=key())]
+    return sum(result.sum() for result in results)
+
+
+def learning(K, x):
+    gp = sp.fit_gp(K.kernel, x, x[:, 0], key=key(), rank=COUNT, neighbours=32)
+    return gp.log_marginal_likelihood
+
+
+PROGRAMS = [
+    posterior,
+    learning,
+    local,
+    paper,
+    plain,
+    linear,
+    rest_of_the_paper,
+    applications,
+    kernels,
+]
 
 
 @pytest.mark.parametrize("program", PROGRAMS)
@@ -100,7 +134,7 @@ def test_it_lowers_at_full_precision_with_no_callback_float64_or_square_array(pr
     def loss(scale, x):
         return program(sp.KernelMatrix(sp.RBF(scale), x), x)
 
-    x = jax.ShapeDtypeStruct((200_003, 5), jnp.float32)
+    x = jax.ShapeDtypeStruct((400_003, 5), jnp.float32)
     step = jax.jit(jax.value_and_grad(loss, (0, 1)))
     exported = jax.export.export(step, platforms=["cuda", "tpu"])(1.0, x)
     text = exported.mlir_module()

@@ -5,7 +5,7 @@ import inspect
 from pathlib import Path
 
 import jaxspsd as sp
-from jaxspsd.sklearn import Nystroem
+from jaxspsd import sklearn
 
 RECORD = Path(__file__).with_name("public_api.txt")
 BUILT_BY_THE_LIBRARY = (
@@ -29,7 +29,12 @@ ONLY = {
         "cross",
         "kernel",
     ],
-    Nystroem: ["fit", "transform"],
+    sklearn.Nystroem: ["fit", "transform"],
+    # Their methods are those of scikit-learn's classes, which they subclass.
+    sklearn.GaussianProcessRegressor: [],
+    sklearn.KernelPCA: [],
+    sklearn.KernelRidge: [],
+    sklearn.SpectralClustering: [],
     sp.Landmarks: ["z"],
 }
 INTERNAL = {"check", "correlation", "pairwise", "profile"}
@@ -47,7 +52,7 @@ def arguments(name, function):
 def current():
     for name, value in [
         *((n, getattr(sp, n)) for n in sp.__all__),
-        ("sklearn.Nystroem", Nystroem),
+        *((f"sklearn.{n}", getattr(sklearn, n)) for n in sklearn.__all__),
     ]:
         if not inspect.isclass(value):
             yield from arguments(name, value)
@@ -55,10 +60,14 @@ def current():
         if value not in BUILT_BY_THE_LIBRARY:
             yield from arguments(name, value.__init__)
         hidden = INTERNAL | ({"diagonal"} if hasattr(value, "pairwise") else set())
-        members = ONLY.get(value) or {
-            *dir(value),
-            *(f.name for f in dataclasses.fields(value)),
-        }
+        members = (
+            ONLY[value]
+            if value in ONLY
+            else {
+                *dir(value),
+                *(f.name for f in dataclasses.fields(value)),
+            }
+        )
         for member in sorted(m for m in set(members) - hidden if not m.startswith("_")):
             attribute = getattr(value, member, None)
             yield f"{name}.{member}"

@@ -4,8 +4,7 @@ The class holds what users call. The functions below it give the layers above it
 insides.
 """
 
-import math
-from collections.abc import Callable
+import functools
 
 import equinox as eqx
 import jax
@@ -13,17 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from ..core.arguments import Numeric, PerRow, as_count, as_key
+from ..core.arguments import Numeric, PerRow, as_count
 from ..core.checks import is_concrete, require
 from ..core.conversion import as_array
 from ..core.entry import entry
 from ..core.lazy import AbstractLazy
+from ..core.modules import with_fields
 from ..core.row_axes import state_rows
 from ..linalg.dense import Identity, symmetrised
 from ..matrices.base import AbstractMatrix
 from ..matrices.expansion import AbstractExpansion
 from ..matrices.sources import NewPoints
 from ..tiles.memory import require_room
+from ..tiles.random import draws_of
 from ..tiles.rows import apply_to_columns, as_noise
 from .decomposition import Decomposition
 from .eigen import MAX_ITERATIONS, eigen_tolerance, top_eigenpairs
@@ -58,6 +59,8 @@ class Approximation(AbstractLazy):
     indices: Int[Array, " c"] | None
     rank: Int[Array, ""]
     ok: Bool[Array, ""]
+    _model: str = eqx.field(static=True)
+    """The name of what built it."""
 
     def __init__(
         self,
@@ -67,7 +70,9 @@ class Approximation(AbstractLazy):
         basis_map: AbstractExpansion,
         indices: Int[Array, " c"] | None,
         rank: Int[Array, ""],
+        model: str,
     ):
+        self._model = model if K.added_diagonal is None else f"{model} of K.shifted"
         self._decomposition, self._basis_map = (
             Decomposition(low_rank, residual),
             basis_map,
@@ -259,9 +264,9 @@ class Approximation(AbstractLazy):
         ```
         """
         decomposition = decomposition_of(self)
-        return draws_of(
-            decomposition.low_rank, decomposition.residual.sample, shape, key
-        )
+        part, residual = decomposition.low_rank, decomposition.residual
+        draw = functools.partial(part.sample_with, residual.sample)
+        return draws_of(draw, part.tiling, shape, key)
 
     def features(self, x_new: Numeric) -> Float[Array, "m r"]:
         """Features Φ whose inner products approximate the kernel, for a linear model.
@@ -324,22 +329,6 @@ def stored_bytes(tree: PyTree) -> int:
     return sum(leaf.nbytes for leaf in jax.tree.leaves(tree) if eqx.is_array(leaf))
 
 
-def draws_of(
-    part: AbstractLowRank,
-    residual: Callable[[int, PRNGKeyArray], Array],
-    shape: int | tuple[int, ...],
-    key: PRNGKeyArray,
-) -> Array:
-    """A user's draws from a low-rank part, plus a residual that gives `count` columns."""
-    sizes = shape if isinstance(shape, tuple) else (shape,)
-    count = math.prod(as_count(size, "shape") for size in sizes)
-    feature_key, residual_key = jax.random.split(as_key(key))
-    weights = jax.random.normal(feature_key, (part.width, count), part.basis.dtype)
-    draws = part.expand(part.root() @ weights)
-    draws += part.sample_rest(lambda count: residual(count, residual_key), count)
-    return part.tiling.unpad(draws.T.reshape(*sizes, -1), axis=len(sizes))
-
-
 def basis_map(A: Approximation) -> AbstractExpansion:
     """The rows of the basis B, as a function of new points."""
     return A._basis_map
@@ -350,13 +339,19 @@ def feature_map(A: Approximation) -> AbstractExpansion:
     return A._basis_map if isinstance(root, Identity) else A._basis_map.times(root)
 
 
-def with_residual(A: Approximation, residual: AbstractResidual) -> Approximation:
-    """`A`'s low-rank part, with `residual` in place of its own."""
+def with_residual(
+    A: Approximation, residual: AbstractResidual, model: str
+) -> Approximation:
+    """`A`'s low-rank part, with `residual` in place of its own, as built by `model`."""
     if not isinstance(A._decomposition.low_rank, Factor):
         raise TypeError(
             "`A` must be FFᵀ plus a residual: any other depends on its own."
         )
-    return eqx.tree_at(lambda A: A._decomposition.residual, A, residual)
+    return with_fields(
+        A,
+        _decomposition=Decomposition(A._decomposition.low_rank, residual),
+        _model=model + "".join(A._model.partition(" of ")[1:]),
+    )
 
 
 def noisy_system(A: Approximation, noise: PerRow) -> Woodbury:

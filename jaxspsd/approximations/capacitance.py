@@ -29,6 +29,10 @@ class AbstractCapacitance(eqx.Module):
     def posterior_covariance(self, gram: Array, root: Any) -> Float[Array, "r r"]:
         """I − Φᵀ(K̃ + noise)⁻¹Φ, for the features Φ = B·`root`."""
 
+    @abc.abstractmethod
+    def halves(self, core: Any) -> Float[Array, "r one_or_two r"]:
+        """U and V for which M(I + GM)⁻¹ = UVᵀ, along the middle axis; only U if V = U."""
+
 
 class CholeskyCapacitance(AbstractCapacitance):
     """For M = I, when it is symmetric."""
@@ -46,8 +50,12 @@ class CholeskyCapacitance(AbstractCapacitance):
         return jnp.all(jnp.diagonal(self.lower) ** 2 > floor)
 
     def posterior_covariance(self, gram: Array, root: Any) -> Float[Array, "r r"]:
-        inverse = solve_triangular(self.lower, identity_like(gram), lower=True)
-        return inverse.T @ inverse
+        half = self.halves(Identity())[:, 0]
+        return half @ half.T
+
+    def halves(self, core: Any) -> Float[Array, "r one_or_two r"]:
+        identity = identity_like(self.lower)
+        return solve_triangular(self.lower, identity, lower=True).T[:, None]
 
 
 class LUCapacitance(AbstractCapacitance):
@@ -69,6 +77,10 @@ class LUCapacitance(AbstractCapacitance):
 
     def posterior_covariance(self, gram: Array, root: Any) -> Float[Array, "r r"]:
         return identity_like(gram) - root.T @ self.solve(gram @ root)
+
+    def halves(self, core: Any) -> Float[Array, "r one_or_two r"]:
+        identity = identity_like(self.factors)
+        return jnp.stack([core @ self.solve(identity), identity], axis=1)
 
 
 def capacitance(

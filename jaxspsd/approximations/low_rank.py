@@ -9,8 +9,9 @@ import abc
 from collections.abc import Callable
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core.checks import AbstractGuarded
 from ..core.row_axes import PER_ROW
@@ -80,6 +81,18 @@ class AbstractLowRank(AbstractGuarded):
 
     def times(self, rows: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
         return self.expand(self.core_times(self.project(rows)))
+
+    def sample_with(
+        self,
+        residual: Callable[[int, PRNGKeyArray], Array],
+        count: int,
+        key: PRNGKeyArray,
+    ) -> Float[Array, "padded count"]:
+        """Draws of this part plus a residual, given a function for its draws."""
+        feature_key, residual_key = jax.random.split(key)
+        weights = jax.random.normal(feature_key, (self.width, count), self.basis.dtype)
+        draws = self.expand(self.root() @ weights)
+        return draws + self.sample_rest(lambda k: residual(k, residual_key), count)
 
     def sample_rest(
         self, draw: Callable[[int], Array], count: int

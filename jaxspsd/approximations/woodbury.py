@@ -9,12 +9,14 @@ import abc
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core.checks import require
 from ..core.row_axes import PER_ROW
 from ..core.transforms import constant, differentiate_as, solved_implicitly
-from ..linalg.dense import magnitude
+from ..linalg.cholesky import RANK_FLOOR
+from ..linalg.dense import epsilon, magnitude, safe_sqrt
+from ..tiles.random import gaussian
 from ..tiles.tiling import Tiling
 from .capacitance import AbstractCapacitance, capacitance
 from .decomposition import Decomposition
@@ -23,6 +25,8 @@ from .residuals.base import AbstractResidualSolver
 from .resolution import Resolution
 
 _REFINEMENTS = 2
+# Columns that are solved for at once, where there is one for each of the basis's.
+_STRIP = 64
 # The last refinement may move the fit by this share of the right-hand side.
 _SETTLED = 1e-2
 _TOO_SMALL = (
@@ -40,6 +44,7 @@ class AbstractWoodbury(eqx.Module):
     gram: eqx.AbstractVar[Float[Array, "r r"]]
     """BᵀD⁻¹B."""
     capacitance: eqx.AbstractVar[AbstractCapacitance]
+    noise: eqx.AbstractVar[Float[Array, "..."]]
 
     @property
     def tiling(self) -> Tiling:
@@ -48,6 +53,10 @@ class AbstractWoodbury(eqx.Module):
     @abc.abstractmethod
     def solve(self, y: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
         """The solution, checked."""
+
+    @abc.abstractmethod
+    def sample(self, count: int, key: PRNGKeyArray) -> Float[Array, "padded count"]:
+        """Independent columns, each drawn from the Gaussian with this covariance."""
 
     def require_enough_noise(self, passed: Array) -> None:
         message = _TOO_SMALL.format(dtype=self.gram.dtype)
@@ -86,6 +95,24 @@ class AbstractWoodbury(eqx.Module):
         return differentiate_as(
             z, lambda: self.capacitance.solve(project(self.solver.solve(y)))
         )
+
+    def inverse_diagonal(self) -> Float[Array, " padded"]:
+        """The diagonal of the system's inverse, checked to have survived cancellation."""
+        halves = self.capacitance.halves(self.low_rank.core())
+        rank, sides, _ = halves.shape
+
+        def lost(columns: Float[Array, "strip sides r"]) -> Array:
+            solved = self.solver.solve(
+                self.low_rank.expand(columns.reshape(-1, rank).T)
+            )
+            solved = solved.reshape(len(solved), -1, sides)
+            return jnp.sum(solved[..., 0] * solved[..., -1], axis=1)
+
+        strips, whole = Tiling(rank, _STRIP), self.solver.inverse_diagonal()
+        diagonal = whole - strips.sum(lost, strips.pad(halves.T))
+        is_clear = diagonal > RANK_FLOOR * epsilon(whole) * whole
+        self.require_enough_noise(jnp.all(is_clear | ~self.tiling.is_real()))
+        return diagonal
 
     def posterior_covariance(self) -> Float[Array, "r r"]:
         """I − Φᵀ(K̃ + noise)⁻¹Φ, for the features Φ."""
@@ -132,6 +159,14 @@ class Woodbury(AbstractWoodbury):
 
     def times(self, rows: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
         return self.decomposition.times(rows) + self.noise.reshape(-1, 1) * rows
+
+    def sample(self, count: int, key: PRNGKeyArray) -> Float[Array, "padded count"]:
+        key, noise_key = jax.random.split(key)
+        white = gaussian(self.tiling, count, self.gram.dtype, noise_key)
+        draws = self.low_rank.sample_with(
+            self.decomposition.residual.sample, count, key
+        )
+        return draws + safe_sqrt(self.noise).reshape(-1, 1) * white
 
     def solve(self, y: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
         """The solution, checked, and differentiated implicitly."""

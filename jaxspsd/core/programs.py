@@ -1,8 +1,9 @@
 """Compiling an entry point's program, as quickly as the call allows."""
 
+import contextlib
 import contextvars
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -24,6 +25,16 @@ _is_final = contextvars.ContextVar("is_final", default=False)
 def may_be_differentiated() -> bool:
     """False while a plain call's program is traced: nothing can transform that one."""
     return not _is_final.get()
+
+
+@contextlib.contextmanager
+def differentiating() -> Iterator[None]:
+    """For an entry point that takes a derivative itself, even in a plain call."""
+    token = _is_final.set(False)
+    try:
+        yield
+    finally:
+        _is_final.reset(token)
 
 
 def _is_known(option: str) -> bool:

@@ -156,3 +156,22 @@ def _(primals: Any, tangents: Any) -> Any:
         zero if isinstance(tangent, SymbolicZero) else 2 * tangent,
         zero,
     )
+
+
+def to_first_order(value: Array, name: str) -> Array:
+    """`value`, whose first derivative alone is right. A second one is refused."""
+
+    @jax.custom_jvp
+    def once(value: Array) -> Array:
+        return value
+
+    @jax.custom_jvp
+    def never(value: Array) -> Array:
+        return value
+
+    def refuse(primals: Any, tangents: Any) -> Any:
+        raise TypeError(f"`{name}` has a first derivative, but no second one.")
+
+    never.defjvp(refuse)
+    once.defjvp(lambda primals, tangents: (never(*primals), *tangents))
+    return once(value)

@@ -1,21 +1,26 @@
-"""The kernel interface, sums and products, and the adapter for a user's callable."""
+"""The kernel interface, the kernels that its operators build, and a user's callable."""
 
 import abc
 import functools
+import math
+import numbers
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.arguments import Numeric
-from ..core.checks import require
+from ..core.checks import require, require_non_negative
 from ..core.conversion import as_array
 from ..core.entry import entry, trace_floats
 from ..core.labels import fingerprint, require_same_order
 from .callables import PairFunction
+from .columns import Names, Selection
+from .parameters import as_parameter
 from .points import Points, as_points
 from .rounding import Rounding
 
@@ -36,6 +41,9 @@ class Structure(NamedTuple):
 
 class AbstractKernel(eqx.Module):
     """A positive semi-definite function of two points. Combine with `+` and `*`."""
+
+    # Stops NumPy from treating a kernel as a scalar in `array * kernel`.
+    __array_ufunc__ = None
 
     @abc.abstractmethod
     def pairwise(self, a: Points, b: Points) -> Float[Array, "n m"]:
@@ -75,14 +83,43 @@ class AbstractKernel(eqx.Module):
             )
         return _on_two_points(self, as_points(x, "x"), as_points(y, "y"))
 
-    def __add__(self, other: KernelLike) -> "AbstractKernel":
-        return Sum(self, as_kernel(other)) if callable(other) else NotImplemented
+    def on(self, columns: Any) -> "AbstractKernel":
+        """The same kernel, seeing only some columns of the points.
 
-    def __mul__(self, other: KernelLike) -> "AbstractKernel":
-        return Product(self, as_kernel(other)) if callable(other) else NotImplemented
+        Use it to give each group of columns its own term or factor. It costs nothing.
 
-    __radd__ = __add__
+        **Arguments:**
+
+        - `columns`: a position or a frame's column name, a list of them, a slice, or a
+            boolean mask. They are static.
+
+        **Returns:** a kernel, whose `.kernel` is this one.
+
+        ```python
+        additive = sp.RBF(0.3).on(0) + sp.Linear().on([1])
+        ```
+        """
+        return OnColumns(self, Selection.of(columns))
+
+    def __add__(self, other: KernelLike | Numeric) -> "AbstractKernel":
+        return _combined(Sum, self, other)
+
+    def __mul__(self, other: KernelLike | Numeric) -> "AbstractKernel":
+        return _combined(Product, self, other)
+
+    def __radd__(self, other: KernelLike | Numeric) -> "AbstractKernel":
+        # Python's `sum` starts from 0.
+        return self if type(other) is int and other == 0 else self + other
+
     __rmul__ = __mul__
+
+
+def _combined(kind: type, kernel: AbstractKernel, other: Any) -> Any:
+    if callable(other):
+        return kind(kernel, as_kernel(other))
+    if isinstance(other, numbers.Number) or eqx.is_array(other):
+        return kind(kernel, Constant(other))
+    return NotImplemented
 
 
 @entry
@@ -91,6 +128,69 @@ def _on_two_points(kernel: AbstractKernel, a: Points, b: Points) -> Float[Array,
     floats = [point.value for point in (a, b) if not point.integral]
     dtype = jnp.result_type(*floats or [a.value])
     return kernel.pairwise(a.astype(dtype), b.astype(dtype))[0, 0]
+
+
+class Constant(AbstractKernel):
+    """The kernel that is `variance` everywhere, and so has rank 1.
+
+    As a term it is an unknown level, and as a factor an amplitude. `k + 1.0` and `2.0 * k`
+    build one, as the result's `.right`.
+
+    **Arguments:**
+
+    - `variance`: a non-negative scalar.
+
+    ```python
+    assert (sp.RBF() + sp.Constant(2.0))(0.0, 0.0) == 3
+    ```
+    """
+
+    variance: Float[Array, ""]
+
+    def __init__(self, variance: Numeric = 1.0):
+        self.variance = as_parameter(variance, "variance", require_non_negative)
+
+    def check(self) -> None:
+        require_non_negative(jnp.asarray(self.variance), "variance")
+
+    def _structure(self, dimension: int) -> Structure:
+        return Structure(is_built_in=True, rank=1)
+
+    def pairwise(self, a: Points, b: Points) -> Float[Array, "n m"]:
+        return jnp.full((len(a.value), len(b.value)), self.variance, a.value.dtype)
+
+    def diagonal(self, a: Points) -> Float[Array, " n"]:
+        return jnp.full(len(a.value), self.variance, a.value.dtype)
+
+
+class OnColumns(AbstractKernel):
+    """`kernel.on(columns)`."""
+
+    kernel: AbstractKernel
+    selection: Selection = eqx.field(static=True)
+
+    def pairwise(self, a: Points, b: Points) -> Float[Array, "n m"]:
+        return self.kernel.pairwise(self.selection.points(a), self.selection.points(b))
+
+    def diagonal(self, a: Points) -> Float[Array, " n"]:
+        return self.kernel.diagonal(self.selection.points(a))
+
+    def check(self) -> None:
+        self.kernel.check()
+
+    def _structure(self, dimension: int) -> Structure:
+        return self.kernel._structure(len(self.selection.places(dimension)))
+
+    def _coordinates(self, offsets: Float[Array, "n d"]) -> list[Float[Array, "n _"]]:
+        return self.kernel._coordinates(
+            offsets[:, self.selection.places(offsets.shape[1])]
+        )
+
+    def _faintest_term(self, a: Points) -> Float[Array, " n"]:
+        return self.kernel._faintest_term(self.selection.points(a))
+
+    def _rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:
+        return self.kernel._rounding_effect(self.selection.rounding(rounding))
 
 
 class AbstractCombination(AbstractKernel):
@@ -207,11 +307,23 @@ def vectorised(kernel: KernelLike) -> AbstractKernel:
     )
 
 
-def with_static_branches(kernel: KernelLike, points: Points) -> KernelLike:
-    """`kernel`, with the scalars on which its callables branch in Python made static."""
+def bound_to(kernel: KernelLike, points: Points, names: Names) -> KernelLike:
+    """`kernel`, made ready for these points, whose columns have these `names`.
+
+    Columns that it selects by name are looked up, and the scalars on which its callables
+    branch in Python are made static.
+    """
     if isinstance(kernel, AbstractCombination):
         parts = (kernel.left, kernel.right)
-        return type(kernel)(*(with_static_branches(part, points) for part in parts))
+        return type(kernel)(*(bound_to(part, points, names) for part in parts))
+    if isinstance(kernel, OnColumns):
+        selection = kernel.selection.among(names)
+        places = selection.places(math.prod(points.value.shape[1:]))
+        first = Points(np.zeros((1, len(places)), points.value.dtype))
+        inner = bound_to(
+            kernel.kernel, first, names and tuple(names[i] for i in places)
+        )
+        return OnColumns(vectorised(inner), selection)
     if not isinstance(pointwise := vectorised(kernel), Pointwise):
         return kernel
     point = jax.ShapeDtypeStruct(points.value.shape[1:], points.value.dtype)

@@ -1,14 +1,16 @@
-"""Reading and checking a kernel's hyperparameters, for its constructor."""
+"""Reading and checking a kernel's hyperparameters."""
 
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..core.arguments import Numeric
 from ..core.checks import require_early
 from ..core.conversion import as_array, working_dtype
 from ..core.host import on_device, on_host
+from .points import Points
 
 
 def as_parameter(
@@ -29,3 +31,14 @@ def as_parameter(
     array = array.astype(working_dtype(array.dtype))
     require_early(check, array, name)
     return on_device(array)
+
+
+def for_each_feature(value: Numeric, name: str, points: Points) -> Float[Array, " d"]:
+    """A parameter in the dtype of some flat `points`, with an entry for each feature."""
+    array, dimension = jnp.asarray(value, points.value.dtype), points.value.shape[1]
+    if array.shape not in ((), (1,), (dimension,)):
+        raise ValueError(
+            f"`{name}` must be a scalar or one per feature, of which there are "
+            f"{dimension}, but has shape {array.shape}."
+        )
+    return jnp.broadcast_to(array, (dimension,))

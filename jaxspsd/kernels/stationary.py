@@ -13,7 +13,7 @@ from ..core.checks import require_finite, require_non_negative, require_positive
 from ..core.entry import entry
 from .base import AbstractKernel, Structure
 from .distances import squared_distances, summed_differences
-from .parameters import as_parameter
+from .parameters import as_parameter, for_each_feature
 from .points import Points, as_points, read_points
 from .rounding import Rounding
 
@@ -52,14 +52,7 @@ class AbstractStationary(AbstractKernel):
         return jnp.max(rounding.lost.reshape(-1) * inverse_scale)
 
     def _inverse_scale(self, a: Points) -> Float[Array, " d"]:
-        lengthscale = jnp.asarray(self.lengthscale, a.value.dtype)
-        dimension = a.value.shape[1]
-        if lengthscale.shape not in ((), (1,), (dimension,)):
-            raise ValueError(
-                f"`lengthscale` must be a scalar or one per feature, of which there "
-                f"are {dimension}, but has shape {lengthscale.shape}."
-            )
-        return jnp.broadcast_to(1 / lengthscale, (dimension,))
+        return 1 / for_each_feature(self.lengthscale, "lengthscale", a)
 
     def pairwise(self, a: Points, b: Points) -> Float[Array, "n m"]:
         a, b = a.flat(), b.flat()
@@ -161,6 +154,43 @@ class Matern(AbstractStationary):
             polynomial, curvature = 1 + r + r * r / 3, 1 / 6
         # The root has no derivative at zero, but the kernel's series there does.
         return jnp.where(apart, polynomial * jnp.exp(-r), 1 - curvature * squared)
+
+
+class RationalQuadratic(AbstractStationary):
+    """The kernel `variance · (1 + ‖x − y‖² / (2·alpha·lengthscale²)) ** −alpha`.
+
+    It is a mixture of `RBF`s, so prefer it for a smooth function that varies on several
+    scales. It costs a logarithm more for each entry, and tends to `RBF` as `alpha` grows.
+
+    **Arguments:**
+
+    - `alpha`: positive. The smaller it is, the more the scales differ.
+    - `lengthscale`: positive; a scalar, or one per feature.
+    - `variance`: the kernel's value at distance zero.
+
+    ```python
+    assert jnp.isclose(sp.RationalQuadratic(0.5)(0.0, 1.0), 0.5**0.5)
+    ```
+    """
+
+    alpha: Float[Array, ""]
+
+    def __init__(
+        self, alpha: Numeric, lengthscale: Numeric = 1.0, variance: Numeric = 1.0
+    ):
+        self.alpha = as_parameter(alpha, "alpha", require_positive)
+        super().__init__(lengthscale, variance)
+
+    def check(self) -> None:
+        super().check()
+        require_positive(jnp.asarray(self.alpha), "alpha")
+
+    def correlation(
+        self, a: Points, b: Points, inverse_scale: Float[Array, " d"]
+    ) -> Float[Array, "n m"]:
+        alpha = jnp.asarray(self.alpha, inverse_scale.dtype)
+        squared = squared_distances(a, b, inverse_scale)
+        return jnp.exp(-alpha * jnp.log1p(squared * (0.5 / alpha)))
 
 
 def median_lengthscale(x: Numeric, *, key: PRNGKeyArray) -> Float[Array, ""]:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
-from .dense import epsilon, magnitude, symmetrised
+from .dense import epsilon, magnitude, safe_sqrt, symmetrised
 
 PIVOT_FLOOR = 10
 """A pivot below this many eps of the largest diagonal entry is round-off."""
@@ -201,3 +201,26 @@ def factor_core(core: Float[Array, "c c"]) -> DenseCholesky:
     Its largest entry is about n times the matrix's, so the usual floor would cut too deep.
     """
     return pivoted_factor(core, epsilon(core) * magnitude(core) / 16)
+
+
+def root_with_diagonal(
+    matrix: Float[Array, "c c"], diagonal: Float[Array, " c"]
+) -> tuple[Float[Array, "c c"], Float[Array, " c"]]:
+    """R and d ≥ 0 for which RRᵀ + diag(d) has this `diagonal`, and is `matrix` elsewhere.
+
+    That holds to round-off if such a matrix is PSD. If it is not, the result still is.
+    """
+    is_kept, on_diagonal = diagonal > 0, jnp.eye(len(diagonal), dtype=bool)
+    matrix = jnp.where(is_kept[:, None] & is_kept[None, :], symmetrised(matrix), 0)
+    root = pivoted_factor(jnp.where(on_diagonal, diagonal[:, None], matrix)).root
+    return shortened(root, diagonal)
+
+
+def shortened(
+    rows: Float[Array, "m c"], limits: Float[Array, " m"]
+) -> tuple[Float[Array, "m c"], Float[Array, " m"]]:
+    """`rows`, scaled down to squared lengths of at most `limits`; and what is left over."""
+    squares = jnp.sum(rows * rows, axis=1)
+    is_long = squares > limits
+    scales = safe_sqrt(jnp.where(is_long, limits, 1) / jnp.where(is_long, squares, 1))
+    return rows * scales[:, None], jnp.where(is_long, 0, limits - squares)

@@ -1,4 +1,4 @@
-"""A matrix product that survives cancellation, without a wider dtype."""
+"""A product and a running sum that keep their digits, without a wider dtype."""
 
 import jax
 import jax.numpy as jnp
@@ -32,3 +32,12 @@ def _column_units(matrix: Float[Array, "m c"]) -> Float[Array, "1 c"]:
     """Powers of two near each column's largest entry: scaling by them is exact."""
     largest = jnp.abs(jax.lax.stop_gradient(matrix)).max(axis=0, keepdims=True)
     return nonzero(jax.lax.reduce_precision(largest, jnp.finfo(matrix.dtype).nexp, 0))
+
+
+def compensated_sum(total: Array, error: Array, term: Array) -> tuple[Array, Array]:
+    """`total + error + term`, rounded, and what the rounding took off (Knuth's two-sum)."""
+    term = term + error
+    # The barrier keeps a compiler from simplifying the differences below to zero.
+    rounded = jax.lax.optimization_barrier(total + term)
+    taken = rounded - total
+    return rounded, (total - (rounded - taken)) + (term - taken)

@@ -6,6 +6,9 @@ run two at once. So there the members of a batch take turns, and the derivative 
 products alone.
 """
 
+import functools
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
@@ -14,6 +17,7 @@ from jaxtyping import Array, Float
 from ..core.devices import default_device
 from ..core.programs import may_be_differentiated
 from .cholesky import inverse_root_of
+from .dense import symmetrised
 
 
 def _last_rows(matrix: Float[Array, "k k"], count: int) -> Float[Array, "count k"]:
@@ -32,4 +36,21 @@ def whitener_of(matrix: Float[Array, "k k"], last: int) -> Float[Array, "last k"
         return _last_rows(matrix, len(matrix))
 
     invert = sequential_vmap(whole) if default_device().platform == "cpu" else whole
-    return inverse_root_of(matrix, invert(jax.lax.stop_gradient(matrix)))[-last:]
+    return _last_of(last, matrix, invert(jax.lax.stop_gradient(matrix)))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _last_of(count: int, matrix: Array, inverse: Array) -> Array:
+    """The last rows of `inverse_root_of`, with a derivative that skips the others."""
+    return inverse[-count:]
+
+
+@_last_of.defjvp
+def _(count: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inverse = inverse_root_of(*primals)
+    rows, offset = inverse[-count:], len(inverse) - count
+    row, column = jnp.indices(rows.shape, sparse=True)
+    halved = (jnp.sign(row + offset - column) + 1).astype(rows.dtype) / 2
+    with jax.default_matmul_precision("highest"):
+        change = halved * (rows @ symmetrised(tangents[0]) @ inverse.T)
+        return rows, -change @ inverse

@@ -12,6 +12,7 @@ from ..core.checks import AbstractGuarded, require
 from ..core.row_axes import PER_ROW
 from ..kernels.points import Points
 from ..linalg.compensated import compensated_product
+from ..tiles.tiling import Tiling
 from .base import AbstractMatrix
 from .sites import Sites
 from .sources import AbstractSource, NewPoints
@@ -44,6 +45,12 @@ class AbstractExpansion(AbstractGuarded):
         return self.source.stream(
             function, new, finish, sums_over_rows=self.sums_over_rows
         )
+
+    def evaluate(
+        self, function: Callable[[Points], Any], new: NewPoints
+    ) -> tuple[Tiling, Any]:
+        """The source's `evaluate`, for a `function` that calls `block`."""
+        return self.source.evaluate(function, new, sums_over_rows=self.sums_over_rows)
 
     def __call__(
         self, new: NewPoints, finish: Callable[[Array], Array] = lambda rows: rows
@@ -108,8 +115,12 @@ class Predictor(eqx.Module):
     def __init__(self, expansion: AbstractExpansion):
         self._expansion, self.ok = expansion, jnp.array(True)
 
+    @property
+    def source(self) -> AbstractSource:
+        return self._expansion.source
+
     def convert(self, x_new: Any) -> NewPoints:
-        return self._expansion.source.convert(x_new)
+        return self.source.convert(x_new)
 
     def expansion(self) -> AbstractExpansion:
         """The expansion, once it is checked to be usable."""

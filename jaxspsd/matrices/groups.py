@@ -132,15 +132,21 @@ class Groups(AbstractGuarded):
         return min(max(-(-_BREADTH * count // size), _FEWEST_GROUPS), groups)
 
     def nearest(
-        self, points: Points, count: int
+        self, points: Points, count: int, before: Int[Array, " m"] | None = None
     ) -> tuple[Int[Array, "m count"], Int[Array, " m"]]:
-        """The `count` rows most like each new point, padded with −1; and its group."""
+        """The `count` rows most like each new point, padded with −1; and its group.
+
+        With `before`, each point takes only rows whose numbers are below its own there.
+        """
         searched, size = self.groups_to_search(count), self.members.shape[1]
         find = leaf_finder(self.centres, searched)
 
-        def one(point: Points, coordinates: Array) -> tuple[Array, Array]:
+        def one(
+            point: Points, coordinates: Array, end: Array | None
+        ) -> tuple[Array, Array]:
             groups = find(coordinates, lambda groups: self.is_filled(groups))
             rows = self.rows_in(groups)
+            rows = rows if end is None else jnp.where(rows < end, rows, -1)
             entries = self.entries(point, rows)
             # Minus the squared distance between features, but for a term that is the same.
             own = rows_of(self.diagonal, rows)
@@ -151,7 +157,7 @@ class Groups(AbstractGuarded):
         entries = (
             searched * size * max(math.prod(self.sites.points.value.shape[1:]) // 4, 1)
         )
-        return for_each(one, points, self.embedding(points), entries=entries)
+        return for_each(one, points, self.embedding(points), before, entries=entries)
 
     def is_filled(self, groups: Int[Array, " g"]) -> Bool[Array, " g"]:
         return rows_of(as_local(self.members)[:, 0], groups) >= 0
@@ -169,6 +175,7 @@ class Groups(AbstractGuarded):
 
 def _shape(tiling: Tiling, most: int) -> tuple[int, int]:
     """The groups' number and size. If they are many, a whole bucket has the same."""
-    rows = tiling.bucket[-1] if 2 * most < tiling.bucket[0] else tiling.n
+    are_many = 2 * most < tiling.bucket[0] or tiling.has_room_to_grow
+    rows = tiling.bucket[-1] if are_many else tiling.n
     groups = -(-rows // most)
     return groups, -(-rows // groups)

@@ -22,9 +22,9 @@ from ..kernels.base import (
     Frozen,
     KernelLike,
     as_kernel,
+    bound_to,
     require_digits,
     vectorised,
-    with_static_branches,
 )
 from ..kernels.points import Points, as_points, read_points
 from ..kernels.rounding import Rounding, rounding_of
@@ -83,14 +83,15 @@ class KernelMatrix(AbstractEntryMatrix):
         split = row_mesh(x) if mesh is None else mesh
         array, columns = read_points(x, "x")
         points = as_points(array, "x")
-        self.kernel = with_static_branches(kernel, points)
+        self.kernel = bound_to(kernel, points, columns.names)
         self.tiling = Tiling(len(array), block_size, split, bool(progress), "rows")
         self.schema = Schema(points.value.dtype, columns, fingerprint(x))
         if (rounding := rounding_of(array, points)) is not None:
             points = _with_enough_digits(self.kernel, points, rounding)
         # On a mesh, only a compiled program can split the rows.
-        as_sites = _as_sites if split is None else _as_split_sites
-        self.sites = as_sites(self.tiling, points)
+        self.sites = (as_sites if split is None else _as_split_sites)(
+            self.tiling, points
+        )
 
     def __repr__(self) -> str:
         kernel = type(self.kernel).__name__
@@ -132,7 +133,7 @@ class KernelMatrix(AbstractEntryMatrix):
 
     def restrict(self, indices: Int[Array, " s"]) -> "KernelMatrix":
         sites, tiling = self.sites_at(indices), self.tiling.resized(len(indices))
-        sites = _as_sites(tiling, sites.points).where(tiling.pad(sites.present))
+        sites = as_sites(tiling, sites.points).where(tiling.pad(sites.present))
         parts = (sites, tiling, Schema(self.dtype))
         return eqx.tree_at(lambda K: (K.sites, K.tiling, K.schema), self, parts)
 
@@ -204,7 +205,7 @@ def _with_enough_digits(kernel: Any, points: Points, rounding: Rounding) -> Poin
     return points
 
 
-def _as_sites(tiling: Tiling, points: Points) -> Sites:
+def as_sites(tiling: Tiling, points: Points) -> Sites:
     # Padding repeats a real point, on which any kernel is defined.
     points = jax.tree.map(lambda part: tiling.pad(part, "edge"), points)
     module = np if tiling.mesh is None and is_plain_call() else jnp
@@ -213,4 +214,4 @@ def _as_sites(tiling: Tiling, points: Points) -> Sites:
     return state_rows(Sites(index, points))
 
 
-_as_split_sites = entry(_as_sites)
+_as_split_sites = entry(as_sites)

@@ -11,10 +11,11 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core.checks import require, require_finite, with_finite_entries
-from ..core.host import is_plain_call
+from ..core.host import is_plain_call, on_host
 from ..core.labels import Fingerprint, Schema, fingerprint, require_same_order
 from ..kernels.base import KernelLike, require_digits, vectorised
 from ..kernels.points import Points, as_points, read_points
@@ -34,6 +35,15 @@ class NewPoints(eqx.Module):
     @property
     def count(self) -> int:
         return len(self.points.value) if self.batch is None else self.batch.n
+
+    def unpadded(self) -> "NewPoints":
+        """The points alone. Call it outside `jit`."""
+        points = jax.tree.map(lambda part: on_host(part)[: self.count], self.points)
+        return NewPoints(points, self.column_labels)
+
+    def padded(self, rows: Array | np.ndarray) -> Array | np.ndarray:
+        """An argument with a row for each point, or a scalar, padded as the points are."""
+        return self.batch.pad(rows) if self.batch is not None and rows.ndim else rows
 
 
 class AbstractSource(eqx.Module):
@@ -109,28 +119,33 @@ class AbstractSource(eqx.Module):
         *,
         sums_over_rows: bool,
     ) -> Any:
-        """Apply `function` to each tile of new points, and `finish` to all its rows.
-
-        A function that `sums_over_rows` of the matrix uses the mesh for that sum. For any
-        other, the new points are split over the mesh.
-        """
-        points = self.read(new, "x_new")
-        if len(points.value) == 0:
+        """`evaluate`, then `finish` on all the rows, as a result for the user."""
+        if len(new.points.value) == 0:
+            points = self.read(new, "x_new")
             one = jax.tree.map(lambda a: jnp.zeros((1, *a.shape[1:]), a.dtype), points)
             shapes = jax.eval_shape(function, one)
             return finish(
                 jax.tree.map(lambda s: jnp.zeros((0, *s.shape[1:]), s.dtype), shapes)
             )
-        own = self.tiling
+        tiling, rows = self.evaluate(function, new, sums_over_rows=sums_over_rows)
+        return jax.tree.map(tiling.unpad, finish(rows))
+
+    def evaluate(
+        self, function: Callable[[Points], Any], new: NewPoints, *, sums_over_rows: bool
+    ) -> tuple[Tiling, Any]:
+        """The new points' tiling, and `function` of each tile. Padding repeats a point.
+
+        A function that `sums_over_rows` of the matrix uses the mesh for that sum. For any
+        other, the new points are split over the mesh.
+        """
+        points, own = self.read(new, "x_new"), self.tiling
         mesh = None if sums_over_rows else own.mesh
         tiling = new.batch or Tiling(
             len(points.value), own.block_size, mesh, own.progress
         )
         padded = jax.tree.map(lambda part: tiling.pad(part, "edge"), points)
         rows = tiling.map(function, padded, with_progress=True)
-        return jax.tree.map(
-            tiling.unpad, finish(jax.tree.map(with_finite_entries, rows))
-        )
+        return tiling, jax.tree.map(with_finite_entries, rows)
 
 
 class KernelSource(AbstractSource):
@@ -158,6 +173,16 @@ class KernelSource(AbstractSource):
         if self.as_floats is not None and not new.points.integral:
             # A callable that was given integers now gets floats, on both sides.
             require_digits(self.kernel, self.as_floats, name)
+
+
+def with_kernel(source: AbstractSource, what: str) -> KernelSource:
+    """`source`, for something that needs the entries between new points."""
+    if not isinstance(source, KernelSource):
+        raise TypeError(
+            f"{what} needs the kernel, but `K` was an array or an operator, which has "
+            "none. Build it as a `KernelMatrix`."
+        )
+    return source
 
 
 class StoredSource(AbstractSource):

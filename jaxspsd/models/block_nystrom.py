@@ -83,5 +83,7 @@ def block_nystrom(
     require_bounded(tally)
     blocks, whole = with_finite_entries(blocks), jnp.ones((), K.dtype)
     return with_residual(
-        A, BlockResidual(K.tiling, groups, groups.places(), blocks, whole)
+        A,
+        BlockResidual(K.tiling, groups, groups.places(), blocks, whole),
+        "block_nystrom",
     )

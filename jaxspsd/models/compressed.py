@@ -27,8 +27,10 @@ def from_core(
     basis: Basis,
     core: Float[Array, "c c"],
     shift: Float[Array, ""] | None = None,
+    *,
+    model: str,
 ) -> Approximation:
-    """The approximation with T = `core`, and δ = `shift` if there is one.
+    """`model`'s approximation with T = `core`, and δ = `shift` if there is one.
 
     T is stored by a root, which keeps it PSD under round-off.
     """
@@ -45,7 +47,9 @@ def from_core(
         )
         transform, residual = basis.rough, ScalarResidual(K.tiling, shift)
     basis_map = sketch.expansion(K, transform)
-    return Approximation(K, low_rank, residual, basis_map, sketch.indices, factor.rank)
+    return Approximation(
+        K, low_rank, residual, basis_map, sketch.indices, factor.rank, model
+    )
 
 
 def mean_left_out(

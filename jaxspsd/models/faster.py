@@ -72,7 +72,9 @@ def faster(
     basis = orthonormal_basis(K.tiling, checked.of(K))
     sample, core, _ = _fit(K, checked, basis, samples, rows, key)
     # The core is in the coordinates that are orthonormal on S.
-    return from_core(K, checked, basis._replace(polish=sample.transform), core)
+    return from_core(
+        K, checked, basis._replace(polish=sample.transform), core, model="faster"
+    )
 
 
 @shifting_model
@@ -115,4 +117,11 @@ def faster_spectral_shift(
     U = to_basis @ (core - shift * jnp.diag(sample.basis.live)) @ to_basis.T
     core = positive_part(symmetrised(U) + shift * jnp.diag(basis.live))
     kept = jnp.minimum(jnp.trace(core), K.padded_diagonal().sum())
-    return from_core(K, checked, basis, core, mean_left_out(K, kept, basis.live.sum()))
+    return from_core(
+        K,
+        checked,
+        basis,
+        core,
+        mean_left_out(K, kept, basis.live.sum()),
+        model="faster_spectral_shift",
+    )

@@ -89,7 +89,7 @@ def diagonal_nystrom(
     # A residual made of round-off would pass a singular matrix off as definite.
     floor = PIVOT_FLOOR * epsilon(unexplained) * jnp.abs(K.padded_diagonal())
     variances = jnp.where(unexplained > floor, unexplained, 0)
-    return with_residual(A, DiagonalResidual(K.tiling, variances))
+    return with_residual(A, DiagonalResidual(K.tiling, variances), "diagonal_nystrom")
 
 
 def _nystrom(K: AbstractMatrix, sketch: SketchLike) -> tuple[Approximation, Array]:
@@ -177,6 +177,7 @@ def _from_cholesky(
         SiteExpansion(K.source(), done.pivots, done.inverse.T),
         indices,
         numerical_rank(done.inverse, scale),
+        "nystrom",
     )
     return A, done.unexplained
 
@@ -207,5 +208,7 @@ def _from_projection(
             K.tiling, unexplained, factor, W.inverse, magnitude(diagonal)
         )
     low_rank, basis_map = Factor(K.tiling, factor), RowExpansion.of(K, weights)
-    A = Approximation(K, low_rank, ScalarResidual.zero(K), basis_map, None, W.rank)
+    A = Approximation(
+        K, low_rank, ScalarResidual.zero(K), basis_map, None, W.rank, "nystrom"
+    )
     return A, unexplained

@@ -36,4 +36,4 @@ def prototype(
     basis = orthonormal_basis(K.tiling, checked.of(K))
     core = core_on(K, basis)
     require_trace_left(K, core)
-    return from_core(K, checked, basis, core)
+    return from_core(K, checked, basis, core, model="prototype")

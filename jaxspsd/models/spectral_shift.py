@@ -87,7 +87,7 @@ def spectral_shift(
     basis = shifted_basis(K, checked, initial_shift)
     core = core_on(K, basis)
     shift = mean_left_out(K, jnp.trace(core), basis.live.sum())
-    return from_core(K, checked, basis, core, shift)
+    return from_core(K, checked, basis, core, shift, model="spectral_shift")
 
 
 @shifting_model
@@ -122,7 +122,7 @@ def inexact_spectral_shift(
     basis = shifted_basis(K, checked, initial_shift)
     core, shift = core_on(K, basis), as_scalar(initial_shift, "initial_shift", K.dtype)
     require_trace_left(K, core)
-    return from_core(K, checked, basis, core, shift)
+    return from_core(K, checked, basis, core, shift, model="inexact_spectral_shift")
 
 
 @entry

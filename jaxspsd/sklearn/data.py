@@ -8,20 +8,28 @@ from sklearn.utils.validation import validate_data
 
 def read_data(estimator: Any, X: Any, *, reset: bool) -> Any:
     """`X` as a float array or CSR matrix. With `reset`, its columns are remembered."""
-    if _has_masked_entries(X):
-        raise ValueError(
-            "`X` has masked entries, and a kernel needs every coordinate. Impute them, "
-            "or drop their rows."
-        )
-    labels = list(X.columns) if hasattr(X, "columns") else None
     dtypes = [np.float64, np.float32]
-    X = validate_data(estimator, X, accept_sparse="csr", dtype=dtypes, reset=reset)
+    array = validate_data(estimator, X, accept_sparse="csr", dtype=dtypes, reset=reset)
+    require_meaning_kept(estimator, X, reset=reset)
+    return array
+
+
+def require_meaning_kept(estimator: Any, X: Any, y: Any = None, *, reset: bool) -> None:
+    """Refuse what scikit-learn would read as plain numbers, and get wrong."""
+    for name, value in (("X", X), ("y", y)):
+        if _has_masked_entries(value):
+            raise ValueError(
+                f"`{name}` has masked entries, and a kernel method needs every one. "
+                "Impute them, or drop their rows."
+            )
+    labels = list(X.columns) if hasattr(X, "columns") else None
     # scikit-learn compares the columns' labels only if they are strings.
     if reset:
         estimator._column_labels = labels
-    elif labels and (fitted := getattr(estimator, "_column_labels", None)):
-        _require_same_order(labels, fitted)
-    return X
+    elif not all(isinstance(label, str) for label in labels or ()):
+        _require_same_order(
+            labels or [], getattr(estimator, "_column_labels", None) or []
+        )
 
 
 def _has_masked_entries(X: Any) -> bool:

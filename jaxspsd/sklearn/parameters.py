@@ -13,32 +13,32 @@ import equinox as eqx
 import jax.numpy as jnp
 from sklearn.base import BaseEstimator, clone
 
-_PREFIX = "kernel__"
-
 
 class KernelEstimator(BaseEstimator):
     """An estimator whose `get_params` and `set_params` reach into its `kernel`."""
 
-    kernel: Any
+    _kernel_name = "kernel"
 
     def get_params(self, deep: bool = True) -> dict[str, Any]:
         """The parameters, and with `deep` the kernel's too, as `kernel__<name>`."""
         params = super().get_params(deep)
         if deep:
-            overrides = _overrides(self.kernel, params.get("kernel_params"))
-            for name, value in parameters_of(self.kernel, overrides).items():
-                params[_PREFIX + name] = value
+            kernel = params[self._kernel_name]
+            overrides = _overrides(kernel, params.get("kernel_params"))
+            for name, value in parameters_of(kernel, overrides).items():
+                params[f"{self._kernel_name}__{name}"] = value
         return params
 
     def set_params(self, **params: Any) -> Self:
         """Set parameters. `kernel__<name>` replaces the kernel with a changed copy."""
+        own, prefix = self._kernel_name, f"{self._kernel_name}__"
         changes = {
-            name.removeprefix(_PREFIX): params.pop(name)
+            name.removeprefix(prefix): params.pop(name)
             for name in list(params)
-            if name.startswith(_PREFIX)
+            if name.startswith(prefix)
         }
         if changes:
-            kernel = params.get("kernel", self.kernel)
+            kernel = params.get(own, getattr(self, own))
             given = params.get("kernel_params", getattr(self, "kernel_params", None))
             # Left in `kernel_params`, an older value would undo the change in `fit`.
             older = {
@@ -48,7 +48,7 @@ class KernelEstimator(BaseEstimator):
             }
             if given and older:
                 params["kernel_params"] = {n: given[n] for n in given if n not in older}
-            params["kernel"] = with_parameters(with_parameters(kernel, older), changes)
+            params[own] = with_parameters(with_parameters(kernel, older), changes)
         return super().set_params(**params)
 
 

@@ -1,6 +1,7 @@
 """Random row arrays and random rows. No draw depends on the tile size."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..core.arguments import as_count, as_key
 from ..linalg.dense import magnitude
 from .tiling import Tiling
 
@@ -54,6 +56,19 @@ def _gaussian_rows(
         return jax.random.normal(jax.random.fold_in(key, index), (count,), dtype)
 
     return jax.vmap(row)(indices)
+
+
+def draws_of(
+    draw: Callable[[int, PRNGKeyArray], Array],
+    tiling: Tiling,
+    shape: int | tuple[int, ...],
+    key: PRNGKeyArray,
+) -> Array:
+    """A user's batch of draws, from `draw(count, key)`, which has them on its last axis."""
+    sizes = shape if isinstance(shape, tuple) else (shape,)
+    draws = draw(math.prod(as_count(size, "shape") for size in sizes), as_key(key))
+    draws = jnp.moveaxis(draws, -1, 0).reshape(*sizes, *draws.shape[:-1])
+    return tiling.unpad(draws, axis=len(sizes))
 
 
 def signs(

@@ -6,7 +6,6 @@ pass is a checkpointed loop over tiles, so neither it nor its gradient holds mor
 tile's intermediate values.
 """
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, Literal, TypeVar
@@ -22,6 +21,7 @@ from ..core.buckets import AbstractLayout, SizeIsHidden, batch_bucket_of, bucket
 from ..core.devices import default_device, reported_bytes
 from ..core.host import on_device, on_host, padded_copy
 from ..core.meshes import AnyMesh, automatic, loop_body
+from ..core.modules import with_fields
 from ..core.row_axes import state_rows
 from .progress import draw_progress
 
@@ -29,6 +29,7 @@ T = TypeVar("T")
 
 
 _CPU_TILE, _LARGEST_TILE = 1024, 8192
+_LEAST_ROOM = 1024
 
 
 def default_tile() -> int:
@@ -96,24 +97,29 @@ class Tiling(AbstractLayout):
         self.tiles = -(-share // (block_size or default_tile()))
         self.tile = -(-share // self.tiles)
 
-    def _replace(self, **changes: Any) -> "Tiling":
-        copy = object.__new__(Tiling)
-        for field in dataclasses.fields(self):
-            value = changes.get(field.name, getattr(self, field.name))
-            object.__setattr__(copy, field.name, value)
-        return copy
-
     def with_size(self, n: int | np.ndarray) -> "Tiling":
         if isinstance(n, int):
-            return self._replace(static_n=n, traced_n=None)
-        return self._replace(static_n=None, traced_n=n)
+            return with_fields(self, static_n=n, traced_n=None)
+        return with_fields(self, static_n=None, traced_n=n)
 
     def resized(self, n: int) -> "Tiling":
         """The same tile size for a few rows, which every device holds whole."""
         return Tiling(n, self.block_size)
 
+    def grown_to(self, n: int) -> "Tiling":
+        """For rows that keep coming: the same capacity, or else ample room to grow."""
+        capacity = self.bucket[-1]
+        if not self.has_room_to_grow or n > capacity:
+            capacity = max(1 << (3 * n // 2).bit_length(), _LEAST_ROOM)
+        roomy = Tiling(capacity, self.block_size, role="rows")
+        return with_fields(roomy, static_n=n, bucket=range(1, capacity + 1))
+
+    @property
+    def has_room_to_grow(self) -> bool:
+        return self.bucket[0] == 1 and len(self.bucket) >= _LEAST_ROOM
+
     def without_progress(self) -> "Tiling":
-        return self._replace(progress=False)
+        return with_fields(self, progress=False)
 
     @property
     def n(self) -> int:

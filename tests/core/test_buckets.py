@@ -1,31 +1,23 @@
 """What compiles, how often, and how large it is."""
 
-import contextlib
-
 import chex
 import jax
 import numpy as np
 import pytest
-from reference import COUNT, assert_close, cloud, key, lazy, normal, rbf
+from reference import (
+    COUNT,
+    assert_close,
+    cloud,
+    counting_programs,
+    key,
+    lazy,
+    normal,
+    rbf,
+)
 
 import jaxspsd as sp
 from jaxspsd.core import programs
 from jaxspsd.core.buckets import bucket_of
-
-
-@contextlib.contextmanager
-def counting_programs():
-    seen = []
-
-    def listen(event, duration, **details):
-        if event.endswith("jaxpr_to_mlir_module_duration"):
-            seen.append(details)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield seen
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def job(x, y, scale, noise, key):

@@ -102,7 +102,7 @@ def test_an_operators_matrix_takes_no_cubic_work():
     ("model", "gradient"), [(sp.diagonal_nystrom, 4.3), (sp.faster, 5.1)]
 )
 def test_a_projection_takes_the_memory_that_the_manual_states(model, gradient):
-    n, rank = 200_003, 200
+    n, rank = 204_797, 200  # The manual counts padding among the rows.
 
     def fit(scale, x):
         K = sp.KernelMatrix(sp.RBF(scale), x)

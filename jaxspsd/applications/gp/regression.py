@@ -2,135 +2,26 @@
 
 import math
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...approximations.approximation import Approximation, feature_map, noisy_system
 from ...approximations.woodbury import AbstractWoodbury
 from ...composites.vecchia.result import Vecchia, system_for
-from ...core.arguments import Numeric, PerRow
-from ...core.blas import serial_blas
+from ...core.arguments import Numeric, PerRow, as_choice
+from ...core.checks import require_finite
 from ...core.entry import entry
-from ...kernels.points import Points
+from ...core.transforms import constant
+from ...linalg.dense import nonzero
 from ...matrices.expansion import Predictor
-from ...matrices.sources import NewPoints
-from ...tiles.rows import as_columns, as_variances, shaped_like, shaped_variances
-from .local import AbstractLocalPosterior, NoLocalPosterior, local_posterior
+from ...tiles.rows import as_columns, shaped_like
+from .evidence import Evidence, NoEvidence
+from .local import local_posterior
+from .posterior import Posterior
+from .process import GaussianProcess
 
-
-class GaussianProcess(eqx.Module):
-    """What `gp_regression` returns: a posterior, to predict with.
-
-    **Attributes:**
-
-    - `log_marginal_likelihood`: log N(y | 0, K̃ + diag(noise)), summed over the outputs.
-
-    ```python
-    gp = sp.gp_regression(A, y, noise=0.1)
-    assert jnp.isfinite(gp.log_marginal_likelihood)
-    ```
-    """
-
-    log_marginal_likelihood: Float[Array, ""]
-    _features: Predictor
-    _local: AbstractLocalPosterior | NoLocalPosterior
-    _mean: Float[Array, "r ..."]
-    _covariance: Float[Array, "r r"]
-
-    def predict(
-        self, x_new: Numeric, *, prior_variance: Numeric | None = None
-    ) -> tuple[Float[Array, "m ..."], Float[Array, " m"]]:
-        """The latent function at new points, each on its own.
-
-        A point takes O(rank²) time; with groups of b rows, O((rank + b)²); and with a
-        `Vecchia`'s m neighbours, O(m²·(m + rank)).
-
-        **Arguments:**
-
-        - `x_new`: m points like K's. If K was an array, their m × n block against its rows.
-        - `prior_variance`: k(x, x) at the new points. It is needed if K was an array
-            whose diagonal is not constant.
-
-        **Returns:** the mean, and the variance without the noise. The outputs share one
-        variance.
-
-        ```python
-        gp = sp.gp_regression(A, y, noise=0.1)
-        mean, variance = gp.predict(x_new)
-        assert variance.min() >= 0
-        ```
-        """
-        new = self._features.convert(x_new)
-        if prior_variance is not None and new.batch is not None:
-            given = shaped_variances(prior_variance, "prior_variance", new.count)
-            prior_variance = new.batch.pad(given) if given.ndim else given
-        return _predict(self, new, prior_variance)
-
-    def mean(self, x_new: Numeric) -> Float[Array, "m ..."]:
-        """The mean alone: in O(rank) time for each point, if the residual is diagonal.
-
-        **Arguments:**
-
-        - `x_new`: m points like K's. If K was an array, their m × n block against its rows.
-
-        **Returns:** an array with a row for each point.
-
-        ```python
-        gp = sp.gp_regression(A, y, noise=0.1)
-        assert jnp.allclose(gp.mean(x), y, atol=0.3)
-        ```
-        """
-        return _mean(self, self._features.convert(x_new))
-
-
-@serial_blas()
-@entry
-def _mean(gp: GaussianProcess, new: NewPoints) -> Float[Array, "m ..."]:
-    features, weights = gp._features.expansion(), gp._mean.reshape(len(gp._mean), -1)
-
-    def tile(points: Points) -> Array:
-        if isinstance(gp._local, NoLocalPosterior):
-            return mean.block(points)
-        phi = features.block(points)
-        return phi @ weights + gp._local.correct(points, phi)[0]
-
-    mean = features.times(weights)
-    return features.stream(tile, new, lambda rows: shaped_like(rows, gp._mean))
-
-
-@serial_blas()
-@entry
-def _predict(
-    gp: GaussianProcess, new: NewPoints, prior_variance: Numeric | None
-) -> tuple[Float[Array, "m ..."], Float[Array, " m"]]:
-    features = gp._features.expansion()
-    source, m = features.source, len(new.points.value)
-    if prior_variance is None:
-        source.require_prior_variance()
-
-    def tile(points: Points) -> tuple[Array, ...]:
-        phi = features.block(points)
-        gain, loss, uncertain = gp._local.correct(points, phi)
-        mean = phi @ gp._mean.reshape(len(gp._mean), -1) + gain
-        within = jnp.sum((uncertain @ gp._covariance) * uncertain, axis=1)
-        explained = jnp.sum(phi * phi, axis=1) + loss
-        return (
-            shaped_like(mean, gp._mean),
-            source.prior_variance(points),
-            explained,
-            within,
-        )
-
-    def finish(rows: tuple[Array, ...]) -> tuple[Array, Array]:
-        mean, prior, explained, within = rows
-        if prior_variance is not None:
-            given = as_variances(prior_variance, "prior_variance", m, prior.dtype)
-            prior = jnp.resize(given, prior.shape)
-        # Two parts, each a variance itself: what the features miss, and their uncertainty.
-        return mean, jnp.maximum(prior - explained, 0) + jnp.maximum(within, 0)
-
-    return features.stream(tile, new, finish)
+# The models that `update` takes, and whether each has a diagonal residual.
+_UPDATABLE = {"nystrom": False, "diagonal_nystrom": True, "vecchia": False}
 
 
 def log_density(
@@ -143,11 +34,40 @@ def log_density(
     return -(jnp.sum(y * system.solve(y)) + y.shape[1] * normaliser) / 2
 
 
+def _centred(
+    system: AbstractWoodbury, y: PerRow, prior_mean: Numeric | str
+) -> tuple[Float[Array, "padded k"], Float[Array, " k"]]:
+    """`y` less its prior mean, and that mean."""
+    tiling = system.tiling
+    columns = as_columns(y, "y", tiling, system.gram.dtype)
+    if isinstance(prior_mean, str):
+        as_choice(prior_mean, "prior_mean", ("constant",))
+        # The weights below cancel, so they must not meet a large offset.
+        rough = constant(tiling.mean(columns))
+        weights = system.precondition(tiling.is_real().astype(columns.dtype)[:, None])
+        shift = jnp.sum(weights * (columns - rough[None]), axis=0) / weights.sum()
+        mean = rough + shift
+    else:
+        mean = jnp.asarray(prior_mean, columns.dtype)
+        if mean.shape not in ((), columns.shape[1:]):
+            raise ValueError(
+                f"`prior_mean` must be a scalar, one for each of the {columns.shape[1]} "
+                f'outputs, or "constant", but has shape {mean.shape}.'
+            )
+        require_finite(mean, "prior_mean")
+        mean = jnp.broadcast_to(mean, columns.shape[1:])
+    return tiling.masked(columns - mean[None]), mean
+
+
 @entry
 def gp_regression(
-    A: Approximation | Vecchia, y: PerRow, noise: PerRow | None = None
+    A: Approximation | Vecchia,
+    y: PerRow,
+    noise: PerRow | None = None,
+    *,
+    prior_mean: Numeric | str = 0.0,
 ) -> GaussianProcess:
-    """The posterior of a zero-mean GP whose prior covariance on the rows is `A`.
+    """The posterior of a GP whose prior covariance on the rows is `A`.
 
     The approximate kernel is on both sides of a prediction, and new points keep their
     exact prior variance. With `nystrom` this is DTC, with `diagonal_nystrom` FITC, and
@@ -159,6 +79,8 @@ def gp_regression(
     - `A`: an `Approximation` or a `Vecchia`.
     - `y`: a vector of n entries, or a matrix with a column for each output.
     - `noise`: the noise variance, a scalar or one per row. Leave it out for a `Vecchia`.
+    - `prior_mean`: a number, or one for each output; or `"constant"`, for its generalised
+        least-squares estimate, which is then taken as known.
 
     **Returns:** a `GaussianProcess`.
 
@@ -168,12 +90,57 @@ def gp_regression(
     ```
     """
     system = system_for(A, noise, noisy_system)
-    columns = as_columns(y, "y", system.tiling, A.dtype)
-    mean = system.low_rank.root().T @ system.projected_solve(columns)
-    return GaussianProcess(
-        log_density(system, columns),
-        Predictor(A._system.features if isinstance(A, Vecchia) else feature_map(A)),
-        local_posterior(system, columns, mean),
-        shaped_like(mean, y),
+    targets, mean = _centred(system, y, prior_mean)
+    weights = system.low_rank.root().T @ system.projected_solve(targets)
+    if isinstance(A, Vecchia):
+        features, model = A._system.features, "vecchia"
+    else:
+        features, model = feature_map(A), A._model
+    posterior = Posterior(
+        Predictor(features),
+        local_posterior(system, targets),
+        weights,
         system.posterior_covariance(),
+        mean,
+        jnp.ndim(y) == 1,
     )
+    evidence = NoEvidence(model)
+    if model in _UPDATABLE:
+        logdet = system.capacitance.logdet()
+        evidence = Evidence.of(system.gram, logdet, weights, _UPDATABLE[model])
+    shared_noise = None if system.noise.ndim else system.noise
+    return GaussianProcess(
+        log_density(system, targets), shared_noise, posterior, evidence
+    )
+
+
+@entry
+def leave_one_out(
+    A: Approximation | Vecchia,
+    y: PerRow,
+    noise: PerRow | None = None,
+    *,
+    prior_mean: Numeric | str = 0.0,
+) -> tuple[Float[Array, "n ..."], Float[Array, " n"]]:
+    """Each observation's distribution given all the others, with no refitting.
+
+    It checks a model's calibration, and shows its outliers, with no rows held out. It is
+    exact for the covariance `A` + noise, and takes O(n·rank²) time.
+
+    **Arguments:**
+
+    - `A`, `y`, `noise`: as for `gp_regression`.
+    - `prior_mean`: as for `gp_regression`. `"constant"` is estimated once, from all rows.
+
+    **Returns:** the mean, shaped like `y`, and the variance, noise included.
+
+    ```python
+    mean, variance = sp.leave_one_out(A, y, noise=0.1)
+    assert (jnp.abs(y - mean) < 3 * jnp.sqrt(variance)).all()
+    ```
+    """
+    system = system_for(A, noise, noisy_system)
+    targets, mean = _centred(system, y, prior_mean)
+    variances = 1 / nonzero(system.inverse_diagonal())
+    means = mean[None] + (targets - variances[:, None] * system.solve(targets))
+    return system.tiling.unpad(shaped_like(means, y)), system.tiling.unpad(variances)

@@ -30,6 +30,10 @@ class AbstractResidualSolver(eqx.Module):
         """log det D."""
 
     @abc.abstractmethod
+    def inverse_diagonal(self) -> Float[Array, " padded"]:
+        """The diagonal of D⁻¹."""
+
+    @abc.abstractmethod
     def least_pivot(self) -> Float[Array, ""]:
         """D's least Cholesky pivot, or a lower bound: positive only if D is definite."""
 

@@ -59,6 +59,9 @@ class BlockSolver(AbstractResidualSolver):
     def logdet(self) -> Float[Array, ""]:
         return jnp.log(self._pivots()).sum()
 
+    def inverse_diagonal(self) -> Float[Array, " padded"]:
+        return rows_of(jnp.sum(self.whiteners**2, axis=1).ravel(), self.places)
+
     def least_pivot(self) -> Float[Array, ""]:
         return jnp.where(
             self.members >= 0, jnp.nan_to_num(self._pivots()), jnp.inf

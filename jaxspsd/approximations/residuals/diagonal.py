@@ -29,6 +29,9 @@ class DiagonalSolver(AbstractResidualSolver):
     def logdet(self) -> Float[Array, ""]:
         return -jnp.sum(jnp.log(nonzero(self.precisions)))
 
+    def inverse_diagonal(self) -> Float[Array, " padded"]:
+        return self.precisions
+
     def least_pivot(self) -> Float[Array, ""]:
         return self.least
 

@@ -50,4 +50,4 @@ def weighted_sum(
     rank = pivoted_factor(jax.lax.stop_gradient(root.T @ gram @ root)).rank
     residual = members._decomposition.residual.weighted_sum(weights)
     indices = None if members.indices is None else members.indices.reshape(-1)
-    return Approximation(K, low_rank, residual, basis_map, indices, rank)
+    return Approximation(K, low_rank, residual, basis_map, indices, rank, "ensemble")

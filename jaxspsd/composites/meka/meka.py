@@ -133,7 +133,7 @@ def meka(
     residual = ScalarResidual.zero(K)
     if parts.residual != "zero":
         residual = DiagonalResidual(K.tiling, low_rank.in_row_order(parts.variances))
-    return Approximation(K, low_rank, residual, routed, indices, found)
+    return Approximation(K, low_rank, residual, routed, indices, found, "meka")
 
 
 def _initial_shift_for(

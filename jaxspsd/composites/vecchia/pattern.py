@@ -5,7 +5,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from ...approximations.low_rank import Factor
 from ...core.checks import require
+from ...core.transforms import constant
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.groups import Groups
 from ...tall.batches import for_each, rows_of
@@ -24,6 +26,8 @@ class Pattern(eqx.Module):
     """Each block's rows, or −1. Blocks are conditioned in `spread_order`."""
     neighbours: Int[Array, "blocks m"]
     """The rows of earlier blocks that each one is conditioned on, or −1."""
+    limit: int = eqx.field(static=True)
+    """The number of neighbours that was asked for, which rows added later may reach."""
 
     def require_fits(self, tiling: Tiling) -> None:
         if self.members.ndim != 2:
@@ -39,16 +43,20 @@ class Pattern(eqx.Module):
 
 
 def find_neighbours(
-    K: AbstractEntryMatrix, groups: Groups, factor: Array, variances: Array, count: int
-) -> Int[Array, "blocks count"]:
-    """For each block, the `count` earlier rows whose residual says most about its own.
-
-    `variances` is the residual's diagonal, noise included.
-    """
+    K: AbstractEntryMatrix,
+    groups: Groups,
+    low_rank: Factor,
+    noise: Array,
+    count: int,
+    chosen: Int[Array, " chosen"] | slice = slice(None),
+) -> Int[Array, "chosen count"]:
+    """For each block, the `count` earlier rows whose residual says most about its own."""
+    K, low_rank, factor = K.frozen(), constant(low_rank), constant(low_rank.basis)
+    variances = jnp.maximum(groups.diagonal - low_rank.diagonal(), 0) + constant(noise)
     blocks, size = groups.members.shape
     count = min(count, (blocks - 1) * size)
     if count == 0:
-        return jnp.zeros((blocks, 0), jnp.int32)
+        return groups.members[chosen, :0]
     order, searched = (
         jnp.asarray(spread_order(blocks)),
         groups.groups_to_search(count // 2),
@@ -69,5 +77,6 @@ def find_neighbours(
         scores = jnp.abs(correlations).max(axis=0)
         return candidates[top_places(jnp.where(candidates >= 0, scores, -1), count)]
 
-    stacks, entries = (groups.members, groups.centres, order), searched * size * size
+    stacks = (stack[chosen] for stack in (groups.members, groups.centres, order))
+    entries = searched * size * size
     return for_each(one, *stacks, entries=entries, mesh=K.tiling.mesh)

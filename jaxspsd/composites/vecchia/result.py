@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ...approximations.approximation import (
     Approximation,
     decomposition_of,
-    draws_of,
     require_ok,
     stored_bytes,
 )
@@ -26,7 +25,7 @@ from ...linalg.dense import symmetrised
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.expansion import AbstractExpansion
 from ...tiles.memory import require_room
-from ...tiles.random import gaussian
+from ...tiles.random import draws_of, gaussian
 from ...tiles.rows import apply_to_columns
 from .pattern import Pattern
 from .sparse import SparseInverse
@@ -39,14 +38,20 @@ class VecchiaSystem(AbstractWoodbury, AbstractGuarded):
     solver: SparseInverse
     gram: Float[Array, "r r"]
     capacitance: AbstractCapacitance
-    K: AbstractEntryMatrix
     noise: Float[Array, "..."] = eqx.field(metadata=PER_ROW)
+    K: AbstractEntryMatrix
     features: AbstractExpansion
 
     def solve(self, y: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
         x, _, settled = self.refined(y)
         self.require_enough_noise(settled)
         return x
+
+    def sample(self, count: int, key: PRNGKeyArray) -> Float[Array, "padded count"]:
+        def residual(count: int, key: PRNGKeyArray) -> Array:
+            return self.solver.colour(gaussian(self.tiling, count, self.K.dtype, key))
+
+        return self.low_rank.sample_with(residual, count, key)
 
 
 class Vecchia(AbstractLazy):
@@ -144,11 +149,7 @@ class Vecchia(AbstractLazy):
         ```
         """
         system = system_of(self)
-
-        def rest(count: int, key: PRNGKeyArray) -> Array:
-            return system.solver.colour(gaussian(system.tiling, count, self.dtype, key))
-
-        return draws_of(system.low_rank, rest, shape, key)
+        return draws_of(system.sample, system.tiling, shape, key)
 
     @entry
     def to_dense(self) -> Float[Array, "n n"]:

@@ -65,12 +65,17 @@ class SparseInverse(AbstractResidualSolver):
         return SparseInverse(K.tiling, pattern, rows)
 
     def solve(self, rows: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
-        joint = self.pattern.joint()
-        whitened = self.rows @ rows_of(rows, joint)
-        parts = jnp.einsum("gij,gik->gjk", self.rows, whitened)
+        whitened = self.rows @ rows_of(rows, self.pattern.joint())
+        return self._summed_by_row(jnp.einsum("gij,gik->gjk", self.rows, whitened))
+
+    def inverse_diagonal(self) -> Float[Array, " padded"]:
+        return self._summed_by_row(jnp.sum(self.rows**2, axis=1))
+
+    def _summed_by_row(self, parts: Float[Array, "blocks joint ..."]) -> Array:
+        zeros = jnp.zeros((self.tiling.padded, *parts.shape[2:]), parts.dtype)
         return (
-            jnp.zeros_like(rows)
-            .at[joint]
+            self.tiling.sharded(zeros)
+            .at[self.pattern.joint()]
             .add(parts, mode="drop", wrap_negative_indices=False)
         )
 

@@ -1,7 +1,7 @@
 """`vecchia`: choose the columns, find the neighbours, and factorise."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from ...approximations.approximation import Approximation, decomposition_of, feature_map
 from ...approximations.capacitance import capacitance
@@ -10,7 +10,6 @@ from ...core.arguments import PerRow, as_count
 from ...core.blas import serial_blas
 from ...core.checks import require
 from ...core.entry import entry
-from ...core.transforms import constant
 from ...linalg.dense import Identity
 from ...matrices.base import AbstractEntryMatrix, with_entries
 from ...matrices.expansion import AbstractExpansion, SiteExpansion
@@ -80,7 +79,7 @@ def vecchia(
     solver = SparseInverse.of(K, low_rank.basis, noise, pattern)
     gram = solver.gram(low_rank)
     small = capacitance(gram, Identity())
-    system = VecchiaSystem(low_rank, solver, gram, small, K, noise, features)
+    system = VecchiaSystem(low_rank, solver, gram, small, noise, K, features)
     system.require_enough_noise(small.is_definite(gram))
     return Vecchia(system, jnp.array(True))
 
@@ -92,31 +91,37 @@ def _search(
     neighbours: int,
     key: PRNGKeyArray | None,
 ) -> tuple[Factor, AbstractExpansion, Pattern]:
-    tiling = K.tiling
-    rank = tiling.at_most(as_count(rank, "rank", least=0))
-    neighbours = as_count(neighbours, "neighbours", least=0)
+    tiling, limit = K.tiling, as_count(neighbours, "neighbours", least=0)
+    rank, members, neighbours = as_count(rank, "rank", least=0), BLOCK, limit
     # With every row a neighbour, one block of them all is the same matrix, and costs less.
-    is_exact = tiling.at_most(neighbours + 1) <= neighbours
-    size, neighbours = (tiling.n, 0) if is_exact else (BLOCK, neighbours)
+    if tiling.bucket[-1] <= limit + BLOCK or tiling.at_most(limit + 1) <= limit:
+        rows = jnp.arange(tiling.given, dtype=jnp.int32)
+        members, neighbours = jnp.where(rows < tiling.real_rows, rows, -1)[None], 0
+        # The columns then change nothing, so the whole bucket may have the same number.
+        rank = min(rank, tiling.bucket[0])
+    rank, size = (
+        tiling.at_most(rank),
+        BLOCK if isinstance(members, int) else tiling.given,
+    )
     require_memory(tiling.padded, rank + neighbours + size, K.dtype)
-    A, columns = None, jnp.zeros(0, jnp.int32)
-    if rank > 0:
-        if key is None:
-            raise TypeError(
-                "`vecchia` needs a `key` to choose its columns, or a `pattern`."
-            )
-        A = approximate(
-            K,
-            rank,
-            key=key,
-            model=nystrom,
+    columns, low_rank, features = low_rank_part(K, rank, key)
+    groups = Groups(K, members)
+    found = find_neighbours(K, groups, low_rank, noise, neighbours)
+    return low_rank, features, Pattern(columns, groups.members, found, limit)
+
+
+def low_rank_part(
+    K: AbstractEntryMatrix, rank: int, key: PRNGKeyArray | None
+) -> tuple[Int[Array, " rank"], Factor, AbstractExpansion]:
+    """The default sampler's columns, with their Nyström factor and features."""
+    if rank == 0:
+        return jnp.zeros(0, jnp.int32), *_parts(K, None)
+    if key is None:
+        raise TypeError(
+            "`vecchia` needs a `key` to choose its columns, or a `pattern`."
         )
-        columns = jnp.asarray(A.indices)
-    low_rank, features = _parts(K, A)
-    groups, fixed = Groups(K, size), constant(low_rank)
-    variances = jnp.maximum(groups.diagonal - fixed.diagonal(), 0) + constant(noise)
-    found = find_neighbours(K.frozen(), groups, fixed.basis, variances, neighbours)
-    return low_rank, features, Pattern(columns, groups.members, found)
+    A = approximate(K, rank, key=key, model=nystrom)
+    return jnp.asarray(A.indices), *_parts(K, A)
 
 
 def _parts(

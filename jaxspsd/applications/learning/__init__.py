@@ -1,0 +1,1 @@
+"""Learning a kernel and the noise from data, for `fit_gp`."""

@@ -1,0 +1,91 @@
+"""optax's L-BFGS with a backtracking search, as one step for each evaluation.
+
+The objective is then compiled once, and may be replaced between steps while the curvature
+is remembered.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ...core.arguments import Numeric
+from ...core.entry import entry
+from ...core.modules import with_fields
+from ...linalg.dense import epsilon, nonzero
+
+_MEMORY = 20
+# No parameter moves by more than this in one step: a factor of e, on a log scale.
+_LONGEST_STEP = 1.0
+# This many steps in a row that gain next to nothing end a climb.
+_PATIENCE = 3
+
+
+def _lbfgs() -> Any:
+    import optax  # Importing it takes a third of a second, which most users are spared.
+
+    return optax.scale_by_lbfgs(_MEMORY)
+
+
+class Ascent(eqx.Module):
+    """The best position so far, and the `trial` to evaluate next."""
+
+    position: Float[Array, " q"]
+    value: Float[Array, ""]
+    gradient: Float[Array, " q"]
+    trial: Float[Array, " q"]
+    memory: Any
+    stalls: Int[Array, ""]
+    is_done: Bool[Array, ""]
+
+
+@entry
+def ascent_from(position: Numeric) -> Ascent:
+    lowest = jnp.full((), -jnp.inf, position.dtype)
+    memory, flags = _lbfgs().init(position), (jnp.int32(0), jnp.array(False))
+    return Ascent(position, lowest, jnp.zeros_like(position), position, memory, *flags)
+
+
+@entry
+def restarted(ascent: Ascent) -> Ascent:
+    """For a new objective, which has yet to be evaluated at the position."""
+    return with_fields(ascent_from(ascent.position), memory=ascent.memory)
+
+
+@entry
+def advanced(
+    ascent: Ascent, value: Numeric, gradient: Numeric, tolerance: Numeric
+) -> Ascent:
+    """The next state, given the objective at the trial position."""
+    value, step = value.astype(gradient.dtype), ascent.trial - ascent.position
+    expected, gain = ascent.gradient @ step, value - ascent.value
+    # Where round-off in the values could hide the gain, the two slopes tell it better.
+    by_slopes = (expected + gradient @ step) / 2
+    gain = jnp.where(
+        jnp.abs(gain - by_slopes) < 5 * epsilon(gain) ** 0.5, by_slopes, gain
+    )
+    is_finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
+
+    # Powell's damping keeps the curvature positive, and lets steps grow at most fivefold.
+    fall = ascent.gradient - gradient
+    fall += jnp.maximum(expected / 5 - step @ fall, 0) * step / nonzero(step @ step)
+    fall = jnp.where(jnp.isfinite(ascent.value), fall, 0)
+    memory = ascent.memory._replace(params=ascent.position, updates=-gradient - fall)
+    descent, memory = _lbfgs().update(-gradient, memory, ascent.trial)
+    descent /= jnp.maximum(jnp.abs(descent).max() / _LONGEST_STEP, 1)
+    stalls = jnp.where(gain < tolerance, ascent.stalls + 1, 0)
+    trial, is_done = ascent.trial - descent, stalls >= _PATIENCE
+    taken = Ascent(ascent.trial, value, gradient, trial, memory, stalls, is_done)
+
+    # The top of the parabola through both values, with the slope at the first.
+    share = jnp.where(is_finite, expected / nonzero(2 * (expected - gain)), 0.25)
+    share = jnp.clip(share, 0.05, 0.5)
+    trial, is_done = (
+        ascent.position + share * step,
+        ~(share * expected > tolerance / 10),
+    )
+    refused = with_fields(ascent, trial=trial, is_done=is_done)
+    is_better = is_finite & (gain >= 1e-4 * expected)
+    return jax.tree.map(lambda a, b: jnp.where(is_better, a, b), taken, refused)

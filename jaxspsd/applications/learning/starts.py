@@ -1,0 +1,199 @@
+"""Where learning starts: at the user's kernel, and at others in the data's own units."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...core.arguments import Numeric
+from ...core.checks import is_concrete
+from ...core.entry import entry
+from ...core.modules import with_fields
+from ...kernels.base import Constant, KernelLike, OnColumns, Product, Sum
+from ...kernels.dot_product import Linear, Polynomial
+from ...kernels.periodic import Periodic
+from ...kernels.stationary import AbstractStationary
+from ...linalg.dense import magnitude, nonzero
+from ...matrices.kernel_matrix import KernelMatrix
+from .parameters import Elementary, Parameters, arrays_of, flattened
+
+NOISE_SHARE = 0.1
+"""The share of y's variance at which the noise starts."""
+OWN_STARTS = 2
+"""The first starts keep the user's length scales. The next is the standardised table's."""
+# Length scales to try, in standard deviations of their columns.
+_REACHES = (1.0, 0.03, 0.2, 5.0)
+# Each term or factor starts this much wider than the last, or equal ones would stay equal.
+_WIDENING = 4.0
+# Columns whose spreads differ by more are in different units.
+_SAME_UNITS = 100
+
+
+class _Scales(NamedTuple):
+    """What one part of a kernel sees of the data."""
+
+    spreads: Any
+    """Each column's standard deviation, which is zero if it is constant."""
+    sizes: Any
+    """Each column's root mean square."""
+    variance: Any
+
+
+def _rebuilt(
+    kernel: Any,
+    scales: _Scales,
+    change: Callable[[Any, _Scales], Any],
+    split: bool = True,
+) -> Any:
+    """`kernel` with `change` applied to each part. If `split`, terms share the variance."""
+    if isinstance(kernel, OnColumns):
+        places = kernel.selection.places(len(scales.spreads))
+        scales = _Scales(scales.spreads[places], scales.sizes[places], scales.variance)
+        return with_fields(
+            kernel, kernel=_rebuilt(kernel.kernel, scales, change, split)
+        )
+    if isinstance(kernel, Sum | Product):
+        shares = [scales.variance / (2 if split else 1)] * 2
+        if isinstance(kernel, Product):
+            # A user's own kernel cannot be scaled, so the other factor takes the variance.
+            shares = [scales.variance, 1.0][:: 1 if _is_scalable(kernel.left) else -1]
+        parts = zip((kernel.left, kernel.right), shares, strict=True)
+        return type(kernel)(
+            *(_rebuilt(k, scales._replace(variance=v), change, split) for k, v in parts)
+        )
+    return change(kernel, scales) if isinstance(kernel, Elementary) else kernel
+
+
+def _is_scalable(kernel: Any) -> bool:
+    return isinstance(kernel, Elementary | Sum | Product | OnColumns)
+
+
+def _with(kernel: Any, **values: Any) -> Any:
+    """`kernel` with new values, in the shapes of its own."""
+    shaped = {
+        name: jnp.broadcast_to(value, jnp.shape(getattr(kernel, name)))
+        for name, value in values.items()
+    }
+    return with_fields(kernel, **shaped)
+
+
+def _norm(values: Array) -> Array:
+    return magnitude(values) * jnp.linalg.norm(values / magnitude(values))
+
+
+def _amplified(kernel: Any, scales: _Scales) -> Any:
+    if isinstance(kernel, Polynomial):
+        factor = scales.variance ** (1 / max(kernel.degree, 1))
+        return _with(kernel, scale=kernel.scale * factor, offset=kernel.offset * factor)
+    return _with(kernel, variance=kernel.variance * scales.variance)
+
+
+def _typical(spreads: Array, like: Array) -> Array:
+    """The spreads, or if a parameter is shared `like` this one, their root mean square."""
+    if jnp.shape(like) != spreads.shape:  # The kernel itself refuses a wrong shape.
+        return nonzero(_norm(spreads) / jnp.sqrt(nonzero(jnp.sum(spreads > 0))))
+    return nonzero(spreads)
+
+
+def _from_data(kernel: Any, scales: _Scales, reach: float) -> Any:
+    widths = (reach * _WIDENING**power for power in range(10**6))
+
+    def change(part: Any, scales: _Scales) -> Any:
+        inverse_square = nonzero(_norm(scales.sizes)) ** -2
+        if isinstance(part, Linear):
+            part = _with(part, variance=inverse_square)
+        elif isinstance(part, Polynomial):
+            part = _with(part, scale=inverse_square, offset=jnp.sign(part.offset))
+        elif isinstance(part, Constant):
+            part = _with(part, variance=1.0)
+        elif isinstance(part, Periodic):
+            part = _with(part, lengthscale=1.0, variance=1.0)
+        else:
+            lengthscale = next(widths) * _typical(scales.spreads, part.lengthscale)
+            part = _with(part, lengthscale=lengthscale, variance=1.0)
+        return _amplified(part, scales)
+
+    return _rebuilt(kernel, scales, change)
+
+
+def _paces(kernel: Any, scales: _Scales) -> Any:
+    """For each parameter, a change that alters the kernel about as much as any other's."""
+
+    def change(part: Any, scales: _Scales) -> Any:
+        ones = jax.tree.map(jnp.ones_like, part)
+        if not isinstance(part, Periodic):
+            return ones
+        # A small change of period shifts the far cycles by many.
+        cycles = _typical(scales.spreads, part.period) / part.period
+        return _with(ones, period=1 / jnp.maximum(2 * np.pi * cycles, 1))
+
+    def own(node: Any) -> Any:
+        if isinstance(node, Elementary) or not arrays_of(node):
+            return node
+        return jnp.maximum(jnp.abs(node), 1)
+
+    paces = _rebuilt(kernel, scales, change)
+    return jax.tree.map(own, paces, is_leaf=lambda node: isinstance(node, Elementary))
+
+
+@entry
+def _column_scales(K: KernelMatrix) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+    tiling, points = K.tiling, K.sites.points.flat()
+    first = tiling.take(points, jnp.zeros(1, jnp.int32))
+    offsets = points.relative_to(first.value[0])
+    offsets = tiling.masked(offsets - first.relative_to(first.value[0]))
+    unit = nonzero(jnp.abs(offsets).max(axis=0, keepdims=True))
+    mean = tiling.mean(offsets / unit)[None]
+    spreads = unit[0] * jnp.sqrt(tiling.mean(tiling.masked(offsets / unit - mean) ** 2))
+    return spreads, jnp.hypot(spreads, (first.value + unit * mean)[0])
+
+
+@entry
+def _origins(
+    parameters: Parameters, scales: Numeric, variance: Numeric, noise: Numeric
+) -> tuple[Float[Array, "starts p"], Float[Array, " p"]]:
+    kernel, seen = parameters.kernel, _Scales(scales[0], scales[1], variance)
+
+    def values(kernel: Any, noise: Any) -> Array:
+        leaves = jax.tree.leaves(kernel)
+        return flattened([leaves[place] for place in parameters.places], noise)
+
+    amplified, usual = _rebuilt(kernel, seen, _amplified, False), NOISE_SHARE * variance
+    starts = [values(kernel, noise), values(amplified, usual)]
+    starts += [values(_from_data(kernel, seen, reach), usual) for reach in _REACHES]
+    return jnp.stack(starts), values(_paces(kernel, seen), jnp.ones_like(usual))
+
+
+def _in_own_units(kernel: Any, scales: _Scales) -> Any:
+    """A shared length scale, with an entry for each column if their units differ."""
+    if not isinstance(kernel, AbstractStationary) or isinstance(kernel, Periodic):
+        return kernel
+    spreads = scales.spreads[scales.spreads > 0]
+    if np.size(kernel.lengthscale) > 1 or spreads.max(initial=0) <= (
+        _SAME_UNITS * spreads.min(initial=np.inf)
+    ):
+        return kernel
+    lengthscale = jnp.broadcast_to(kernel.lengthscale, len(scales.spreads))
+    return with_fields(kernel, lengthscale=lengthscale)
+
+
+def starts(
+    K: KernelMatrix, kernel: KernelLike, variance: Any, noise: Any
+) -> tuple[Parameters, Any, int]:
+    """The parameters, each start's origin, and the length of a position."""
+    scales, widened = _column_scales(K), kernel
+    if is_concrete(scales[0]):
+        scales = np.stack(scales)
+        widened = _rebuilt(kernel, _Scales(scales[0], scales[1], 1.0), _in_own_units)
+    ties, size = [], 0
+    for given, learnt in zip(arrays_of(kernel), arrays_of(widened), strict=True):
+        ties.append(np.resize(size + np.arange(given.size), learnt.size))
+        size += given.size
+    ties = np.concatenate([*ties, [size]]).astype(np.int32)
+    blank = np.zeros(len(ties), K.dtype)
+    parameters = Parameters(widened, blank, blank, ties)
+    origins, pace = _origins(parameters, scales, variance, noise)
+    return with_fields(parameters, pace=pace), origins, size + 1

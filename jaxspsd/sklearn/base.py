@@ -1,0 +1,101 @@
+"""What the estimators share that subclass scikit-learn's exact ones.
+
+Where the exact method is affordable the parent class does the work, and nothing compiles.
+Elsewhere the subclass approximates, and keeps its result in `_approximation`.
+"""
+
+import inspect
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from sklearn.utils import check_random_state
+
+from ..composites.vecchia.vecchia import vecchia
+from ..core.arguments import as_count
+from ..core.buckets import bucket_of
+from .data import require_meaning_kept
+from .nystroem import Nystroem
+from .parameters import KernelEstimator
+
+EXACT_UP_TO = 4000
+"""The most rows on which the default `rank` gives the exact method."""
+DEFAULT_FEATURES = 500
+
+
+class ApproximatingEstimator(KernelEstimator):
+    rank: int | None
+    _approximation: Any = None
+
+    def _begin_fit(self, X: Any, y: Any = None) -> bool:
+        """Forget any earlier fit, and say whether scikit-learn's own can do this one."""
+        self._validate_params()
+        for name in [name for name in vars(self) if name.endswith("_")]:
+            delattr(self, name)
+        self._approximation, kernel = None, getattr(self, self._kernel_name)
+        require_meaning_kept(self, X, y, reset=True)
+        if isinstance(kernel, str):
+            for name, value in (getattr(self, "kernel_params", None) or {}).items():
+                if getattr(self, name, None) != value:
+                    raise ValueError(
+                        f"`kernel_params` holds {name!r}, but is only for a callable "
+                        f"`{self._kernel_name}`. Set `gamma`, `degree` or `coef0` itself."
+                    )
+        shape = (len(X),) if isinstance(X, list) else getattr(X, "shape", None)
+        shape = np.asarray(X).shape if shape is None else shape
+        is_exact = self._is_exact_on(shape[0] if shape else 0)
+        return is_exact and not self._has_module_kernel()
+
+    def _has_module_kernel(self) -> bool:
+        return isinstance(getattr(self, self._kernel_name), eqx.Module)
+
+    def _is_exact_on(self, n: int) -> bool:
+        return n <= (EXACT_UP_TO if self.rank is None else as_count(self.rank, "rank"))
+
+    def _refuse_changed(self, *names: str, why: str) -> None:
+        defaults = inspect.signature(type(self).__init__).parameters
+        for name in names:
+            if (
+                name in defaults
+                and (value := getattr(self, name)) != defaults[name].default
+            ):
+                raise ValueError(f"`{name}` = {value!r} cannot take effect {why}.")
+
+    def _vecchia_counts(self, n: int) -> dict[str, Any]:
+        defaults = inspect.signature(vecchia).parameters
+        if self._is_exact_on(n):
+            return {"rank": 0, "neighbours": bucket_of(n)[-1]}
+        rank, neighbours = (defaults[name].default for name in ("rank", "neighbours"))
+        return {"rank": self.rank or rank, "neighbours": neighbours}
+
+    def _nystroem(self, n: int, least: int = 0) -> Nystroem:
+        """The features of this estimator's kernel, to be fitted on n rows."""
+        params = self.get_params(deep=False)
+        kernel = params[self._kernel_name]
+        names = ["kernel_params", "n_jobs"]
+        if self._has_module_kernel():
+            self._refuse_changed(
+                "gamma", "degree", "coef0", why="on this kind of kernel"
+            )
+        elif not callable(kernel) and kernel != "precomputed":
+            names += ["gamma", "degree", "coef0"]
+        is_exact = self._is_exact_on(n)
+        count = n if is_exact else min(self.rank or max(DEFAULT_FEATURES, 2 * least), n)
+        if count < min(least, n):
+            raise ValueError(
+                f"`rank` must be at least the {least} components, but is {count}."
+            )
+        features = Nystroem(
+            kernel,
+            n_components=count,
+            random_state=params.get("random_state", 0),
+            sampler="uniform" if is_exact else "screened_cholesky",
+            **{name: params.get(name) for name in names},
+        )
+        features.set_output(transform="default")
+        return features
+
+
+def key_from(random_state: Any) -> jax.Array:
+    return jax.random.key(check_random_state(random_state).randint(2**31 - 1))

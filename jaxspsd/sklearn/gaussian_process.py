@@ -1,0 +1,319 @@
+"""scikit-learn's `GaussianProcessRegressor`, for any number of rows."""
+
+import warnings
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+import scipy.optimize
+from sklearn import gaussian_process
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning, NotFittedError
+from sklearn.gaussian_process.kernels import RBF, ConstantKernel
+from sklearn.utils import check_random_state
+from sklearn.utils.validation import validate_data
+
+from ..applications.gp.process import GaussianProcess
+from ..applications.gp.regression import gp_regression
+from ..applications.learning import objectives
+from ..applications.learning.parameters import Parameters, arrays_of
+from ..composites.vecchia.vecchia import vecchia
+from ..core.conversion import as_array
+from ..kernels.base import Constant
+from ..matrices.kernel_matrix import KernelMatrix
+from .base import ApproximatingEstimator, key_from
+from .data import require_meaning_kept
+from .gp_kernels import parameters_around, translated
+from .precision import float64
+
+# A module's parameters may move by this on their own scale: a factor of 10⁵, if ours.
+_MODULE_RANGE = np.log(1e5)
+# Shares of the kernel's diagonal to add to `alpha`, until the matrix is definite.
+_JITTERS = (0.0, 1e-10, 1e-8, 1e-6)
+
+
+class _Fit(NamedTuple):
+    gp: GaussianProcess
+    white: float
+    """The `WhiteKernel`'s level, which scikit-learn's predictions include."""
+    centre: np.ndarray
+    scale: np.ndarray
+    seed: int
+
+
+class GaussianProcessRegressor(
+    ApproximatingEstimator, gaussian_process.GaussianProcessRegressor
+):
+    """Gaussian process regression, in place of scikit-learn's.
+
+    On up to 4000 rows it is scikit-learn's own. On more it is `vecchia`, in float64 and in
+    linear time, and the optimiser is given the likelihood of up to 8192 of the rows, as in
+    `fit_gp`. There is then no `L_`, and `alpha_` is the approximate matrix's. If `alpha` is
+    too small for that matrix to be definite, it is raised, with a warning.
+
+    **Arguments:**
+
+    - `kernel`: one of scikit-learn's, or of the library's.
+    - `alpha`, `optimizer`, `n_restarts_optimizer`, `normalize_y`: as in scikit-learn.
+    - `copy_X_train`, `n_targets`, `random_state`: likewise.
+    - `rank`: the number of columns; n or more is exact. By default it is exact on up to
+        4000 rows, and above has 256.
+
+    ```python
+    from jaxspsd.sklearn import GaussianProcessRegressor
+
+    model = GaussianProcessRegressor(alpha=1e-4).fit(x, y)
+    mean, deviation = model.predict(x_new, return_std=True)
+    ```
+    """
+
+    _parameter_constraints = {
+        **gaussian_process.GaussianProcessRegressor._parameter_constraints,
+        "kernel": [None, gaussian_process.kernels.Kernel, eqx.Module],
+    }
+
+    def __init__(
+        self,
+        kernel: Any = None,
+        *,
+        alpha: Any = 1e-10,
+        optimizer: Any = "fmin_l_bfgs_b",
+        n_restarts_optimizer: int = 0,
+        normalize_y: bool = False,
+        copy_X_train: bool = True,
+        n_targets: int | None = None,
+        random_state: Any = None,
+        rank: int | None = None,
+    ):
+        self.kernel = kernel
+        self.alpha = alpha
+        self.optimizer = optimizer
+        self.n_restarts_optimizer = n_restarts_optimizer
+        self.normalize_y = normalize_y
+        self.copy_X_train = copy_X_train
+        self.n_targets = n_targets
+        self.random_state = random_state
+        self.rank = rank
+
+    def fit(self, X: Any, y: Any) -> Self:
+        if self._begin_fit(X, y):
+            return super().fit(X, y)
+        X, y = validate_data(self, X, y, multi_output=True, y_numeric=True, dtype=float)
+        targets = np.asarray(y, float).reshape(len(y), -1)
+        if self.n_targets not in (None, targets.shape[1]):
+            raise ValueError(
+                f"`n_targets` is {self.n_targets}, but `y` has {targets.shape[1]}."
+            )
+        if np.size(self.alpha) not in (1, len(y)):
+            raise ValueError(
+                f"`alpha` must be a number, or one for each of the {len(y)} rows, but has "
+                f"shape {np.shape(self.alpha)}."
+            )
+        centre, scale = np.zeros(targets.shape[1]), np.ones(targets.shape[1])
+        if self.normalize_y:
+            centre = targets.mean(axis=0)
+            scale = np.where(np.ptp(targets, axis=0) > 0, targets.std(axis=0), 1)
+        self.X_train_ = X.copy() if self.copy_X_train else X
+        self.y_train_ = ((targets - centre) / scale).reshape(y.shape)
+        self.kernel_: Any = (
+            ConstantKernel() * RBF() if self.kernel is None else self.kernel
+        )
+        self.kernel_ = clone(self.kernel_, safe=False)
+        random = check_random_state(self.random_state)
+        seed = random.randint(2**31 - 1)
+        with float64():
+            if self.optimizer is not None and len(self._theta()[0]):
+                self._learn(seed, random)
+            kernel, white = self._own(self.kernel_)
+            P = self._factorised(KernelMatrix(kernel, X), white, seed)
+            self.alpha_ = np.asarray(P.solve(self.y_train_))
+            # NumPy's arrays stay float64 through a pickle, where JAX's may not.
+            gp = jax.device_get(gp_regression(P, self.y_train_.reshape(len(y), -1)))
+        self.log_marginal_likelihood_value_ = float(gp.log_marginal_likelihood)
+        self._approximation = _Fit(gp, white, centre, scale, seed)
+        return self
+
+    def _own(self, kernel: Any) -> tuple[Any, float]:
+        if isinstance(kernel, eqx.Module):
+            return kernel, 0.0
+        return translated(kernel, self.X_train_.shape[1])
+
+    def _theta(self) -> tuple[np.ndarray, np.ndarray]:
+        """`kernel_`'s position, and its bounds. A module's are relative to its values."""
+        if not self._has_module_kernel():
+            return self.kernel_.theta, self.kernel_.bounds
+        size = sum(array.size for array in arrays_of(self.kernel_))
+        return np.zeros(size), np.tile([-_MODULE_RANGE, _MODULE_RANGE], (size, 1))
+
+    def _problem(self) -> tuple[objectives.Data, Parameters]:
+        K, y = KernelMatrix(Constant(), self.X_train_), self.y_train_
+        counts = self._vecchia_counts(len(y))
+        data = objectives.read_data(K, y, self.alpha, prior_mean=0.0, **counts)
+        if not self._has_module_kernel():
+            return data, parameters_around(self.kernel_, self.X_train_.shape[1])
+        origin = np.concatenate([*map(np.ravel, arrays_of(self.kernel_)), [0.0]])
+        ties = np.arange(len(origin), dtype=np.int32) % max(len(origin) - 1, 1)
+        return data, Parameters(self.kernel_, origin, np.ones_like(origin), ties)
+
+    def _learn(self, seed: int, random: np.random.RandomState) -> None:
+        (data, parameters), (first, bounds) = self._problem(), self._theta()
+        if self.n_restarts_optimizer and not np.isfinite(bounds).all():
+            raise ValueError(
+                "`n_restarts_optimizer` needs all the bounds to be finite."
+            )
+
+        def around(theta: np.ndarray) -> objectives.AbstractObjective:
+            return objectives.objective_at(
+                data, parameters, theta - first, key_from(seed)
+            )
+
+        def minimised(objective: Any, start: np.ndarray, blocks: int) -> Any:
+            def loss(theta: np.ndarray, eval_gradient: bool = True) -> Any:
+                value, slope = _likelihood(objective, parameters, theta - first, blocks)
+                return (-value, -slope) if eval_gradient else -value
+
+            if callable(self.optimizer):
+                return self.optimizer(loss, start, bounds=bounds)
+            return _by_lbfgs(loss, start, bounds, self.y_train_.size)
+
+        restarts = [random.uniform(*bounds.T) for _ in range(self.n_restarts_optimizer)]
+        objective = around(first)
+        found = [
+            minimised(objective, s, 2 * objectives.CHUNK) for s in (first, *restarts)
+        ]
+        best = min(found, key=lambda result: result[1])[0]
+        best = minimised(around(best), best, objectives.MOST_BLOCKS)[0]
+        if np.isclose(best[:, None], bounds).any():
+            message = "A parameter of `kernel` ended at its bound. Try a wider one."
+            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        if self._has_module_kernel():
+            self.kernel_ = jax.device_get(
+                objectives.model_at(data, parameters, best)[0]
+            )
+        else:
+            self.kernel_.theta = best
+
+    def _factorised(self, K: KernelMatrix, white: float, seed: int) -> Any:
+        noise, size = (
+            as_array(self.alpha, "alpha") + white,
+            np.mean(np.asarray(K.diagonal())),
+        )
+        counts = self._vecchia_counts(K.shape[0])
+        for jitter in _JITTERS:
+            try:
+                P = vecchia(K, noise + jitter * size, key=key_from(seed), **counts)
+                P.solve(self.y_train_)
+            except ValueError as error:
+                if "`noise`" not in str(error):
+                    raise
+                continue
+            if jitter:
+                message = (
+                    f"`alpha` was raised by {jitter * size:.1g}, to make K definite."
+                )
+                warnings.warn(message, stacklevel=3)
+            return P
+        raise np.linalg.LinAlgError(
+            "The kernel's matrix is not definite. Raise `alpha`."
+        )
+
+    def predict(
+        self, X: Any, return_std: bool = False, return_cov: bool = False
+    ) -> Any:
+        require_meaning_kept(self, X, reset=False)
+        if self._approximation is None:
+            if self._has_module_kernel():
+                raise NotFittedError("With the library's kernels, call `fit` first.")
+            return super().predict(X, return_std, return_cov)
+        if return_std and return_cov:
+            raise RuntimeError("Ask for `return_std` or `return_cov`, and not both.")
+        gp, white, centre, scale, _ = self._approximation
+        X = validate_data(self, X, dtype=float, reset=False)
+        with float64():
+            mean, variance = gp.predict(X) if return_std else (gp.mean(X), None)
+            mean = _squeezed(centre + scale * np.asarray(mean))
+            if return_cov:
+                covariance = np.asarray(gp.covariance(X)) + white * np.eye(len(X))
+                return mean, _squeezed(covariance[..., None] * scale**2)
+        if return_std:
+            return mean, _squeezed(
+                np.sqrt(np.asarray(variance) + white)[:, None] * scale
+            )
+        return mean
+
+    def sample_y(self, X: Any, n_samples: int = 1, random_state: Any = 0) -> np.ndarray:
+        if self._approximation is None:
+            return super().sample_y(X, n_samples, random_state)
+        require_meaning_kept(self, X, reset=False)
+        gp, white, centre, scale, _ = self._approximation
+        X, random = (
+            validate_data(self, X, dtype=float, reset=False),
+            check_random_state(random_state),
+        )
+        with float64():
+            draws = np.asarray(gp.sample(X, n_samples, key=key_from(random)))
+        draws = draws + white**0.5 * random.standard_normal(draws.shape)
+        return np.moveaxis(_squeezed(centre + scale * draws), 0, -1)
+
+    def log_marginal_likelihood(
+        self, theta: Any = None, eval_gradient: bool = False, clone_kernel: bool = True
+    ) -> Any:
+        if self._approximation is None or theta is None:
+            return super().log_marginal_likelihood(theta, eval_gradient, clone_kernel)
+        if self._has_module_kernel():
+            raise ValueError(
+                "`theta` is for scikit-learn's kernels: the library's have none."
+            )
+        if self.kernel_.n_dims == 0:
+            value = self.log_marginal_likelihood_value_
+            return (value, np.zeros(0)) if eval_gradient else value
+        position, key = (
+            np.asarray(theta) - self.kernel_.theta,
+            key_from(self._approximation.seed),
+        )
+        with float64():
+            data, parameters = self._problem()
+            model = objectives.model_at(data, parameters, position)
+            whole = objectives.WholeLikelihood.at(data, *model, key)
+            found = _likelihood(whole, parameters, position, 0)
+        if not clone_kernel:
+            self.kernel_.theta = theta
+        return found if eval_gradient else found[0]
+
+
+def _squeezed(array: np.ndarray) -> np.ndarray:
+    return array[..., 0] if array.shape[-1] == 1 else array
+
+
+def _likelihood(
+    objective: Any, parameters: Parameters, position: np.ndarray, blocks: int
+) -> tuple[float, np.ndarray]:
+    """That of all the rows, with its gradient; or −∞ where the matrix is not definite."""
+    value, slope = objectives.evaluate(objective, parameters, position, blocks)
+    data, slope = objective.data, np.asarray(slope)
+    if not (np.isfinite(value) and np.isfinite(slope).all()):
+        return -np.inf, np.zeros_like(slope)
+    return float(data.in_own_units(value)), data.count * slope
+
+
+def _by_lbfgs(loss: Any, start: np.ndarray, bounds: np.ndarray, count: int) -> Any:
+    # The first step is as long as the gradient, so it must be that of one row.
+    unit, worst = max(count, np.abs(loss(start)[1]).max()), -np.inf
+
+    def scaled(theta: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal worst
+        value, slope = loss(theta)
+        # SciPy's search gives up at an infinity, but backs off from a high value.
+        worst = max(worst, value) if np.isfinite(value) else worst
+        return min(value, abs(worst) + unit) / unit, slope / unit
+
+    tolerances = {"ftol": 1e-6 * count / unit, "gtol": 1e-5 * count / unit}
+    found = scipy.optimize.minimize(
+        scaled, start, method="L-BFGS-B", jac=True, bounds=bounds, options=tolerances
+    )
+    if not np.isfinite(found.fun) or found.status == 1:
+        warnings.warn(
+            f"L-BFGS failed: {found.message}", ConvergenceWarning, stacklevel=5
+        )
+    return found.x, found.fun * unit

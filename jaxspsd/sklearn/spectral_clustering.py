@@ -1,0 +1,120 @@
+"""scikit-learn's `SpectralClustering`, for any number of rows."""
+
+from typing import Any, Self
+
+import numpy as np
+import scipy.linalg
+from scipy.sparse.linalg import aslinearoperator
+from sklearn import cluster
+
+from .base import ApproximatingEstimator
+from .data import read_data
+
+# A degree is at least this share of the median one.
+_LEAST_DEGREE = 1e-3
+
+
+class SpectralClustering(ApproximatingEstimator, cluster.SpectralClustering):
+    """Spectral clustering, in place of scikit-learn's.
+
+    On up to 4000 rows, and for an affinity that is precomputed or from nearest neighbours,
+    it is scikit-learn's own. Otherwise it finds the same embedding within the span of
+    `Nystroem` features, in O(n·rank²) time. `affinity_matrix_` is then a SciPy
+    `LinearOperator`, and `eigen_solver`, `eigen_tol` and `assign_labels` are refused
+    unless they have their defaults.
+
+    **Arguments:**
+
+    - `n_clusters`, `n_components`, `random_state`, `n_init`, `verbose`: as in scikit-learn.
+    - `gamma`, `degree`, `coef0`, `kernel_params`, `n_neighbors`, `n_jobs`: likewise.
+    - `eigen_solver`, `eigen_tol`, `assign_labels`: likewise.
+    - `affinity`: as in scikit-learn, or one of the library's kernels.
+    - `rank`: the number of features; n or more is exact. By default it is exact on up to
+        4000 rows, and above has 500, or twice the components if that is more.
+
+    ```python
+    from jaxspsd.sklearn import SpectralClustering
+
+    assert SpectralClustering(3, random_state=0).fit_predict(x).max() == 2
+    ```
+    """
+
+    _kernel_name = "affinity"
+
+    def __init__(
+        self,
+        n_clusters: int = 8,
+        *,
+        eigen_solver: str | None = None,
+        n_components: int | None = None,
+        random_state: Any = None,
+        n_init: int = 10,
+        gamma: float = 1.0,
+        affinity: Any = "rbf",
+        n_neighbors: int = 10,
+        eigen_tol: Any = "auto",
+        assign_labels: str = "kmeans",
+        degree: float = 3,
+        coef0: float = 1,
+        kernel_params: dict[str, Any] | None = None,
+        n_jobs: int | None = None,
+        verbose: Any = False,
+        rank: int | None = None,
+    ):
+        self.n_clusters = n_clusters
+        self.eigen_solver = eigen_solver
+        self.n_components = n_components
+        self.random_state = random_state
+        self.n_init = n_init
+        self.gamma = gamma
+        self.affinity = affinity
+        self.n_neighbors = n_neighbors
+        self.eigen_tol = eigen_tol
+        self.assign_labels = assign_labels
+        self.degree = degree
+        self.coef0 = coef0
+        self.kernel_params = kernel_params
+        self.n_jobs = n_jobs
+        self.verbose = verbose
+        self.rank = rank
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        if self._begin_fit(X):
+            return super().fit(X, y)
+        if str(self.affinity).endswith(("precomputed", "nearest_neighbors")):
+            self._refuse_changed("rank", why=f"with `affinity` = {self.affinity!r}")
+            return super().fit(X, y)
+        why = "in an approximate fit"
+        self._refuse_changed("eigen_solver", "eigen_tol", "assign_labels", why=why)
+        X = read_data(self, X, reset=True).astype(float, copy=False)
+        count = self.n_components or self.n_clusters
+        features = self._nystroem(X.shape[0], count).fit_transform(X)
+        self.affinity_matrix_ = aslinearoperator(features) @ aslinearoperator(
+            features.T
+        )
+        options = {
+            name: getattr(self, name) for name in ("random_state", "n_init", "verbose")
+        }
+        means = cluster.KMeans(self.n_clusters, **options)
+        self.labels_ = means.fit(_embedding(features, count)).labels_
+        return self
+
+
+def _embedding(features: np.ndarray, count: int) -> np.ndarray:
+    """The leading v of Av = λDv, for A = ΦΦᵀ less its diagonal, and its row sums D."""
+    loops = np.einsum("ij,ij->i", features, features)
+    degrees = features @ features.sum(axis=0) - loops
+    if not (typical := np.median(degrees)) > 0:
+        raise ValueError(
+            "Most rows have no `affinity` with any other that the features can see. "
+            "Lower `gamma`, scale the columns, or raise `rank`."
+        )
+    # An approximation's row sums can be too small, or negative.
+    floor = min(_LEAST_DEGREE * typical, loops.max())
+    scales = np.maximum(degrees, floor)[:, None] ** -0.5
+    scaled = features * scales
+    values, axes = scipy.linalg.eigh(scaled.T @ scaled)
+    is_live = values > len(values) * np.finfo(float).eps * values[-1]
+    basis = scaled @ (axes[:, is_live] / np.sqrt(values[is_live]))
+    core = np.diag(values[is_live]) - basis.T @ (loops[:, None] * scales**2 * basis)
+    return scales * (basis @ scipy.linalg.eigh(core)[1][:, -count:])

@@ -1,0 +1,109 @@
+"""`save` and `load`."""
+
+import os
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..approximations.approximation import Approximation
+from ..composites.vecchia.result import Vecchia
+from ..core.checks import is_concrete
+from ..kernels.base import KernelLike
+from ..matrices.expansion import Predictor
+from . import archive, origin
+from .archive import FormatError
+from .fields import Context
+from .kinds import THING
+
+
+def save(path: str | os.PathLike[str], thing: Any) -> None:
+    """Write a kernel or a result to a file that every later version can `load`.
+
+    The file is an `.npz` of arrays and a JSON header, with no pickle. It holds what the
+    thing's methods need, which for a low-rank GP does not grow with the rows. A save that
+    fails or is killed leaves any old file whole. Your own kernel is not stored.
+
+    **Arguments:**
+
+    - `path`: the file, exactly as given: no suffix is added.
+    - `thing`: one of the library's kernels, an `Approximation`, a `Vecchia`, or the result
+        of an application.
+
+    **Returns:** nothing.
+
+    ```python
+    import tempfile
+
+    with tempfile.TemporaryDirectory() as folder:
+        sp.save(f"{folder}/gp.npz", sp.gp_regression(A, y, noise=0.1))
+    ```
+    """
+    name, context = os.fsdecode(path), Context()
+    if THING.name_of(thing) is None:
+        raise TypeError(
+            "`thing` must be one of the library's kernels, an `Approximation`, a "
+            f"`Vecchia` or an application's result, but got {type(thing).__name__}."
+        )
+    if not all(map(is_concrete, jax.tree.leaves(thing))):
+        raise TypeError("`save` needs values, so call it outside `jit` and `vmap`.")
+    try:
+        for part in origin.instances(Approximation | Vecchia | Predictor, thing):
+            if np.ndim(part.ok):
+                raise FormatError(
+                    "`thing` is a batch, as `vmap` returns. Save each member"
+                )
+            if not part.ok:
+                raise FormatError("`thing` was built from bad input under a trace")
+        header = origin.encode(thing, context)
+        header["thing"] = THING.encode(thing, context, "thing")
+        archive.write(path, header, context.arrays)
+    except FormatError as error:
+        raise ValueError(f"Cannot save {name!r}: {error}.") from None
+
+
+def load(path: str | os.PathLike[str], *, kernel: KernelLike | None = None) -> Any:
+    """Read what `save` wrote, onto the default device.
+
+    It runs no code from the file. One that is damaged, is not ours, or has a newer format
+    raises `ValueError`, as does a float64 one while `jax_enable_x64` is off.
+
+    **Arguments:**
+
+    - `path`: the file, exactly as given.
+    - `kernel`: the whole kernel, if any part of it was your own. One that gives other
+        values than the saved one is refused.
+
+    **Returns:** the thing, which gives the saved one's results.
+
+    ```python
+    import tempfile
+
+    with tempfile.TemporaryDirectory() as folder:
+        sp.save(f"{folder}/A.npz", A)
+        assert jnp.allclose(sp.load(f"{folder}/A.npz") @ y, A @ y)
+    ```
+    """
+    name = os.fsdecode(path)
+    try:
+        header, arrays = archive.read(path)
+        if header.keys() != {"origin", "labels", "thing"}:
+            raise FormatError(
+                "it is damaged: its header lacks a part, or has a strange one"
+            )
+        context = Context(arrays)
+        if header["origin"] is not None:
+            origin.decode(header, context, kernel)
+        else:
+            for array in arrays.values():
+                if array.dtype.kind == "f":
+                    origin.require_precision(array.dtype)
+        try:
+            thing = THING.decode(header["thing"], context, "thing")
+        except KeyError as missing:
+            raise FormatError(f"it is damaged: its origin gives no {missing}") from None
+        if kernel is not None:
+            origin.require_same_kernel(thing, kernel)
+    except FormatError as error:
+        raise ValueError(f"Cannot load {name!r}: {error}.") from None
+    return thing

@@ -1,0 +1,364 @@
+"""Format version 1: the stored name of every kind of thing, and of each of its parts.
+
+Stored names and their meanings never change. If an attribute is renamed, pair it with its
+old stored name here. Anything else is a new version, with a migration from this one.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..applications.clustering import Clustering
+from ..applications.gp import local
+from ..applications.gp.evidence import Evidence, NoEvidence
+from ..applications.gp.posterior import Posterior
+from ..applications.gp.process import GaussianProcess, Learning
+from ..applications.pca import KernelPCA
+from ..applications.pcg import Solution
+from ..applications.ridge import KernelRidge
+from ..approximations.approximation import Approximation
+from ..approximations.capacitance import CholeskyCapacitance
+from ..approximations.decomposition import Decomposition
+from ..approximations.low_rank import DeflatedFactor, Factor
+from ..approximations.residuals.block import BlockResidual
+from ..approximations.residuals.diagonal import DiagonalResidual
+from ..approximations.residuals.scalar import ScalarResidual
+from ..approximations.resolution import Resolution
+from ..composites.meka.block_sparse import BlockSparse
+from ..composites.meka.routing import RoutedExpansion, Router
+from ..composites.vecchia.pattern import Pattern
+from ..composites.vecchia.result import Vecchia, VecchiaSystem
+from ..composites.vecchia.sparse import SparseInverse
+from ..core.labels import Columns, Schema
+from ..kernels.base import Constant, OnColumns, Product, Sum, vectorised
+from ..kernels.columns import Selection
+from ..kernels.dot_product import Linear, Polynomial
+from ..kernels.periodic import Periodic
+from ..kernels.points import Points
+from ..kernels.rounding import Rounding
+from ..kernels.stationary import RBF, Laplacian, Matern, RationalQuadratic
+from ..matrices.array import ArrayMatrix
+from ..matrices.expansion import Predictor, RowExpansion, SiteExpansion
+from ..matrices.groups import Groups, LandmarkDistances, ScaledCoordinates
+from ..matrices.kernel_matrix import KernelMatrix
+from ..matrices.sites import ABSENT, Sites
+from .fields import Context, Derived, Numbers, OneOf, Optional, Plain, Record
+
+
+def _is_count(value: Any) -> bool:
+    return type(value) is int and value >= 0
+
+
+def _is_label(value: Any) -> bool:
+    if type(value) is tuple:
+        return all(map(_is_label, value))
+    return value is None or type(value) in (str, int, float, bool)
+
+
+def _tuple_of(*types: type) -> Plain:
+    return Plain(lambda v: type(v) is tuple and all(type(part) in types for part in v))
+
+
+def _row_numbers(context: Context) -> Any:
+    tiling = context.shared["tiling"]
+    numbers = np.arange(tiling.padded, dtype=np.int32)
+    return jax.device_put(np.where(numbers < tiling.n, numbers, np.int32(ABSENT)))
+
+
+def _rows(axes: str) -> Numbers:
+    return Numbers(axes, padding=0)
+
+
+def points(axis: str, padding: str | None = None) -> Record:
+    value = Numbers(f"{axis} ...", padding=padding)
+    return Record(
+        Points,
+        value=("points", value),
+        remainder=Optional(value),
+        integral=("were_integers", _FLAG),
+    )
+
+
+_FLAG, _TEXT = Plain(lambda v: type(v) is bool), Plain(lambda v: type(v) is str)
+_SCALAR, _INTEGER, _BOOLEAN = Numbers(), Numbers(kind="i"), Numbers(kind="b")
+_PER_FEATURE, _NOISE = Numbers("| _"), _rows("| n")
+_TILING, _SOURCE, _SCHEMA, _KERNEL = (
+    Derived(lambda context, name=name: context.shared[name])
+    for name in ("tiling", "source", "schema", "kernel")
+)
+_OK = Derived(lambda _: jax.device_put(np.array(True)))
+
+_DISTANCE = {"lengthscale": _PER_FEATURE, "variance": _SCALAR}
+KERNEL = OneOf(
+    rbf=Record(RBF, **_DISTANCE),
+    laplacian=Record(Laplacian, **_DISTANCE),
+    matern=Record(Matern, nu=Plain(lambda nu: nu in (0.5, 1.5, 2.5)), **_DISTANCE),
+    rational_quadratic=Record(RationalQuadratic, alpha=_SCALAR, **_DISTANCE),
+    periodic=Record(
+        Periodic,
+        period=_PER_FEATURE,
+        _excess=("period_excess", _PER_FEATURE),
+        **_DISTANCE,
+    ),
+    constant=Record(Constant, variance=_SCALAR),
+    linear=Record(Linear, variance=_SCALAR),
+    polynomial=Record(
+        Polynomial, degree=Plain(_is_count), scale=_SCALAR, offset=_SCALAR
+    ),
+)
+KERNEL.kinds |= {
+    "sum": Record(Sum, left=KERNEL, right=KERNEL),
+    "product": Record(Product, left=KERNEL, right=KERNEL),
+    "on_columns": Record(
+        OnColumns,
+        kernel=KERNEL,
+        selection=Record(
+            Selection,
+            columns=_tuple_of(int, str),
+            span=("slice", Optional(_tuple_of(int, type(None)))),
+            width=("mask_length", Optional(Plain(_is_count))),
+            found=("positions", Optional(_tuple_of(int))),
+        ),
+    ),
+}
+
+SCHEMA = Record(
+    Schema,
+    dtype=Derived(lambda context: context.shared["dtype"]),
+    columns=Record(
+        Columns,
+        names=("columns", Optional(Plain(lambda v: type(v) is tuple and _is_label(v)))),
+        unit=("time_unit", Optional(_TEXT)),
+    ),
+    rows=("row_hashes", Optional(Numbers("_", "i"))),
+)
+ROUNDING = Record(
+    Rounding,
+    probes=points("_"),
+    coarse=Numbers("...", "b"),
+    merges=_BOOLEAN,
+    lost=Numbers("..."),
+)
+_ALL_SITES = Record(Sites, index=Derived(_row_numbers), points=points("n", "edge"))
+_SOME_SITES = Record(Sites, index=("rows", Numbers("c", "i")), points=points("c"))
+
+_ROUTER = Record(
+    Router, centre=Numbers("_"), normals=Numbers("b _"), thresholds=Numbers("b")
+)
+_EXPANSION = OneOf(
+    on_anchors=Record(
+        SiteExpansion, source=_SOURCE, anchors=_SOME_SITES, weights=Numbers("c r")
+    ),
+    on_rows=Record(
+        RowExpansion, source=_SOURCE, anchors=_ALL_SITES, weights=_rows("n r")
+    ),
+    by_cluster=Record(
+        RoutedExpansion,
+        source=_SOURCE,
+        anchors=_SOME_SITES,
+        weights=Numbers("b _ q"),
+        router=_ROUTER,
+        separate=_FLAG,
+    ),
+)
+_PREDICTOR = Record(Predictor, _expansion=("features", _EXPANSION), ok=_OK)
+
+_LANDMARKS = Record(Sites, index=("rows", Numbers("l", "i")), points=points("l"))
+_COORDINATES = OneOf(
+    scaled=Record(
+        ScaledCoordinates,
+        kernel=Derived(lambda context: vectorised(context.shared["kernel"])),
+        origin=Numbers("_"),
+    ),
+    by_landmarks=Record(
+        LandmarkDistances, source=_SOURCE, landmarks=_LANDMARKS, largest=_SCALAR
+    ),
+)
+_GROUPS = (
+    "groups",
+    Record(
+        Groups,
+        members=Numbers("g s", "i"),
+        centres=Numbers("g _"),
+        embedding=("coordinates", _COORDINATES),
+        source=_SOURCE,
+        sites=_ALL_SITES,
+        diagonal=_rows("n"),
+    ),
+)
+
+_FACTOR = Record(Factor, tiling=_TILING, basis=("factor", _rows("n r")))
+_LOW_RANK = OneOf(
+    factor=_FACTOR,
+    deflated=Record(
+        DeflatedFactor,
+        tiling=_TILING,
+        basis=_rows("n r"),
+        core_root=("root", Numbers("r r")),
+        polish=Numbers("p w w"),
+        deflations=Numbers("p"),
+    ),
+    clustered=Record(
+        BlockSparse,
+        tiling=_TILING,
+        basis=("bases", Numbers("b t q")),
+        live=Numbers("b q", "b"),
+        members=Numbers("b t", "i"),
+        blocks=Numbers("b q q"),
+        links=Numbers("p q q"),
+        pairs=Numbers("p _", "i"),
+        correction=Numbers("r _"),
+        deflations=Numbers("b"),
+    ),
+)
+_RESIDUAL = OneOf(
+    scalar=Record(ScalarResidual, tiling=_TILING, variance=_SCALAR),
+    diagonal=Record(DiagonalResidual, tiling=_TILING, variances=_rows("n")),
+    blocks=Record(
+        BlockResidual,
+        tiling=_TILING,
+        groups=_GROUPS,
+        places=Numbers("n", "i", padding=-1),
+        blocks=Numbers("g s s"),
+        share=_SCALAR,
+    ),
+)
+_RESOLUTION = Record(
+    Resolution,
+    round_off=_SCALAR,
+    lost_term=_SCALAR,
+    indistinct=_SCALAR,
+    n=("rows", _SCALAR),
+)
+_APPROXIMATION = Record(
+    Approximation,
+    _model=("model", _TEXT),
+    _decomposition=Record(Decomposition, low_rank=_LOW_RANK, residual=_RESIDUAL),
+    _basis_map=("basis_map", _EXPANSION),
+    _resolution=("resolution", _RESOLUTION),
+    indices=Optional(Numbers("_", "i")),
+    rank=_INTEGER,
+    ok=_OK,
+)
+
+_ENTRIES = {
+    "sites": _ALL_SITES,
+    "added_diagonal": Optional(_SCALAR),
+    "tiling": _TILING,
+    "schema": _SCHEMA,
+}
+_MATRIX = (
+    "matrix",
+    OneOf(
+        of_points=Record(KernelMatrix, kernel=_KERNEL, **_ENTRIES),
+        of_entries=Record(ArrayMatrix, **_ENTRIES),
+    ),
+)
+_PATTERN = Record(
+    Pattern,
+    columns=Numbers("_", "i"),
+    members=Numbers("g s", "i"),
+    neighbours=Numbers("g _", "i"),
+    limit=("neighbours_asked", Plain(_is_count)),
+)
+_SPARSE = Record(
+    SparseInverse,
+    tiling=_TILING,
+    pattern=_PATTERN,
+    rows=("sparse_rows", Numbers("g s _")),
+)
+_VECCHIA_SYSTEM = Record(
+    VecchiaSystem,
+    low_rank=_FACTOR,
+    solver=_SPARSE,
+    gram=Numbers("r r"),
+    capacitance=Record(CholeskyCapacitance, lower=("cholesky", Numbers("r r"))),
+    K=_MATRIX,
+    noise=_NOISE,
+    features=_EXPANSION,
+)
+
+_TRAINING = {"factor": _rows("n r"), "targets": _rows("n k")}
+_OBSERVATIONS = Record(
+    local.Observations,
+    K=_MATRIX,
+    noise=_NOISE,
+    neighbours=("neighbours_asked", Plain(_is_count)),
+    **_TRAINING,
+)
+_BY_GROUP = {"groups": _GROUPS, "whiteners": Numbers("g s s")}
+_LOCAL = OneOf(
+    none=Record(local.NoLocalPosterior),
+    blocks=Record(local.BlockPosterior, share=_SCALAR, **_BY_GROUP, **_TRAINING),
+    vecchia_blocks=Record(
+        local.VecchiaBlockPosterior, observations=_OBSERVATIONS, **_BY_GROUP
+    ),
+    neighbours=Record(
+        local.NeighbourPosterior, groups=_GROUPS, observations=_OBSERVATIONS
+    ),
+)
+_EVIDENCE = OneOf(
+    fixed=Record(NoEvidence, model=_TEXT),
+    running=Record(
+        Evidence,
+        gram=Numbers("r r"),
+        logdet=_SCALAR,
+        gram_error=Numbers("r r"),
+        weights_error=Numbers("r k"),
+        likelihood_error=_SCALAR,
+        has_diagonal_residual=_FLAG,
+    ),
+)
+_POSTERIOR = Record(
+    Posterior,
+    features=_PREDICTOR,
+    weights=Numbers("r k"),
+    covariance=Numbers("r r"),
+    prior_mean=Numbers("k"),
+    is_vector=_FLAG,
+    local=_LOCAL,
+)
+_LEARNING = Record(Learning, converged=_BOOLEAN, history=Numbers("_"))
+
+THING = OneOf(
+    **KERNEL.kinds,
+    approximation=_APPROXIMATION,
+    vecchia=Record(Vecchia, _system=_VECCHIA_SYSTEM, ok=_OK),
+    gaussian_process=Record(
+        GaussianProcess,
+        log_marginal_likelihood=_SCALAR,
+        noise=Optional(_SCALAR),
+        _posterior=_POSTERIOR,
+        _evidence=("evidence", _EVIDENCE),
+        _learning=("learning", Optional(_LEARNING)),
+    ),
+    kernel_ridge=Record(
+        KernelRidge,
+        coefficients=Numbers("n | n r"),
+        steps=_INTEGER,
+        converged=_BOOLEAN,
+        _predictor=_PREDICTOR,
+    ),
+    kernel_pca=Record(
+        KernelPCA,
+        eigenvalues=Numbers("r"),
+        embedding=Numbers("n r"),
+        _predictor=_PREDICTOR,
+        _mean=("mean", Numbers("_ r")),
+    ),
+    clustering=Record(
+        Clustering,
+        labels=Numbers("n", "i"),
+        embedding=Numbers("n r"),
+        _predictor=_PREDICTOR,
+        _centres=("centres", Numbers("r r")),
+    ),
+    solution=Record(
+        Solution,
+        value=Numbers("_ | _ _"),
+        steps=_INTEGER,
+        residual=_SCALAR,
+        converged=_BOOLEAN,
+    ),
+)

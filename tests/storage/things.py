@@ -1,0 +1,157 @@
+"""One small thing of every stored kind, and what each can be asked.
+
+`python tests/storage/things.py FOLDER` writes them, with their results. Run it once for a
+new format version, into a new folder. The files of a released version never change.
+"""
+
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+import jaxspsd as sp
+
+
+def own_kernel(a, b, width=1.0):
+    return 1 / (1 + jnp.sum((a - b) ** 2) / width)
+
+
+def table(n=40, seed=0):
+    """Made by formula, as NumPy's random streams may change."""
+    x = 2 * np.sin(np.outer(np.arange(n) + seed + 1.0, [1.3, 2.9]) ** 1.1)
+    return x.astype(np.float32), np.sin(2 * x[:, 0]).astype(np.float32)
+
+
+X, Y = table()
+NEW, COLUMNS = table(5, 100)[0], np.arange(0, 36, 6, dtype=np.int32)
+ARRAY = np.exp(-np.sum((X[:, None] - X) ** 2, axis=2) / 2)
+
+
+def key():
+    return jax.random.key(0)
+
+
+def matrix(kernel=None, x=X):
+    return sp.KernelMatrix(kernel or sp.Matern(1.5), x)
+
+
+def low_rank():
+    return sp.diagonal_nystrom(matrix(), COLUMNS)
+
+
+def sparse(K=None, neighbours=8):
+    K = matrix(x=table(150)[0]) if K is None else K
+    return sp.vecchia(K, 0.1, key=key(), rank=3, neighbours=neighbours)
+
+
+def every_kernel():
+    rough = sp.Laplacian(2.0) * sp.RationalQuadratic(0.5, [1.0, 2.0]) + 0.5
+    smooth = sp.Periodic(0.7).on(0) * sp.RBF().on(slice(1)) + sp.Matern(2.5)
+    return rough + smooth + sp.Polynomial(2, 0.1) + sp.Linear().on([False, True])
+
+
+def named():
+    frame = pd.DataFrame(X + np.array([1e9, 0]), columns=["time", "height"])
+    kernel = sp.RBF().on("height") * sp.Matern(0.5).on("time")
+    return sp.gp_regression(sp.nystrom(matrix(kernel, frame), COLUMNS), Y, 0.1)
+
+
+def clustered():
+    options = {"clusters": 2, "sampler": sp.uniform, "model": sp.spectral_shift}
+    return sp.meka(matrix(), 8, key=key(), initial_shift=0.0, **options)
+
+
+def wide_integers():
+    K = matrix(sp.RBF(300.0), (100 * X).astype(np.int32) + 10**9)
+    return sp.nystrom(K, COLUMNS)
+
+
+THINGS = {
+    "kernel": every_kernel,
+    "nystrom_landmarks": lambda: sp.nystrom(matrix(), sp.Landmarks(NEW)),
+    "diagonal_nystrom": low_rank,
+    "spectral_shift": lambda: sp.spectral_shift(matrix(), COLUMNS),
+    "block_nystrom": lambda: sp.block_nystrom(matrix(), COLUMNS, block=10),
+    "projection": lambda: sp.nystrom(matrix(), sp.Projection(ARRAY[:, COLUMNS])),
+    "meka": clustered,
+    "array": lambda: sp.block_nystrom(ARRAY, COLUMNS, block=10),
+    "wide_integers": wide_integers,
+    "vecchia": sparse,
+    "vecchia_array": lambda: sparse(ARRAY),
+    "gp": lambda: sp.gp_regression(low_rank(), Y, 0.1, prior_mean="constant"),
+    "gp_named": named,
+    "gp_own_kernel": lambda: sp.gp_regression(
+        sp.nystrom(matrix(own_kernel), COLUMNS), Y, 0.1
+    ),
+    "gp_meka": lambda: sp.gp_regression(clustered(), X, 1 + Y**2),
+    "gp_blocks": lambda: sp.gp_regression(THINGS["block_nystrom"](), Y, 0.1),
+    "gp_vecchia": lambda: sp.gp_regression(sparse(), table(150)[1]),
+    "gp_vecchia_updated": lambda: THINGS["gp_vecchia"]().update(NEW + 1, Y[:5]),
+    "gp_learnt": lambda: sp.fit_gp(
+        sp.Matern(1.5), X, Y, key=key(), rank=3, noise=0.1, steps=3
+    ),
+    "ridge": lambda: sp.kernel_ridge(matrix(), Y, 0.1, preconditioner=None),
+    "pca": lambda: sp.kernel_pca(low_rank(), 2),
+    "clustering": lambda: sp.spectral_clustering(low_rank(), 2, key=key()),
+    "solution": lambda: sp.pcg(matrix(), Y, 0.1, preconditioner=None),
+}
+POINTS = {
+    "array": ARRAY[:5],
+    "wide_integers": (100 * NEW).astype(np.int32) + 10**9,
+    "gp_named": pd.DataFrame(
+        {"height": NEW[:, 1], "time": NEW[:, 0].astype(float) + 1e9}
+    ),
+}
+
+
+def load(name, path):
+    return sp.load(path, kernel=own_kernel if name == "gp_own_kernel" else None)
+
+
+def results(name, thing):
+    new = POINTS.get(name, NEW)
+    if isinstance(thing, sp.Approximation):
+        found = [
+            thing @ Y,
+            thing.solve(Y, 0.1),
+            thing.features(new),
+            thing.shift,
+            thing.rank,
+        ]
+        return found + ([] if thing.indices is None else [thing.indices])
+    if isinstance(thing, sp.Vecchia):
+        y = table(thing.shape[0])[1]
+        return [thing.solve(y), thing.logdet(), sp.gp_regression(thing, y).prior_mean]
+    if isinstance(thing, sp.GaussianProcess):
+        found = [*thing.predict(new), thing.log_marginal_likelihood, thing.prior_mean]
+        if name in ("gp", "gp_vecchia"):
+            found += thing.update(NEW, Y[:5]).predict(new)
+        if name == "gp_learnt":
+            found += [
+                thing.history,
+                thing.converged,
+                thing.noise,
+                thing.kernel.lengthscale,
+            ]
+        return found
+    if isinstance(thing, sp.KernelRidge):
+        return [thing.predict(new), thing.coefficients, thing.steps, thing.converged]
+    if isinstance(thing, sp.KernelPCA):
+        return [thing.transform(new), thing.embedding, thing.eigenvalues]
+    if isinstance(thing, sp.Clustering):
+        return [thing.predict(new), thing.labels, thing.embedding]
+    if isinstance(thing, sp.Solution):
+        return [thing.value, thing.steps, thing.residual, thing.converged]
+    return [matrix(thing).cross(new).to_dense()]
+
+
+if __name__ == "__main__":
+    folder, expected = Path(sys.argv[1]), {}
+    folder.mkdir()
+    for name, build in THINGS.items():
+        sp.save(folder / f"{name}.npz", thing := build())
+        expected |= {f"{name}.{i}": r for i, r in enumerate(results(name, thing))}
+    np.savez(folder / "expected.npz", **expected)
