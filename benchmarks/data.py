@@ -18,6 +18,17 @@ PAPER_SETTINGS = [
 ]
 
 
+class MissingData(Exception):
+    """The names of some data sets that are not in the folder."""
+
+
+def arrays(folder: Path, name: str) -> dict[str, np.ndarray]:
+    if not (path := folder / f"{name}.npz").exists():
+        raise MissingData(name)
+    with np.load(path) as file:
+        return dict(file)
+
+
 def to_unit_interval(array: np.ndarray) -> np.ndarray:
     extent = np.ptp(array, axis=0)
     return (array - array.min(axis=0)) / np.where(extent > 0, extent, 1)
@@ -36,7 +47,7 @@ def points(
     folder: Path, name: str, rows: int | None = None, dtype: type = np.float32
 ) -> np.ndarray:
     """The scaled points, or a fixed random subset of `rows` of them."""
-    x = np.load(folder / f"{name}.npz")["x"].astype(dtype)
+    x = arrays(folder, name)["x"].astype(dtype)
     x = _SCALINGS.get(name, to_unit_interval)(x)
     if rows is not None and rows < len(x):
         x = x[np.random.default_rng(0).permutation(len(x))[:rows]]
@@ -62,9 +73,7 @@ def split(
     name, output, _, _ = REGRESSIONS[task]
     x = points(folder, name, dtype=dtype)
     y = to_unit_interval(
-        np.load(folder / f"{name}.npz")["y"]
-        .astype(dtype)
-        .reshape(len(x), -1)[:, output]
+        arrays(folder, name)["y"].astype(dtype).reshape(len(x), -1)[:, output]
     )
     train, test = np.split(
         np.random.default_rng(seed).permutation(len(x)), [int(0.8 * len(x))]

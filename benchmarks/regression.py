@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 import jaxspsd as sp
 
-from .data import PAPER_SETTINGS, points
+from .data import PAPER_SETTINGS, arrays, points
 from .measure import in_new_process, product_rate, timed
 from .report import Run, main, panels
 
@@ -43,7 +43,7 @@ class Task(NamedTuple):
 
 def load(folder: Path, name: str, quick: bool = False) -> Task:
     """modis has its own split. Of the others, 80% train, and the next 2000 rows test."""
-    data = np.load(folder / f"{name}.npz")
+    data = arrays(folder, name)
     x, y = (data[part].astype(np.float64) for part in "xy")
     if "test" in data:
         train, test = np.flatnonzero(~data["test"]), np.flatnonzero(data["test"])
@@ -149,10 +149,14 @@ def measure(run: Run, name: str, method: str) -> list[object]:
     warm = (
         min(timed(job)[1] for _ in range(1 + (first < 12))) if method in OURS else first
     )
-    misses, variance = np.asarray(mean) - task.y_test, np.asarray(variance) + task.noise
+    return [*scores(task, mean, variance + task.noise), warm, first]
+
+
+def scores(task: Task, mean: np.ndarray, variance: np.ndarray) -> list[object]:
+    misses, variance = np.asarray(mean) - task.y_test, np.asarray(variance)
     nll = np.mean(misses**2 / variance + np.log(2 * np.pi * variance)) / 2
     covered = f"{np.mean(misses**2 < 1.96**2 * variance):.0%}"
-    return [float(np.sqrt(np.mean(misses**2))), float(nll), covered, warm, first]
+    return [float(np.sqrt(np.mean(misses**2))), float(nll), covered]
 
 
 def predictions(run: Run) -> None:
@@ -216,8 +220,7 @@ def _on_a_plane(n: int) -> list[float]:
     y = np.sin(40 * x[:, 0]) * np.cos(30 * x[:, 1])
     task = Task(x[:n], y[:n], x[n:], y[n:], [(0.02, 1.0)], 0.01)
     K, key = task.matrix(), jax.random.key(0)
-    fit = jax.jit(lambda K: sp.vecchia(K, task.noise, key=key)).lower(K).compile()
-    P, fitting = timed(lambda: fit(K))
+    P, fitting = timed(lambda: sp.vecchia(K, task.noise, key=key))
     start = time.perf_counter()
     mean, _ = sp.gp_regression(P, task.y).predict(task.x_test)
     return [fitting, float(np.std(mean - task.y_test)), time.perf_counter() - start]

@@ -5,13 +5,17 @@ import dataclasses
 import re
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
+from typing import TypeVar
 
 import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from .data import MissingData
+
 ROOT = Path(__file__).parent.parent
+T = TypeVar("T")
 
 
 @dataclasses.dataclass
@@ -20,6 +24,18 @@ class Run:
     quick: bool
     publish: bool
     baseline: Path | None = None
+
+    def present(self, items: Iterable[T], data: Callable[[T], str] = str) -> list[T]:
+        """Those `items` whose `data` set is in the folder. The rest are skipped by name."""
+        found = {item: (self.folder / f"{data(item)}.npz").exists() for item in items}
+        missing = sorted(
+            {data(item) for item, is_there in found.items() if not is_there}
+        )
+        if not any(found.values()):
+            raise MissingData(", ".join(missing))
+        if missing:
+            print(f"Skipping {', '.join(missing)}: not in {self.folder}.", flush=True)
+        return [item for item, is_there in found.items() if is_there]
 
     def table(
         self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]
@@ -63,9 +79,12 @@ def main(description: str | None, **parts: Callable[[Run], None]) -> None:
     )
     given = parser.parse_args()
     if not given.folder.is_dir():
-        parser.error(f"{given.folder} is not a folder")
+        parser.error(f"{given.folder} is not a folder. `make data` makes one.")
     for name in given.only:
-        parts[name](Run(given.folder, given.quick, given.publish, given.baseline))
+        try:
+            parts[name](Run(given.folder, given.quick, given.publish, given.baseline))
+        except MissingData as missing:
+            print(f"Skipping {name}: it needs {missing}, which `make data` fetches.")
 
 
 Curves = dict[str, list[tuple[float, float]]]

@@ -50,9 +50,19 @@ class AbstractWoodbury(eqx.Module):
     def tiling(self) -> Tiling:
         return self.low_rank.tiling
 
-    @abc.abstractmethod
     def solve(self, y: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
         """The solution, checked."""
+        x, settled = self._differentiable(y)
+        self.require_solved(y, x, settled)
+        return x
+
+    def _differentiable(self, y: Float[Array, "padded k"]) -> tuple[Array, Array]:
+        """The solution, and whether it settled."""
+        x, _, settled = self.refined(y)
+        return x, settled
+
+    def require_solved(self, y: Array, x: Array, settled: Array) -> None:
+        self.require_enough_noise(settled)
 
     @abc.abstractmethod
     def sample(self, count: int, key: PRNGKeyArray) -> Float[Array, "padded count"]:
@@ -88,13 +98,16 @@ class AbstractWoodbury(eqx.Module):
         """The solution, unchecked: a preconditioner need not be accurate."""
         return self.refined(y)[0]
 
-    def projected_solve(self, y: Float[Array, "padded k"]) -> Float[Array, "r k"]:
-        """Bᵀ times the solution, without the cancellation of forming it so."""
-        z = constant(self).refined(constant(y))[1]
-        project = self.low_rank.project
-        return differentiate_as(
-            z, lambda: self.capacitance.solve(project(self.solver.solve(y)))
-        )
+    def solve_and_project(self, y: Float[Array, "padded k"]) -> tuple[Array, Array]:
+        """The solution x, checked; and Bᵀx, without the cancellation of forming it so."""
+        x, z, settled = constant(self).refined(constant(y))
+        self.require_solved(y, x, settled)
+
+        def formula() -> tuple[Array, Array]:
+            small = self.low_rank.project(self.solver.solve(y))
+            return self._differentiable(y)[0], self.capacitance.solve(small)
+
+        return differentiate_as((x, z), formula)
 
     def inverse_diagonal(self) -> Float[Array, " padded"]:
         """The diagonal of the system's inverse, checked to have survived cancellation."""
@@ -168,8 +181,7 @@ class Woodbury(AbstractWoodbury):
         )
         return draws + safe_sqrt(self.noise).reshape(-1, 1) * white
 
-    def solve(self, y: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
-        """The solution, checked, and differentiated implicitly."""
+    def _differentiable(self, y: Float[Array, "padded k"]) -> tuple[Array, Array]:
         fixed = constant(self)
 
         def run(y: Array) -> tuple[Array, list[Array]]:
@@ -177,9 +189,11 @@ class Woodbury(AbstractWoodbury):
             return x, [settled]
 
         x, (settled,) = solved_implicitly(self.times, y, run, 1)
-        self.require_enough_noise(settled > 0)
+        return x, settled > 0
+
+    def require_solved(self, y: Array, x: Array, settled: Array) -> None:
+        super().require_solved(y, x, settled)
         variances = self.tiling.masked(
             self.decomposition.residual.diagonal() + self.noise
         )
         self.resolution.require_fit(y, x, variances)
-        return x

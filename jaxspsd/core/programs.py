@@ -16,7 +16,7 @@ from .host import is_plain_call
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
-    "xla_backend_optimization_level": 2,
+    "xla_backend_optimization_level": 1,
 }
 
 _is_final = contextvars.ContextVar("is_final", default=False)

@@ -8,9 +8,7 @@ import inspect
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
-from sklearn.utils import check_random_state
 
 from ..composites.vecchia.vecchia import vecchia
 from ..core.arguments import as_count
@@ -95,7 +93,3 @@ class ApproximatingEstimator(KernelEstimator):
         )
         features.set_output(transform="default")
         return features
-
-
-def key_from(random_state: Any) -> jax.Array:
-    return jax.random.key(check_random_state(random_state).randint(2**31 - 1))

@@ -1,8 +1,10 @@
-"""Reading an estimator's `X`: scikit-learn's validation, and what it lets through."""
+"""Reading an estimator's `X` and seed, and refusing what scikit-learn lets through."""
 
 from typing import Any
 
+import jax
 import numpy as np
+from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
 
@@ -44,3 +46,7 @@ def _require_same_order(labels: list[Any], fitted: list[Any]) -> None:
             f"The columns of `X` must be in the same order as in `fit`, but it has "
             f"{labels[place]!r} in the place of {fitted[place]!r}."
         )
+
+
+def key_from(random_state: Any) -> jax.Array:
+    return jax.random.key(check_random_state(random_state).randint(2**31 - 1))

@@ -22,8 +22,8 @@ from ..composites.vecchia.vecchia import vecchia
 from ..core.conversion import as_array
 from ..kernels.base import Constant
 from ..matrices.kernel_matrix import KernelMatrix
-from .base import ApproximatingEstimator, key_from
-from .data import require_meaning_kept
+from .base import ApproximatingEstimator
+from .data import key_from, require_meaning_kept
 from .gp_kernels import parameters_around, translated
 from .precision import float64
 

@@ -14,8 +14,8 @@ from ..applications.gp.regression import gp_regression
 from ..composites.vecchia.vecchia import vecchia
 from ..core.checks import require_non_negative
 from ..matrices.kernel_matrix import KernelMatrix
-from .base import ApproximatingEstimator, key_from
-from .data import read_data, require_meaning_kept
+from .base import ApproximatingEstimator
+from .data import key_from, read_data, require_meaning_kept
 from .kernels import EitherWay, InJax, evaluator_for
 from .nystroem import Nystroem
 from .precision import float64

@@ -1,5 +1,6 @@
 """scikit-learn's `Nystroem`, with better columns."""
 
+import contextlib
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
@@ -12,11 +13,18 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
 from ..core.arguments import as_choice, as_count
+from ..core.blas import serial_blas
+from ..core.buckets import bucket_of
 from ..linalg.cholesky import PIVOT_FLOOR
 from ..models.nystrom import nystrom
 from ..samplers.adaptive import uniform_adaptive2
-from ..samplers.cholesky.samplers import pivoted_cholesky, rpcholesky, screened_cholesky
-from .data import read_data
+from ..samplers.cholesky.samplers import (
+    first_screened,
+    pivoted_cholesky,
+    rpcholesky,
+    screened_cholesky,
+)
+from .data import key_from, read_data
 from .kernels import AbstractEvaluator, InPython, Precomputed, evaluator_for
 from .parameters import KernelEstimator
 from .precision import float64
@@ -27,6 +35,9 @@ _SAMPLERS = {
 }
 # Candidate rows for each component, where the sampler cannot be given them all.
 _POOL = 4
+# Up to this many components, BLAS gains less by its threads than they cost the sampler.
+_SMALL = 512
+_FEW_ROWS = 4096
 # scikit-learn's floor on the singular values of the components' Gram matrix.
 _FLOOR = 1e-12
 
@@ -40,9 +51,9 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelEstimato
     warning, and then scikit-learn's result.
 
     For c components, `fit` and `transform` take O(n·c²) time. The sampler compiles
-    once for each c and each range of sizes. The library's kernels run in JAX, as do
-    `"rbf"`, `"laplacian"`, `"linear"` and `"poly"` on dense data. scikit-learn evaluates
-    any other, and the sampler then chooses among 4c random rows.
+    once for each range of sizes, and on large data for each c. The library's kernels run
+    in JAX, as do `"rbf"`, `"laplacian"`, `"linear"` and `"poly"` on dense data.
+    scikit-learn evaluates any other, and the sampler then chooses among 4c random rows.
 
     **Arguments:**
 
@@ -186,7 +197,8 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelEstimato
                 return known
             return _Block(rows, kernel.gram(X, rows))
 
-        with float64():
+        threads = serial_blas() if count <= _SMALL else contextlib.nullcontext()
+        with float64(), threads:
             try:
                 if sampler is None:
                     indices = order[:count]
@@ -255,7 +267,11 @@ def _sample(
     random: np.random.RandomState,
 ) -> np.ndarray:
     """`count` of the `rows`, on which `K` is the kernel matrix."""
-    chosen = sampler(K, count, key=jax.random.key(random.randint(2**31 - 1)))
+    key, most = key_from(random), min(_SMALL, bucket_of(len(rows))[0])
+    # On few rows compiling takes longest, so a search over `n_components` does it once.
+    if sampler is screened_cholesky and count <= most and len(rows) <= _FEW_ROWS:
+        return rows[np.asarray(first_screened(K, most, count, key))[:count]]
+    chosen = sampler(K, count, key=key)
     if not isinstance(chosen, jax.Array | np.ndarray):
         raise TypeError(
             f"`sampler` must return indices, not a {type(chosen).__name__}."

@@ -30,6 +30,9 @@ T = TypeVar("T")
 
 _CPU_TILE, _LARGEST_TILE = 1024, 8192
 _LEAST_ROOM = 1024
+# Rows of a multiple of this length fall on the same lines of a CPU's cache, which doubles
+# the time of a product with their transpose. Buckets give such tiles, so they are skewed.
+_ALIASING, _CPU_SKEW = 256, 16
 
 
 def default_tile() -> int:
@@ -95,7 +98,10 @@ class Tiling(AbstractLayout):
         self.bucket = batch_bucket_of(n) if role == "batch" else bucket_of(n)
         share = -(-n // self.devices) if self.role == "fixed" else self.bucket[-1]
         self.tiles = -(-share // (block_size or default_tile()))
-        self.tile = -(-share // self.tiles)
+        tile = -(-share // self.tiles)
+        if block_size is None and self.role != "fixed" and tile % _ALIASING == 0:
+            tile += _CPU_SKEW if default_tile() == _CPU_TILE else 0
+        self.tile = tile
 
     def with_size(self, n: int | np.ndarray) -> "Tiling":
         if isinstance(n, int):

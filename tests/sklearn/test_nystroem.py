@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from reference import COUNT, N, assert_close, cloud, rbf
+from reference import COUNT, N, assert_close, cloud, counting_programs, rbf
 from sklearn import kernel_approximation
 from sklearn.base import clone
 from sklearn.datasets import load_digits
@@ -349,3 +349,14 @@ def test_features_can_come_as_a_frame():
     frame = pd.DataFrame(X, index=np.arange(N) + 7)
     features = Nystroem(**SETTINGS).set_output(transform="pandas").fit_transform(frame)
     assert features.index.equals(frame.index) and features.columns[0] == "nystroem0"
+
+
+def test_on_few_rows_any_number_of_components_shares_a_program_and_beats_uniform():
+    x = cloud(np.float64, n=300)
+    names = ("screened_cholesky", "uniform")
+    Nystroem(n_components=5).fit(x)
+    with counting_programs() as programs:
+        models = [Nystroem(n_components=90, sampler=s, random_state=0) for s in names]
+        traces = [np.sum(model.fit_transform(x) ** 2) for model in models]
+    assert not programs and len(set(models[0].component_indices_)) == 90
+    assert 300 - traces[0] < 0.6 * (300 - traces[1])

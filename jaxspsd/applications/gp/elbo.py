@@ -41,4 +41,4 @@ def gp_elbo(
     system, columns = noisy_system(A, noise), as_columns(y, "y", K.tiling, K.dtype)
     missed = jnp.maximum(K.padded_diagonal() - decomposition_of(A).diagonal(), 0)
     penalty = columns.shape[1] * jnp.sum(system.solver.solve(missed[:, None])) / 2
-    return log_density(system, columns) - penalty
+    return log_density(system, columns, system.solve(columns)) - penalty

@@ -25,13 +25,15 @@ _UPDATABLE = {"nystrom": False, "diagonal_nystrom": True, "vecchia": False}
 
 
 def log_density(
-    system: AbstractWoodbury, y: Float[Array, "padded k"]
+    system: AbstractWoodbury,
+    y: Float[Array, "padded k"],
+    solved: Float[Array, "padded k"],
 ) -> Float[Array, ""]:
-    """log N(y | 0, system), summed over the columns of `y`."""
+    """log N(y | 0, system), summed over the columns of `y`, given its solution."""
     normaliser = system.logdet() + jnp.asarray(
         system.tiling.real_rows, y.dtype
     ) * math.log(2 * math.pi)
-    return -(jnp.sum(y * system.solve(y)) + y.shape[1] * normaliser) / 2
+    return -(jnp.sum(y * solved) + y.shape[1] * normaliser) / 2
 
 
 def _centred(
@@ -91,7 +93,8 @@ def gp_regression(
     """
     system = system_for(A, noise, noisy_system)
     targets, mean = _centred(system, y, prior_mean)
-    weights = system.low_rank.root().T @ system.projected_solve(targets)
+    solved, projected = system.solve_and_project(targets)
+    weights = system.low_rank.root().T @ projected
     if isinstance(A, Vecchia):
         features, model = A._system.features, "vecchia"
     else:
@@ -110,7 +113,7 @@ def gp_regression(
         evidence = Evidence.of(system.gram, logdet, weights, _UPDATABLE[model])
     shared_noise = None if system.noise.ndim else system.noise
     return GaussianProcess(
-        log_density(system, targets), shared_noise, posterior, evidence
+        log_density(system, targets, solved), shared_noise, posterior, evidence
     )
 
 

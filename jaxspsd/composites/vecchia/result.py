@@ -42,11 +42,6 @@ class VecchiaSystem(AbstractWoodbury, AbstractGuarded):
     K: AbstractEntryMatrix
     features: AbstractExpansion
 
-    def solve(self, y: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
-        x, _, settled = self.refined(y)
-        self.require_enough_noise(settled)
-        return x
-
     def sample(self, count: int, key: PRNGKeyArray) -> Float[Array, "padded count"]:
         def residual(count: int, key: PRNGKeyArray) -> Array:
             return self.solver.colour(gaussian(self.tiling, count, self.K.dtype, key))

@@ -92,10 +92,12 @@ def partial_cholesky(
     strategy: Strategy,
     key: PRNGKeyArray,
     tolerance: Array | None = None,
+    wanted: Array | None = None,
 ) -> PartialCholesky:
     """Add pivots until there are `count`, or only round-off is left.
 
-    With `tolerance`, stop when the residual's trace is that share of K's.
+    With `tolerance`, stop when the residual's trace is that share of K's. With `wanted`,
+    stop after the round that reaches so many pivots.
     """
     tiling = K.tiling
     require_memory(tiling.local, count, K.dtype)
@@ -104,7 +106,7 @@ def partial_cholesky(
 
     def add_block(state: _State) -> _State:
         state = _add_block(K, diagonal, strategy, key, state)
-        more = state.unfinished & (state.filled < count)
+        more = state.unfinished & (state.filled < (count if wanted is None else wanted))
         more &= jnp.maximum(state.residual, 0).sum() > enough
         if tiling.progress:
             draw_progress(jnp.where(more, state.filled, count), count)

@@ -24,6 +24,7 @@ def _sample(
     count: int,
     key: PRNGKeyArray,
     tolerance: Numeric | None,
+    wanted: Array | None = None,
 ) -> Int[Array, " count"]:
     """The pivots that `strategy` chooses. Their factor is left for a model to reuse."""
     K = as_matrix(K)
@@ -32,7 +33,9 @@ def _sample(
     # matrix that the model gets, which the handoff has. Otherwise that is K itself.
     K = with_entries(handoff.K).frozen()
     tolerance = handoff.tolerance if tolerance is None else as_tolerance(tolerance, K)
-    done = partial_cholesky(K, count, strategy(K, count), as_key(key), tolerance)
+    done = partial_cholesky(
+        K, count, strategy(K, count), as_key(key), tolerance, wanted
+    )
     pivots, live = done.pivots.index, done.pivots.present
     if tolerance is None:
         spare = jnp.roll(first_unused(pivots, count), live.sum())
@@ -169,3 +172,21 @@ def screened_cholesky(
     """
     strategy = functools.partial(screening, candidates=candidates)
     return _sample(strategy, K, count, key, tolerance)
+
+
+@entry
+def first_screened(
+    K: MatrixLike, most: int, wanted: Numeric, key: PRNGKeyArray
+) -> Int[Array, " most"]:
+    """`screened_cholesky` of `most` columns and candidates, stopped at `wanted` columns.
+
+    One program then serves any number of them.
+    """
+    return _sample(
+        functools.partial(screening, candidates=max(most, 128)),
+        K,
+        most,
+        key,
+        None,
+        wanted,
+    )

@@ -31,7 +31,7 @@ def screening(
     K: AbstractEntryMatrix, count: int, candidates: int | None = None
 ) -> Strategy:
     # Candidates and witnesses beyond n are padding, which is absent and has no effect.
-    padded, block = K.tiling.padded, block_for(count, _ROUNDS)
+    padded, block = min(K.tiling.padded, K.tiling.bucket[-1]), block_for(count, _ROUNDS)
     saving = 2 if K.dimension > _COSTLY_DIMENSION else 1
     if candidates is None:
         candidates = max(_CANDIDATES * block // saving, 128)

@@ -1,0 +1,76 @@
+"""`fit_gp` from nothing but a kernel's form, beside GPBoost's `fit`."""
+
+import multiprocessing
+
+import jax
+import numpy as np
+
+import jaxspsd as sp
+
+from .measure import in_new_process, timed
+from .regression import SETTINGS, load, scores
+from .report import Run, main
+
+# GPBoost is stopped at this many times our time.
+_PATIENCE = 4
+
+
+def ours(run: Run, name: str) -> list[object]:
+    task = load(run.folder, name, run.quick)
+    kernel = sp.Matern(1.5, np.ones(task.x.shape[1]))
+    if len(task.terms) > 1:
+        kernel = sp.Matern(1.5, 0.1) + sp.Matern(1.5, 1.0)
+    gp, seconds = timed(
+        lambda: sp.fit_gp(kernel, task.x, task.y, key=jax.random.key(0))
+    )
+    mean, variance = gp.predict(task.x_test)
+    steps = f"{len(gp.history)}{'' if gp.converged else ', unconverged'}"
+    return [*scores(task, mean, variance + gp.noise), steps, seconds]
+
+
+def _by_gpboost(run: Run, name: str, pipe) -> None:
+    """It has no sums of kernels, so there it learns one term."""
+    import gpboost
+
+    task = load(run.folder, name, run.quick)
+
+    def fit() -> None:
+        gpboost.GPModel(
+            gp_coords=task.x,
+            cov_function="matern" if len(task.terms) > 1 else "matern_ard",
+            cov_fct_shape=1.5,
+            gp_approx="vif",
+            num_neighbors=30,
+            num_ind_points=200,
+        ).fit(y=task.y, X=np.ones((len(task.y), 1)))
+
+    pipe.send("started")
+    pipe.send(timed(fit)[1])
+
+
+def theirs(run: Run, name: str, limit: float) -> str:
+    context = multiprocessing.get_context("spawn")
+    ours, its = context.Pipe()
+    process = context.Process(target=_by_gpboost, args=(run, name, its))
+    process.start()
+    its.close()  # If the process dies, reading then fails, and does not wait.
+    try:
+        ours.recv()
+        return f"{ours.recv():.0f}" if ours.poll(limit) else f"over {limit:.0f}"
+    finally:
+        process.terminate()
+        process.join()
+
+
+def learning(run: Run) -> None:
+    rows = []
+    for name in run.present(SETTINGS):
+        found, peak = in_new_process(ours, run, name)
+        rows.append([name, *found, peak, theirs(run, name, _PATIENCE * found[-1])])
+        print(rows[-1], flush=True)
+    header = ["data", "RMSE", "NLL", "within 95%", "steps", "first call, s", "GB"]
+    run.table("learning", [*header, "GPBoost, s"], rows)
+
+
+if __name__ == "__main__":
+    main(__doc__, learning=learning)
