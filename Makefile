@@ -1,5 +1,6 @@
 # Each target sets up its own environment under .venvs/, from Python 3.11 or later.
 PYTHON ?= python3
+DATA ?= data
 
 OPTIONS = -n 2 --dist loadfile $(ARGS)
 
@@ -11,7 +12,7 @@ define pytest
 endef
 MAY_BE_EMPTY = $(if $(ARGS),|| [ $$? = 5 ])
 
-.PHONY: demo test test-all test-oldest fuzz lint docs reproduce clean
+.PHONY: demo test test-all test-oldest test-newest fuzz lint docs data reproduce clean
 .PRECIOUS: .venvs/%/ready
 
 demo: .venvs/examples/ready
@@ -29,6 +30,16 @@ test-oldest: .venvs/uv/bin/uv
 	.venvs/uv/bin/uv pip install --quiet --python .venvs/oldest/bin/python --resolution lowest-direct -e ".[test]"
 	$(call pytest,oldest)
 
+# The tests on the newest Python and JAX, whatever JAX the other test dependencies ask for.
+# micromamba fetches that Python, unless NEWEST names one.
+NEWEST ?= .venvs/python/bin/python
+test-newest: .venvs/uv/bin/uv
+	command -v $(NEWEST) || micromamba create --quiet --yes -p $(CURDIR)/.venvs/python -c conda-forge python
+	$(NEWEST) -m venv --clear --without-pip .venvs/newest
+	.venvs/uv/bin/uv pip install --quiet --python .venvs/newest/bin/python -e ".[test]"
+	.venvs/uv/bin/uv pip install --quiet --python .venvs/newest/bin/python --upgrade jax
+	$(call pytest,newest,and not slow)
+
 # Many more damaged files than `make test` tries.
 fuzz: .venvs/test/ready
 	JAXSPSD_FUZZ_ROUNDS=1000 .venvs/test/bin/pytest -n 2 tests/storage/test_damage.py
@@ -36,7 +47,11 @@ fuzz: .venvs/test/ready
 docs: .venvs/docs/ready
 	.venvs/docs/bin/mkdocs build
 
-# make reproduce DATA=folder, with ARGS=--quick for a few minutes.
+# The benchmarks' public data sets, into the folder DATA.
+data: .venvs/data/ready
+	.venvs/data/bin/python -m benchmarks.fetch $(DATA) $(ARGS)
+
+# With ARGS=--quick, it takes a few minutes.
 reproduce: .venvs/benchmarks/ready
 	.venvs/benchmarks/bin/python -m benchmarks.paper $(DATA) $(ARGS)
 

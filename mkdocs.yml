@@ -30,11 +30,13 @@ plugins:
 nav:
   - Tutorial: index.md
   - Which method?: which-method.md
-  - The maths: maths.md
+  - From a table to a model: gaussian-processes.md
   - Regression: regression.md
+  - The maths: maths.md
   - Applications: applications.md
   - JAX transformations: transformations.md
   - Scale: scale.md
+  - Saving: format.md
   - Precision and troubleshooting: precision.md
   - Coming from scikit-learn: scikit-learn.md
   - Benchmarks: benchmarks.md

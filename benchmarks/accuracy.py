@@ -34,7 +34,8 @@ def samplers(run: Run) -> None:
         [],
         ["uniform", "rpcholesky", "uniform_adaptive2", "screened_cholesky"],
     )
-    for name, scale, rank in [(*setting, None) for setting in PAPER_SETTINGS] + SMOOTH:
+    settings = [(*setting, None) for setting in PAPER_SETTINGS] + SMOOTH
+    for name, scale, rank in run.present(settings):
         K = matrix(run, name, scale)
         rank = K.shape[0] // 10 if run.quick or rank is None else rank
         errors = []
@@ -58,7 +59,7 @@ def samplers(run: Run) -> None:
 def linear_time(run: Run) -> None:
     """How far each linear-time method's error is above its quadratic one's, at c = 0.1n."""
     rows, key = [], jax.random.key(0)
-    for name, scale in PAPER_SETTINGS:
+    for name, scale in run.present(PAPER_SETTINGS):
         K = matrix(run, name, scale)
         c = K.shape[0] // 10
         columns = sp.uniform_adaptive2(K, c, key=key)
@@ -85,10 +86,25 @@ def linear_time(run: Run) -> None:
     run.table("linear-time", header, rows)
 
 
+def delta(run: Run) -> None:
+    """`faster_spectral_shift`'s two choices of δ, on 500 uniform columns of 5000 rows."""
+    rows, key = [], jax.random.key(0)
+    for name, scale in run.present(PAPER_SETTINGS[:4]):
+        K = matrix(run, name, scale, 5000)
+        columns = sp.uniform(K, K.shape[0] // 10, key=key)
+        fitted = [sp.spectral_shift(K, columns)] + [
+            sp.faster_spectral_shift(K, columns, key=key, delta=source)
+            for source in ("trace", "sample")
+        ]
+        cells = (f"{sp.relative_error(K, A):.3f} ({A.shift:.3f})" for A in fitted)
+        rows.append([f"{name}, {scale:g}", *cells])
+    run.table("delta", ["data, γ", "`spectral_shift`", '`"trace"`', '`"sample"`'], rows)
+
+
 def float32(run: Run) -> None:
     """Smooth kernels, on which the error is all round-off."""
     rows, key = [], jax.random.key(0)
-    for name, rank in [("power_plant", 300), ("wine_white", 1000)]:
+    for name, rank in run.present([("power_plant", 300), ("wine_white", 1000)]):
         K = matrix(run, name, 1.0, 5000)
         columns = sp.uniform(K, rank, key=key)
         fitted = [
@@ -114,4 +130,4 @@ def float32(run: Run) -> None:
 
 
 if __name__ == "__main__":
-    main(__doc__, samplers=samplers, linear=linear_time, float32=float32)
+    main(__doc__, samplers=samplers, linear=linear_time, delta=delta, float32=float32)

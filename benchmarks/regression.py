@@ -160,8 +160,8 @@ def scores(task: Task, mean: np.ndarray, variance: np.ndarray) -> list[object]:
 
 
 def predictions(run: Run) -> None:
-    rows, curves = [], {name: {} for name in SETTINGS}
-    for name in SETTINGS:
+    rows, curves = [], {name: {} for name in run.present(SETTINGS)}
+    for name in curves:
         for method in OURS | PEERS:
             if (
                 method == "exact"
@@ -189,7 +189,7 @@ def predictions(run: Run) -> None:
 def blocks(run: Run) -> None:
     """`block_nystrom` in 0.11n² stored numbers, with about 24 groups."""
     rows = []
-    for name, scale in PAPER_SETTINGS:
+    for name, scale in run.present(PAPER_SETTINGS):
         x = points(run.folder, name, 2000 if run.quick else None)
         K, n = sp.KernelMatrix(sp.RBF(scale), x), len(x)
         model = functools.partial(sp.block_nystrom, block=n // 23)

@@ -25,17 +25,19 @@ class Run:
     publish: bool
     baseline: Path | None = None
 
-    def present(self, items: Iterable[T], data: Callable[[T], str] = str) -> list[T]:
-        """Those `items` whose `data` set is in the folder. The rest are skipped by name."""
-        found = {item: (self.folder / f"{data(item)}.npz").exists() for item in items}
-        missing = sorted(
-            {data(item) for item, is_there in found.items() if not is_there}
-        )
+    def present(self, settings: Iterable[T]) -> list[T]:
+        """The settings whose data set is in the folder. The rest are skipped by name.
+
+        A setting is a data set's name, or a tuple that starts with one.
+        """
+        names = {s: s[0] if isinstance(s, tuple) else s for s in settings}
+        found = {s: (self.folder / f"{name}.npz").exists() for s, name in names.items()}
+        missing = sorted({names[s] for s, is_there in found.items() if not is_there})
         if not any(found.values()):
             raise MissingData(", ".join(missing))
         if missing:
             print(f"Skipping {', '.join(missing)}: not in {self.folder}.", flush=True)
-        return [item for item, is_there in found.items() if is_there]
+        return [s for s, is_there in found.items() if is_there]
 
     def table(
         self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]
@@ -88,6 +90,17 @@ def main(description: str | None, **parts: Callable[[Run], None]) -> None:
 
 
 Curves = dict[str, list[tuple[float, float]]]
+
+
+def against(found: dict[str, dict[str, list]], column: int) -> dict[str, Curves]:
+    """For `panels`: the last value of each point, against that in `column`."""
+    return {
+        title: {
+            label.replace("`", ""): [(point[column], point[-1]) for point in line]
+            for label, line in lines.items()
+        }
+        for title, lines in found.items()
+    }
 
 
 def panels(

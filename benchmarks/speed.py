@@ -201,7 +201,7 @@ def error_curves(x: np.ndarray, scale: float, rank: int) -> Curves:
 
 def time_to_error(run: Run) -> None:
     curves, rows, ratios = {}, [], []
-    for name, n, scale, rank in ERROR_JOBS:
+    for name, n, scale, rank in run.present(ERROR_JOBS):
         n, rank = (5000, rank // 5) if run.quick else (n, rank)
         title = f"{name}, γ {scale:g}"
         curves[title] = error_curves(points(run.folder, name, n), scale, rank)

@@ -33,11 +33,11 @@ def main(folder: Path | None = None, side: int = 150) -> float:
         data = np.load(folder / "modis.npz")
         x, y, cloudy = data["x"], data["y"], data["test"]
 
-    average = y[~cloudy].mean()
     P = sp.vecchia(sp.KernelMatrix(KERNEL, x[~cloudy]), NOISE, key=jax.random.key(1))
-    mean, variance = sp.gp_regression(P, y[~cloudy] - average).predict(x[cloudy])
+    gp = sp.gp_regression(P, y[~cloudy], prior_mean="constant")
+    mean, variance = gp.predict(x[cloudy])
     filled, deviation = y.copy(), np.zeros_like(y)
-    filled[cloudy], deviation[cloudy] = mean + average, np.sqrt(variance + NOISE)
+    filled[cloudy], deviation[cloudy] = mean, np.sqrt(variance + NOISE)
     covered = np.mean(np.abs(filled - y)[cloudy] < 1.96 * deviation[cloudy])
     error = np.sqrt(np.mean((filled - y)[cloudy] ** 2))
     print(

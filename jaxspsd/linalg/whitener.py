@@ -1,9 +1,9 @@
 """L⁻¹ for a definite matrix LLᵀ, in a form that is safe to run in large batches.
 
 JAX on a CPU spreads a batch of LAPACK calls over its threads, and blocks one of them to
-wait. Two such batches at once can block them all, for ever. A derivative or a mesh would
-run two at once. So there the members of a batch take turns, and the derivative uses
-products alone.
+wait. Two such batches at once can block them all, for ever. A derivative, or a program on
+several CPU devices, would run two at once. So there the members of a batch take turns, and
+the derivative uses products alone.
 """
 
 import functools
@@ -29,13 +29,13 @@ def _last_rows(matrix: Float[Array, "k k"], count: int) -> Float[Array, "count k
 
 def whitener_of(matrix: Float[Array, "k k"], last: int) -> Float[Array, "last k"]:
     """The `last` rows of L⁻¹, or NaN if `matrix` is not definite."""
-    if not may_be_differentiated() and jax.sharding.get_abstract_mesh().empty:
-        return _last_rows(matrix, last)
-
-    def whole(matrix: Array) -> Array:
-        return _last_rows(matrix, len(matrix))
-
-    invert = sequential_vmap(whole) if default_device().platform == "cpu" else whole
+    is_cpu = default_device().platform == "cpu"
+    is_alone = not is_cpu or jax.device_count("cpu") == 1
+    in_turn = sequential_vmap if is_cpu else lambda function: function
+    if not may_be_differentiated():
+        rows = functools.partial(_last_rows, count=last)
+        return rows(matrix) if is_alone else in_turn(lambda one: rows(one))(matrix)
+    invert = in_turn(lambda one: _last_rows(one, len(one)))
     return _last_of(last, matrix, invert(jax.lax.stop_gradient(matrix)))
 
 

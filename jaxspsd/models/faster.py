@@ -86,12 +86,12 @@ def faster_spectral_shift(
     initial_shift: Numeric = 0.0,
     samples: int | None = None,
     rows: str = "leverage",
+    delta: str = "trace",
 ) -> Approximation:
     """`spectral_shift` fitted on the rows S that `faster` draws, in O(nc²) time.
 
     The fitted `C U Cᵀ + δI` can be indefinite. Its negative eigenvalues are then set to
-    zero, which can only bring it closer to K. Outside C's span, δ is then fitted again to
-    K's whole trace, as the sampled rows are not typical.
+    zero, which can only bring it closer to K.
 
     **Arguments:**
 
@@ -102,6 +102,8 @@ def faster_spectral_shift(
         `Landmarks`.
     - `samples`: the size of S: by default five times the sketch's width, and at most n.
     - `rows`: draw them by `"leverage"` score, or `"uniform"`.
+    - `delta`: outside C's span, fit δ again to K's whole `"trace"`, as the sampled rows are
+        not typical; or keep the paper's own, from the `"sample"`.
 
     **Returns:** an `Approximation` with a scalar shift δ.
 
@@ -116,12 +118,7 @@ def faster_spectral_shift(
     to_basis = basis.coordinates(sample.transform)
     U = to_basis @ (core - shift * jnp.diag(sample.basis.live)) @ to_basis.T
     core = positive_part(symmetrised(U) + shift * jnp.diag(basis.live))
-    kept = jnp.minimum(jnp.trace(core), K.padded_diagonal().sum())
-    return from_core(
-        K,
-        checked,
-        basis,
-        core,
-        mean_left_out(K, kept, basis.live.sum()),
-        model="faster_spectral_shift",
-    )
+    if as_choice(delta, "delta", ("trace", "sample")) == "trace":
+        kept = jnp.minimum(jnp.trace(core), K.padded_diagonal().sum())
+        shift = mean_left_out(K, kept, basis.live.sum())
+    return from_core(K, checked, basis, core, shift, model="faster_spectral_shift")

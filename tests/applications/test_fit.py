@@ -162,3 +162,24 @@ def test_with_all_rows_as_neighbours_the_batches_give_the_exact_likelihood(x64):
 def test_bad_input_is_refused_by_name(message, changes):
     with pytest.raises(ValueError, match=message):
         fit(**{"kernel": START, "x": X, "y": Y} | changes)
+
+
+def test_a_column_with_one_rare_value_is_found_to_be_irrelevant():
+    x = X.copy()
+    x[50, 2] = 1.0
+    gp = fit(sp.Matern(1.5, np.full(3, 0.01)), x, Y)
+    assert_close(gp.mean(NEW + [0, 0, 1]), gp.mean(NEW), 0.1)
+
+
+class Edged(eqx.Module):
+    scale: jax.Array
+
+    def __call__(self, a, b):
+        return jnp.exp(-(((a[0] - b[0]) / self.scale) ** 2)) + 0 * jnp.sqrt(
+            0.01 - self.scale
+        )
+
+
+def test_stopping_at_the_edge_of_a_kernels_domain_is_not_convergence():
+    gp = fit(Edged(jnp.array(0.005)), X, np.sin(X[:, 0]) + 0.1 * normal(120, seed=1))
+    assert not gp.converged and len(gp.history) < 400 and gp.kernel.scale <= 0.01

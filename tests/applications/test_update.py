@@ -149,3 +149,22 @@ def test_bad_input_is_refused():
         ]:
             with pytest.raises((TypeError, ValueError), match=message):
                 gp.update(*arguments, noise=noise)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_sparse", [False, True])
+def test_a_posterior_on_a_mesh_is_one_devices(is_sparse):
+    def results(mesh):
+        K = sp.KernelMatrix(sp.RBF(1.5), cloud(n=150), mesh=mesh)
+        y = normal(150, dtype="f4")
+        if is_sparse:
+            given = sp.vecchia(K, 0.1, key=key(), rank=4, neighbours=16), y
+        else:
+            given = sp.nystrom(K, COLUMNS), y, 0.1
+        gp = sp.gp_regression(*given, prior_mean="constant")
+        joint = gp.covariance(NEW), gp.sample(NEW, key=key()), *sp.leave_one_out(*given)
+        return *joint, *gp.update(NEW, y[:7]).predict(X[:9])
+
+    pairs = zip(results(jax.make_mesh((4,), ("rows",))), results(None), strict=True)
+    for found, expected in pairs:
+        assert_close(found, expected, 1e-4)

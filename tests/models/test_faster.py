@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 import reference as ref
@@ -16,10 +18,11 @@ from reference import (
 import jaxspsd as sp
 
 
-@pytest.mark.parametrize("shifted", [False, True])
-def test_faster_models_fit_the_sampled_submatrix(shifted, x64):
-    x = cloud(np.float64)
-    K, model = rbf(x, x), sp.faster_spectral_shift if shifted else sp.faster
+@pytest.mark.parametrize("source", [None, "trace", "sample"])
+def test_faster_models_fit_the_sampled_submatrix(source, x64):
+    x, shifted = cloud(np.float64), source is not None
+    K = rbf(x, x)
+    model = partial(sp.faster_spectral_shift, delta=source) if shifted else sp.faster
     A = np.asarray(model(lazy(x), COLUMNS, key=key(), samples=N - 1).to_dense())
 
     def formula(S):
@@ -32,6 +35,7 @@ def test_faster_models_fit_the_sampled_submatrix(shifted, x64):
         U = inverse @ (K[S][:, S] - delta * np.eye(len(S))) @ inverse.T
         inside = C @ U @ C.T + delta * ref.projector(C)
         outside = (N - np.trace(inside)) / (N - COUNT) * shifted
+        outside = delta if source == "sample" else outside
         return inside + outside * (np.eye(N) - ref.projector(C))
 
     left_out = np.setdiff1d(np.arange(N), COLUMNS)

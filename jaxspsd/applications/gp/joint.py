@@ -1,7 +1,7 @@
 """The posterior at many points jointly: its covariance, and draws from it.
 
 The function is its mean, plus the features times their weights' error, plus each point's
-remainder. The remainders' covariance goes through a root, which keeps it PSD for any
+leftover. The leftovers' covariance goes through a root, which keeps it PSD for any
 model, with the variances that `predict` gives.
 """
 
@@ -31,7 +31,7 @@ from .posterior import Posterior
 
 DENSE_UP_TO = 2048
 """The most points whose draws come from their whole covariance."""
-# Above that, the remainders have this rank, plus what is left within groups of this size.
+# Above that, the leftovers have this rank, plus what is left within groups of this size.
 _RANK = _GROUP = 256
 # Smaller pivots than this share of the largest would magnify the covariance's errors.
 _LEAST_PIVOT = 1e-3
@@ -45,7 +45,7 @@ class _Joint(NamedTuple):
     tiling: Tiling
     at: Conditioned
     variances: Float[Array, " padded"]
-    """The remainders'."""
+    """The leftovers'."""
 
     @staticmethod
     def of(posterior: Posterior, new: NewPoints, name: str) -> "_Joint":
@@ -59,9 +59,9 @@ class _Joint(NamedTuple):
         tiling, (at, variances) = features.evaluate(tile, new)
         return _Joint(posterior, source.kernel, tiling, at, tiling.masked(variances))
 
-    def remainders(self, others: Conditioned) -> Float[Array, "padded others"]:
+    def leftovers(self, others: Conditioned) -> Float[Array, "padded others"]:
         kernel = vectorised(self.kernel).pairwise
-        return self.posterior.local.remainders(kernel, self.at, others)
+        return self.posterior.local.leftovers(kernel, self.at, others)
 
     def weight_root(self) -> Float[Array, "padded r"]:
         """A root of the covariance that the uncertain weights give."""
@@ -81,7 +81,7 @@ def covariance(posterior: Posterior, new: NewPoints) -> Float[Array, "m padded"]
     m = len(new.points.value)
     require_room((m, 3 * m), posterior.weights.dtype)
     joint = _Joint.of(posterior, new, "`covariance`")
-    root, rest = root_with_diagonal(joint.remainders(joint.at), joint.variances)
+    root, rest = root_with_diagonal(joint.leftovers(joint.at), joint.variances)
     root = jnp.hstack([joint.weight_root(), root])
     return joint.tiling.unpad(symmetrised(root @ root.T) + jnp.diag(rest))
 
@@ -96,13 +96,13 @@ def sample(
 ) -> Float[Array, "..."]:
     joint = _Joint.of(posterior, new, "`sample`")
     mean = posterior.mean_at(joint.at)
-    remainders = _densely if len(new.points.value) <= DENSE_UP_TO else _by_groups
+    leftovers = _densely if len(new.points.value) <= DENSE_UP_TO else _by_groups
 
     def draw(count: int, key: PRNGKeyArray) -> Array:
         weight_key, key = jax.random.split(key)
         root, width = joint.weight_root(), count * mean.shape[1]
         draws = root @ jax.random.normal(weight_key, (root.shape[1], width), root.dtype)
-        draws += remainders(joint, width, key)
+        draws += leftovers(joint, width, key)
         return posterior.shaped(mean[..., None] + draws.reshape(*mean.shape, count))
 
     return draws_of(draw, joint.tiling, shape, key)
@@ -118,18 +118,18 @@ def _densely(
     joint: _Joint, count: int, key: PRNGKeyArray
 ) -> Float[Array, "padded count"]:
     white = gaussian(joint.tiling, 2 * count, joint.variances.dtype, key)
-    return _coloured(joint.remainders(joint.at), joint.variances, white)
+    return _coloured(joint.leftovers(joint.at), joint.variances, white)
 
 
 def _by_groups(
     joint: _Joint, count: int, key: PRNGKeyArray
 ) -> Float[Array, "padded count"]:
-    """Draws from `block_nystrom`'s approximation of the remainders' covariance."""
+    """Draws from `block_nystrom`'s approximation of the leftovers' covariance."""
     m, at, kernel = joint.tiling.n, joint.at, vectorised(joint.kernel).pairwise
     groups = Groups(KernelMatrix(joint.kernel, constant(at.points.value[:m])), _GROUP)
     # Even steps through the tree's order spread the pivots over the points.
     pivots = groups.members.ravel()[np.linspace(0, m - 1, _RANK, dtype=np.int32)]
-    columns = joint.remainders(at.at(pivots))
+    columns = joint.leftovers(at.at(pivots))
     floor = _LEAST_PIVOT * magnitude(joint.variances)
     core = pivoted_factor(symmetrised(columns[pivots]), floor)
     root, left = shortened(columns[:, core.order] @ core.inverse.T, joint.variances)
@@ -137,7 +137,7 @@ def _by_groups(
     white = gaussian(joint.tiling, 2 * count, root.dtype, own_key)
 
     def within(rows: Array) -> Array:
-        matrix = joint.posterior.local.close_remainders(kernel, at.at(rows))
+        matrix = joint.posterior.local.close_leftovers(kernel, at.at(rows))
         matrix -= root[rows] @ root[rows].T
         return _coloured(matrix, rows_of(left, rows), white[rows])
 

@@ -3,7 +3,7 @@
 Let f be the point's features, N some rows near it, S the residual plus noise on N, and k
 the residual between the point and N. With a = S⁻¹k, the mean gains a·y[N], the variance
 loses a·k, and the features' weights act on f − F[N]ᵀa in place of f. What neither they
-nor N explain of the function is the point's *remainder*.
+nor N explain of the function is the point's *leftover*.
 """
 
 import abc
@@ -38,7 +38,7 @@ from ...tiles.tiling import Tiling
 # The share of a `Vecchia`'s neighbours that a new point takes. It needs fewer, as they are
 # all its own.
 _OWN_SHARE = 2 / 3
-# Columns of the remainders' covariance that are computed at once.
+# Columns of the leftovers' covariance that are computed at once.
 _STRIP = 64
 
 Pairwise = Callable[[Points, Points], Array]
@@ -60,7 +60,7 @@ class Conditioned(NamedTuple):
     """L⁻¹k, for S = LLᵀ."""
 
     def explained(self) -> Float[Array, " m"]:
-        """The prior variance less the remainder's."""
+        """The prior variance less the leftover's."""
         return jnp.sum(self.features**2, axis=1) + jnp.sum(self.whitened**2, axis=1)
 
     def at(self, places: Int[Array, "..."]) -> "Conditioned":
@@ -76,14 +76,14 @@ class AbstractLocalPosterior(AbstractGuarded):
     ) -> Conditioned: ...
 
     @abc.abstractmethod
-    def remainders(
+    def leftovers(
         self, kernel: Pairwise, a: Conditioned, b: Conditioned
     ) -> Float[Array, "a b"]:
-        """The covariance between two sets of points' remainders."""
+        """The covariance between two sets of points' leftovers."""
 
-    def close_remainders(self, kernel: Pairwise, a: Conditioned) -> Float[Array, "a a"]:
+    def close_leftovers(self, kernel: Pairwise, a: Conditioned) -> Float[Array, "a a"]:
         """The same among points so close together that a cheaper formula may serve."""
-        return self.remainders(kernel, a, a)
+        return self.leftovers(kernel, a, a)
 
 
 class NoLocalPosterior(AbstractLocalPosterior):
@@ -95,7 +95,7 @@ class NoLocalPosterior(AbstractLocalPosterior):
             points, features, features, zero, none.astype(int), none, none
         )
 
-    def remainders(
+    def leftovers(
         self, kernel: Pairwise, a: Conditioned, b: Conditioned
     ) -> Float[Array, "a b"]:
         return kernel(a.points, b.points) - a.features @ b.features.T
@@ -154,7 +154,7 @@ class AbstractGroupPosterior(AbstractRowPosterior):
         groups = self.groups.nearest(points, 1)[1]
         return for_each(one, points, features, groups, entries=entries)
 
-    def remainders(
+    def leftovers(
         self, kernel: Pairwise, a: Conditioned, b: Conditioned
     ) -> Float[Array, "a b"]:
         residual = (
@@ -246,7 +246,7 @@ class NeighbourPosterior(AbstractVecchiaPosterior):
         own = tiling.map(lambda tile: kernel(tile, b.points), padded)
         return (own - jax.lax.map(column, (near, b.weights)).T)[: tiling.n]
 
-    def remainders(
+    def leftovers(
         self, kernel: Pairwise, a: Conditioned, b: Conditioned
     ) -> Float[Array, "a b"]:
         sites, places, known = self.groups.sites, a.rows, self.observations
@@ -274,8 +274,8 @@ class NeighbourPosterior(AbstractVecchiaPosterior):
         )
         return found[: strips.n].T - a.corrected @ b.corrected.T
 
-    def close_remainders(self, kernel: Pairwise, a: Conditioned) -> Float[Array, "a a"]:
-        # Each remainder is taken to be independent of the other points' rows too.
+    def close_leftovers(self, kernel: Pairwise, a: Conditioned) -> Float[Array, "a a"]:
+        # Each leftover is taken to be independent of the other points' rows too.
         return self._against(kernel, a.points, a) - a.features @ a.corrected.T
 
 

@@ -55,7 +55,8 @@ def updated(state: State, x_new: Any, y_new: Any, noise: Any) -> State:
 
     source = with_kernel(posterior.features.source, "`update` of a `Vecchia`")
     if source.tiling.mesh is not None:
-        posterior, evidence, likelihood = jax.device_get(state)
+        state, new, y, noise = jax.device_get((state, new, y, noise))
+        posterior, evidence, likelihood = state
     assert isinstance(posterior.local, AbstractVecchiaPosterior)
     known = _appended(posterior.local.observations, new.unpadded().points, y, noise)
     # The program must not see how the rows were laid out before.

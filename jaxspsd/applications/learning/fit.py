@@ -79,7 +79,7 @@ def fit_gp(
     - `kernel`: where to start. Each of its floating-point arrays is learnt, the library's
         on a log scale. A length scale for each column, as in `Matern(1.5, jnp.ones(d))`,
         suits most tables. In a plain call, a single one becomes a multiple of each
-        column's standard deviation if those differ more than a hundredfold.
+        column's spread if those differ more than a hundredfold.
     - `x`: the points: an array or a frame.
     - `y`: a vector of n entries, or a matrix whose columns share the kernel and the noise.
     - `key`: a PRNG key.
@@ -230,7 +230,9 @@ def _learn(
     def race(origin: Any) -> tuple[Any, _Climb]:
         blank = np.zeros(most, origins.dtype)
         done = climb(first, _Climb(origin, ascent_from(zero), blank, np.int32(0)), 0)
-        return done.ascent.value, done
+        # A near tie goes to the data's start, whose result does not depend on the units.
+        is_own = (origin == finalists[0]).all()
+        return on_host(done.ascent.value) - _SETTLED * is_own, done
 
     def next_round(state: tuple[_Climb, Any, Any]) -> tuple[_Climb, Any, Any]:
         before, stage, _ = state

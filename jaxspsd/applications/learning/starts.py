@@ -30,13 +30,15 @@ _REACHES = (1.0, 0.03, 0.2, 5.0)
 _WIDENING = 4.0
 # Columns whose spreads differ by more are in different units.
 _SAME_UNITS = 100
+# The range of some thousands of normal values, in standard deviations.
+_WIDEST_RANGE = 8
 
 
 class _Scales(NamedTuple):
     """What one part of a kernel sees of the data."""
 
     spreads: Any
-    """Each column's standard deviation, which is zero if it is constant."""
+    """Each column's standard deviation, or more if it has long tails; zero if constant."""
     sizes: Any
     """Each column's root mean square."""
     variance: Any
@@ -148,7 +150,9 @@ def _column_scales(K: KernelMatrix) -> tuple[Float[Array, " d"], Float[Array, " 
     unit = nonzero(jnp.abs(offsets).max(axis=0, keepdims=True))
     mean = tiling.mean(offsets / unit)[None]
     spreads = unit[0] * jnp.sqrt(tiling.mean(tiling.masked(offsets / unit - mean) ** 2))
-    return spreads, jnp.hypot(spreads, (first.value + unit * mean)[0])
+    sizes = jnp.hypot(spreads, (first.value + unit * mean)[0])
+    # A rare value would start so many length scales away that it gave no gradient.
+    return jnp.maximum(spreads, jnp.ptp(offsets, axis=0) / _WIDEST_RANGE), sizes
 
 
 @entry
