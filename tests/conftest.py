@@ -1,7 +1,9 @@
+import contextlib
 import gc
 import importlib.metadata
 import os
 import re
+import sys
 import tempfile
 from pathlib import Path
 
@@ -14,10 +16,12 @@ gc.set_threshold(100_000, 50)
 # aborts on a flag that it does not know, hence the check of the version.
 # The tests marked `precision` run apart, with the optimisations that users' code gets.
 OPTIMISED = "JAXSPSD_TEST_OPTIMISED" in os.environ
-if not OPTIMISED and importlib.metadata.version("jaxlib").startswith("0.10."):
+JAXLIB = tuple(map(int, importlib.metadata.version("jaxlib").split(".")[:2]))
+if not OPTIMISED and JAXLIB <= (0, 12):
     os.environ["XLA_FLAGS"] = (
         "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1 "
-        "--xla_cpu_use_fusion_emitters=false --xla_llvm_disable_expensive_passes=true "
+        "--xla_llvm_disable_expensive_passes=true "
+        + "--xla_cpu_use_fusion_emitters=false " * (JAXLIB == (0, 10))
         + os.environ.get("XLA_FLAGS", "")
     )
 
@@ -29,8 +33,12 @@ import pytest
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
 
-# Every array's annotated shape and dtype is checked as the tests run.
-with jaxtyping.install_import_hook("jaxspsd", "shape_checks.check_arrays"):
+# Every array's annotated shape and dtype is checked as the tests run. jaxtyping's hook
+# for that fails on Python 3.15, up to 0.3.11 at least.
+with contextlib.ExitStack() as hooks:
+    if sys.version_info < (3, 15):
+        hook = jaxtyping.install_import_hook("jaxspsd", "shape_checks.check_arrays")
+        hooks.enter_context(hook)
     from jaxspsd.core import programs
 
 if not OPTIMISED:
