@@ -63,7 +63,7 @@ class GaussianProcessRegressor(
     ```python
     from jaxspsd.sklearn import GaussianProcessRegressor
 
-    model = GaussianProcessRegressor(alpha=1e-4).fit(x, y)
+    model = GaussianProcessRegressor(alpha=0.01).fit(x, y)
     mean, deviation = model.predict(x_new, return_std=True)
     ```
     """

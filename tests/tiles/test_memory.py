@@ -13,6 +13,7 @@ from reference import (
 import jaxspsd as sp
 from jaxspsd.core import devices
 from jaxspsd.tiles.memory import require_memory
+from jaxspsd.tiles.tiling import Tiling
 
 GB = 10**9
 
@@ -102,7 +103,7 @@ def test_an_operators_matrix_takes_no_cubic_work():
     ("model", "gradient"), [(sp.diagonal_nystrom, 4.3), (sp.faster, 5.1)]
 )
 def test_a_projection_takes_the_memory_that_the_manual_states(model, gradient):
-    n, rank = 204_797, 200  # The manual counts padding among the rows.
+    n, rank = 200_003, 200
 
     def fit(scale, x):
         K = sp.KernelMatrix(sp.RBF(scale), x)
@@ -116,7 +117,8 @@ def test_a_projection_takes_the_memory_that_the_manual_states(model, gradient):
     for function, arrays in [(fit, 2.5), (jax.grad(loss), gradient)]:
         sizes = jax.jit(function).lower(1.0, x).compile().memory_analysis()
         total = sizes.temp_size_in_bytes + sizes.output_size_in_bytes
-        assert total < arrays * 4 * n * rank
+        # The manual counts padding among the rows.
+        assert total < arrays * 4 * Tiling(n, role="rows").padded * rank
 
 
 @pytest.mark.parametrize("model", [sp.nystrom, sp.spectral_shift])
