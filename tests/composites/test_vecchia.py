@@ -259,3 +259,14 @@ REFUSALS = {
 def test_bad_input_is_named(message):
     with pytest.raises((TypeError, ValueError), match=message):
         REFUSALS[message]()
+
+
+@pytest.mark.precision
+def test_a_pattern_holds_in_float32_where_the_rank_runs_out():
+    t = np.arange(1995, 2018, 1 / 11)
+    season = sp.Periodic(1.000272, 2.843, 76.77) * sp.RBF(675.5, 0.71234)
+    K = sp.KernelMatrix(
+        sp.RBF(36.65, 1157.7) + season + sp.Matern(1.5, 0.4157, 0.31), t
+    )
+    P = sp.vecchia(K, 0.0923, key=key())
+    assert abs(sp.vecchia(K, 0.0923, pattern=P.pattern).logdet() - P.logdet()) < 1

@@ -37,6 +37,8 @@ class Ascent(eqx.Module):
     gradient: Float[Array, " q"]
     trial: Float[Array, " q"]
     memory: Any
+    last: tuple[Float[Array, " q"], Float[Array, " q"]]
+    """The last step that was taken, and the gradient's fall along it."""
     stalls: Int[Array, ""]
     is_done: Bool[Array, ""]
 
@@ -44,14 +46,17 @@ class Ascent(eqx.Module):
 @entry
 def ascent_from(position: Numeric) -> Ascent:
     lowest = jnp.full((), -jnp.inf, position.dtype)
-    memory, flags = _lbfgs().init(position), (jnp.int32(0), jnp.array(False))
-    return Ascent(position, lowest, jnp.zeros_like(position), position, memory, *flags)
+    zeros, flags = jnp.zeros_like(position), (jnp.int32(0), jnp.array(False))
+    memory = _lbfgs().init(position)
+    return Ascent(position, lowest, zeros, position, memory, (zeros, zeros), *flags)
 
 
 @entry
 def restarted(ascent: Ascent) -> Ascent:
     """For a new objective, which has yet to be evaluated at the position."""
-    return with_fields(ascent_from(ascent.position), memory=ascent.memory)
+    return with_fields(
+        ascent_from(ascent.position), memory=ascent.memory, last=ascent.last
+    )
 
 
 @entry
@@ -71,13 +76,20 @@ def advanced(
     # Powell's damping keeps the curvature positive, and lets steps grow at most fivefold.
     fall = ascent.gradient - gradient
     fall += jnp.maximum(expected / 5 - step @ fall, 0) * step / nonzero(step @ step)
-    fall = jnp.where(jnp.isfinite(ascent.value), fall, 0)
-    memory = ascent.memory._replace(params=ascent.position, updates=-gradient - fall)
+    # A new objective has had no step yet, so the last one gives the curvature's scale.
+    last = jax.tree.map(
+        lambda new, old: jnp.where(jnp.isfinite(ascent.value), new, old),
+        (step, fall),
+        ascent.last,
+    )
+    memory = ascent.memory._replace(
+        params=ascent.trial - last[0], updates=-gradient - last[1]
+    )
     descent, memory = _lbfgs().update(-gradient, memory, ascent.trial)
     descent /= jnp.maximum(jnp.abs(descent).max() / _LONGEST_STEP, 1)
     stalls = jnp.where(gain < tolerance, ascent.stalls + 1, 0)
     trial, is_done = ascent.trial - descent, stalls >= _PATIENCE
-    taken = Ascent(ascent.trial, value, gradient, trial, memory, stalls, is_done)
+    taken = Ascent(ascent.trial, value, gradient, trial, memory, last, stalls, is_done)
 
     # The top of the parabola through both values, with the slope at the first.
     share = jnp.where(is_finite, expected / nonzero(2 * (expected - gain)), 0.25)

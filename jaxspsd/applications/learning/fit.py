@@ -163,6 +163,12 @@ def _while(condition: Callable[[T], Any], body: Callable[[T], T], state: T) -> T
     return state
 
 
+def _either(condition: Any, if_true: T, if_false: T) -> T:
+    if is_plain_call():
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
 def _best(
     function: Callable[[Any], tuple[Any, T]], items: Any, groups: list[slice]
 ) -> list[T]:
@@ -242,10 +248,15 @@ def _learn(
         after = climb(
             objective, before._replace(ascent=restarted(before.ascent)), stage
         )
+        # At the edge of the dtype, a new pattern may fail where the last one held.
+        has_failed = ~xp.isfinite(after.ascent.value)
+        after = _either(has_failed, before, after)
         history = xp.asarray(after.history)
         gain = (history[-1] - history[before.steps]) / data.count
-        is_over = xp.asarray(after.ascent.is_done) & (stage >= last)
-        return after, stage + 1, is_over & ~(gain > _SETTLED)
+        is_settled = (
+            xp.asarray(after.ascent.is_done) & (stage >= last) & ~(gain > _SETTLED)
+        )
+        return after, stage + 1, is_settled | has_failed
 
     finalists = _best(score, origins, [slice(OWN_STARTS), slice(OWN_STARTS, None)])
     (winner,) = _best(race, xp.stack(finalists), [slice(None)])
@@ -264,7 +275,10 @@ def _learn(
 
     ascent = jax.tree.map(on_host, end.ascent)
     converged = (
-        is_over & xp.isfinite(ascent.value) & (abs(ascent.gradient).max() < _FLAT)
+        is_over
+        & ascent.is_done
+        & xp.isfinite(ascent.value)
+        & (abs(ascent.gradient).max() < _FLAT)
     )
     history = end.history[: end.steps] if is_plain_call() else end.history
     kernel, noise = model_at(data, around(end.origin), ascent.position)

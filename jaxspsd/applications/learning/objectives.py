@@ -140,7 +140,9 @@ class WholeLikelihood(AbstractObjective):
         cls, data: Data, kernel: KernelLike, noise: Array, key: PRNGKeyArray
     ) -> Self:
         K = with_fields(data.K, kernel=kernel)
-        P = vecchia(K, noise, key=key, rank=data.rank, neighbours=data.neighbours)
+        # So few rows are exact without columns, whose derivative is slow to compile.
+        rank = data.rank if K.tiling.n > data.neighbours + BLOCK else 0
+        P = vecchia(K, noise, key=key, rank=rank, neighbours=data.neighbours)
         return cls(data, P.pattern)
 
     def value_and_gradient(

@@ -30,6 +30,8 @@ _REACHES = (1.0, 0.03, 0.2, 5.0)
 _WIDENING = 4.0
 # Columns whose spreads differ by more are in different units.
 _SAME_UNITS = 100
+# About how many phases of one cycle can be told apart.
+_PHASES = 60
 # The range of some thousands of normal values, in standard deviations.
 _WIDEST_RANGE = 8
 
@@ -128,9 +130,9 @@ def _paces(kernel: Any, scales: _Scales) -> Any:
         ones = jax.tree.map(jnp.ones_like, part)
         if not isinstance(part, Periodic):
             return ones
-        # A small change of period shifts the far cycles by many.
+        # A small change of period shifts the far cycles, whose phase is well known.
         cycles = _typical(scales.spreads, part.period) / part.period
-        return _with(ones, period=1 / jnp.maximum(2 * np.pi * cycles, 1))
+        return _with(ones, period=1 / jnp.maximum(_PHASES * cycles, 1))
 
     def own(node: Any) -> Any:
         if isinstance(node, Elementary) or not arrays_of(node):

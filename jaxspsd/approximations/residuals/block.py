@@ -108,10 +108,15 @@ class BlockResidual(AbstractResidual):
         return jnp.where(together, entries[:, others % size], 0)
 
     def sample(self, count: int, key: PRNGKeyArray) -> Float[Array, "padded count"]:
-        # The blocks are singular at the selected columns, so a plain Cholesky would fail.
-        roots = self._for_each(lambda block: pivoted_factor(block).root, self.blocks)
-        normals = gaussian(self.tiling, count, roots.dtype, key)
-        return self._by_row(roots @ rows_of(normals, self.groups.members))
+        def draw(block: Array, normals: Array) -> Array:
+            # The block is singular at the selected columns, so plain Cholesky would fail.
+            factor = pivoted_factor(block)
+            # Each pivot takes its own row's normals, wherever that row is in its group.
+            return factor.root @ normals[factor.order]
+
+        normals = gaussian(self.tiling, count, self.blocks.dtype, key)
+        by_group = rows_of(normals, self.groups.members)
+        return self._by_row(self._for_each(draw, self.blocks, by_group))
 
     def factorise(self, noise: Float[Array, "..."]) -> BlockSolver:
         def whitener(block: Array, rows: Array) -> Array:

@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from ...approximations.approximation import Approximation, decomposition_of, feature_map
 from ...approximations.capacitance import capacitance
 from ...approximations.low_rank import Factor
 from ...core.arguments import PerRow, as_count
 from ...core.blas import serial_blas
 from ...core.checks import require
 from ...core.entry import entry
-from ...linalg.dense import Identity
+from ...linalg.dense import Identity, epsilon, times_upper
+from ...linalg.whitener import whitener_of
 from ...matrices.base import AbstractEntryMatrix, with_entries
 from ...matrices.expansion import AbstractExpansion, SiteExpansion
 from ...matrices.groups import Groups
@@ -23,6 +23,10 @@ from ..approximate import approximate
 from .pattern import BLOCK, Pattern, find_neighbours
 from .result import Vecchia, VecchiaSystem
 from .sparse import SparseInverse
+
+# Added to the columns' own diagonal, in eps of it. Without it, round-off in their last
+# pivots makes FFᵀ exceed K by thousands of eps, and the residual indefinite.
+_DAMPING = 100
 
 
 @serial_blas()
@@ -70,8 +74,7 @@ def vecchia(
         low_rank, features, pattern = _search(K, noise, rank, neighbours, key)
     elif isinstance(pattern, Pattern):
         pattern.require_fits(tiling)
-        width = len(pattern.columns)
-        low_rank, features = _parts(K, nystrom(K, pattern.columns) if width else None)
+        low_rank, features = _damped_nystrom(K, pattern.columns)
     else:
         raise TypeError(
             f"`pattern` must be a `Vecchia`'s `.pattern`, but got {type(pattern).__name__}."
@@ -115,23 +118,28 @@ def low_rank_part(
 ) -> tuple[Int[Array, " rank"], Factor, AbstractExpansion]:
     """The default sampler's columns, with their Nyström factor and features."""
     if rank == 0:
-        return jnp.zeros(0, jnp.int32), *_parts(K, None)
-    if key is None:
+        columns = jnp.zeros(0, jnp.int32)
+    elif key is None:
         raise TypeError(
             "`vecchia` needs a `key` to choose its columns, or a `pattern`."
         )
-    A = approximate(K, rank, key=key, model=nystrom)
-    return jnp.asarray(A.indices), *_parts(K, A)
+    else:
+        columns = jnp.asarray(
+            approximate(K.frozen(), rank, key=key, model=nystrom).indices
+        )
+    return columns, *_damped_nystrom(K, columns)
 
 
-def _parts(
-    K: AbstractEntryMatrix, A: Approximation | None
+def _damped_nystrom(
+    K: AbstractEntryMatrix, columns: Int[Array, " rank"]
 ) -> tuple[Factor, AbstractExpansion]:
-    """The factor and the features of `A`. Rank 0 has one column of zeros."""
-    if A is not None:
-        return Factor(K.tiling, decomposition_of(A).low_rank.basis), feature_map(A)
-    zeros = 0 * K.psd_diagonal()[:, None]
-    absent = K.sites_at(jnp.full(1, ABSENT, jnp.int32))
-    return Factor(K.tiling, zeros), SiteExpansion(
-        K.source(), absent, jnp.zeros((1, 1), K.dtype)
+    """The factor and the features. Rank 0 has one column of zeros."""
+    sites = K.sites_at(columns if len(columns) else jnp.full(1, ABSENT, jnp.int32))
+    diagonal = K.psd_diagonal()
+    own = K.tiling.take(diagonal, sites.index) * sites.present
+    damping = jnp.where(own > 0, _DAMPING * epsilon(own) * own, 1)
+    upper = whitener_of(K.block(sites, sites) + jnp.diag(damping), len(own)).T
+    factor = K.tiling.map(
+        lambda rows: times_upper(K.block(rows, sites), upper), K.sites
     )
+    return Factor(K.tiling, factor), SiteExpansion(K.source(), sites, upper)
