@@ -14,11 +14,9 @@ def series(years: np.ndarray) -> np.ndarray:
     """Made-up readings that rise, with a yearly cycle and spells of a few months."""
     random, age = np.random.default_rng(0), years - years[0]
     season = 3 * np.sin(2 * np.pi * years) + np.cos(4 * np.pi * years)
-    spells = np.cos(np.outer(age, random.normal(0, 4, 50)) + random.uniform(0, 7, 50))
+    spells = np.cos(np.outer(age, random.uniform(1, 9, 50)) + random.uniform(0, 7, 50))
     noise = 0.3 * random.standard_normal(len(years))
-    return (
-        340 + 1.5 * age + 2 * np.sin(age / 5) + season + spells.sum(axis=1) / 10 + noise
-    )
+    return 340 + 1.2 * age + 0.015 * age**2 + season + spells.sum(axis=1) / 10 + noise
 
 
 def main(per_year: int = 52) -> float:
@@ -36,7 +34,7 @@ def main(per_year: int = 52) -> float:
     axes.plot(years, mean, lw=1, label="mean")
     axes.plot(years[past], y[past], "k.", ms=2, label="seen")
     axes.plot(years[~past], y[~past], "r.", ms=2, label="held out")
-    axes.set(xlim=(2010, 2025), ylim=(355, 395), xlabel="year")
+    axes.set(xlim=(2010, 2025), ylim=(355, 400), xlabel="year")
     axes.legend(loc="upper left")
     figure.savefig("forecast.png", dpi=90)
     return covered

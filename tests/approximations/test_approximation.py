@@ -7,6 +7,10 @@ import reference as ref
 from reference import COLUMNS, N, assert_close, cloud, key, lazy, normal, tolerance
 
 import jaxspsd as sp
+from jaxspsd.approximations.approximation import noisy_system
+from jaxspsd.approximations.capacitance import capacitance
+from jaxspsd.core.checks import unchecked
+from jaxspsd.core.modules import with_fields
 
 BUILDERS = {
     "nystrom": lambda K: sp.nystrom(K, COLUMNS),
@@ -136,3 +140,18 @@ def test_eigenpairs_have_the_dense_matrixs_derivatives(model, x64):
     assert_close(gradient(1.5), ref.slope(dense_loss, 1.5), 1e-6)
     # Here K is the identity, and every eigenvalue is repeated.
     assert gradient(1e-3) == 0
+
+
+def test_two_refinements_cube_the_error_of_an_inexact_factorisation():
+    y = normal(N, dtype="f4")
+
+    @jax.jit
+    def projections(A):
+        with unchecked():
+            system = noisy_system(A, 0.1)
+        rows = system.tiling.pad(y[:, None])
+        rough = capacitance(1.05 * system.gram, system.low_rank.core())
+        systems = with_fields(system, capacitance=rough), system
+        return [each.refined(rows)[1] for each in systems]
+
+    assert_close(*projections(sp.nystrom(lazy(cloud()), ref.COLUMNS)), 3e-4)

@@ -179,3 +179,8 @@ def test_a_sweep_equals_a_loop_and_fails_only_for_its_bad_member():
     assert (indices[1] == -1).all() and np.isnan(dense[1]).all()
     for member, scale in [(0, 1.0), (2, 2.0)]:
         assert_close(dense[member], fit(scale)[2], 2e-5)
+
+
+def test_round_off_is_not_kept_as_a_residual():
+    A = sp.diagonal_nystrom(ref.low_rank(3, np.float32), COLUMNS)
+    assert np.mean(A.shift == 0) > 0.9

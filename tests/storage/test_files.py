@@ -221,3 +221,8 @@ def test_saving_keeps_a_link_and_the_permissions(tmp_path):
     sp.save(link, sp.RBF(3.0))
     assert link.is_symlink() and sp.load(path).lengthscale == 3
     assert path.stat().st_mode & 0o777 == 0o600
+
+
+def test_the_padding_of_groups_comes_back_as_it_was(tmp_path):
+    A = THINGS["block_nystrom"]()
+    assert eqx.tree_equal(round_trip(A, tmp_path), A)
