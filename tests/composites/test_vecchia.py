@@ -262,11 +262,12 @@ def test_bad_input_is_named(message):
 
 
 @pytest.mark.precision
-def test_a_pattern_holds_in_float32_where_the_rank_runs_out():
-    t = np.arange(1995, 2018, 1 / 11)
-    season = sp.Periodic(1.000272, 2.843, 76.77) * sp.RBF(675.5, 0.71234)
-    K = sp.KernelMatrix(
-        sp.RBF(36.65, 1157.7) + season + sp.Matern(1.5, 0.4157, 0.31), t
-    )
-    P = sp.vecchia(K, 0.0923, key=key())
-    assert abs(sp.vecchia(K, 0.0923, pattern=P.pattern).logdet() - P.logdet()) < 1
+def test_a_low_noise_holds_in_float32_where_the_rank_runs_out():
+    season = sp.Periodic(1.0003, 2.9, 80.0) * sp.RBF(900.0, 0.75)
+    kernel = sp.RBF(37.0, 1000.0) + season + sp.Matern(1.5, 0.3, 0.15)
+    K = sp.KernelMatrix(kernel, np.arange(1995, 2018, 1 / 52))
+    exact = np.linalg.slogdet(np.asarray(K.to_dense(), float) + 0.03 * np.eye(1196))[1]
+    for seed in range(5):
+        assert abs(sp.vecchia(K, 0.03, key=key(seed)).logdet() - exact) < 0.01 * abs(
+            exact
+        )

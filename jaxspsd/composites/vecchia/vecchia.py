@@ -24,9 +24,9 @@ from .pattern import BLOCK, Pattern, find_neighbours
 from .result import Vecchia, VecchiaSystem
 from .sparse import SparseInverse
 
-# Added to the columns' own diagonal, in eps of it. Without it, round-off in their last
-# pivots makes FFᵀ exceed K by thousands of eps, and the residual indefinite.
-_DAMPING = 100
+# The columns' own diagonal is raised by this many eps for each column: a bound on the norm
+# of their block's round-off. With less, FFᵀ can exceed K, and the residual be indefinite.
+_DAMPING = 8
 
 
 @serial_blas()
@@ -137,7 +137,7 @@ def _damped_nystrom(
     sites = K.sites_at(columns if len(columns) else jnp.full(1, ABSENT, jnp.int32))
     diagonal = K.psd_diagonal()
     own = K.tiling.take(diagonal, sites.index) * sites.present
-    damping = jnp.where(own > 0, _DAMPING * epsilon(own) * own, 1)
+    damping = jnp.where(own > 0, _DAMPING * len(own) * epsilon(own) * own, 1)
     upper = whitener_of(K.block(sites, sites) + jnp.diag(damping), len(own)).T
     factor = K.tiling.map(
         lambda rows: times_upper(K.block(rows, sites), upper), K.sites
