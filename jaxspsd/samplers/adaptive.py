@@ -152,10 +152,6 @@ def uniform_adaptive2(
     def next_round(chosen: Array | None, size: int, key: PRNGKeyArray) -> Array:
         return adaptive_round(K, chosen, size, probes, key)
 
-    # A loop compiles its round once, but runs the first as if it had the second's columns.
-    # The result is the same, and that work matters only beside a short pass.
-    if split is None and count >= 3 and count**2 <= 30 * K.tiling.bucket[-1]:
-        return in_equal_rounds(K, count, 2, next_round, key)
     return in_three_rounds(K, three_rounds(count, split), next_round, key)
 
 
