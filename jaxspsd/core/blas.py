@@ -1,4 +1,4 @@
-"""Keeping the host's BLAS on one thread during a call that makes many small factorisations.
+"""Keeping the host's BLAS on one thread during a plain call. `entry` does so.
 
 XLA on a CPU hands each Cholesky factorisation to SciPy's LAPACK. Its threads spin between
 calls, on the cores that XLA's own products need. That nearly doubles the time on an idle
@@ -7,11 +7,11 @@ machine, and multiplies it by ten on a busy one.
 
 import contextlib
 import functools
-import importlib
 import threading
 from collections.abc import Iterator
 from typing import Any
 
+import scipy.linalg  # noqa: F401  `threadpoolctl` finds only libraries that are loaded.
 import threadpoolctl
 
 from .devices import default_device
@@ -25,7 +25,6 @@ _limits: list[Any] = []
 
 @functools.cache
 def _controller() -> threadpoolctl.ThreadpoolController:
-    importlib.import_module("scipy.linalg")  # It finds only libraries that are loaded.
     return threadpoolctl.ThreadpoolController()
 
 

@@ -129,19 +129,19 @@ def array_module(array: object) -> Any:
     return np if isinstance(array, np.ndarray | np.generic) else jnp
 
 
-def non_finite(array: Array | np.ndarray) -> Any:
-    """Zero if all of `array` is finite; otherwise a NaN or an infinity."""
+def _require_finite(array: Array | np.ndarray, message: str) -> None:
+    """The `{}` in `message` shows a NaN or an infinity that `array` gave."""
     if array_module(array) is np:
-        finite = np.isfinite(array)
-        return 0 if finite.all() else np.asarray(array)[~finite][0]
+        if not (finite := np.isfinite(array)).all():
+            require(False, message, np.asarray(array)[~finite][0])
+        return
     # A plain sum, since a mask would be an array as large as this one.
     total = jnp.sum(array, dtype=jnp.promote_types(array.dtype, jnp.float32))
-    return jnp.where(jnp.isfinite(total), 0, total)
+    require(jnp.isfinite(total), message, total)
 
 
 def require_finite(array: Array | np.ndarray, name: str) -> None:
-    found = non_finite(array)
-    require(found == 0, f"`{name}` must be finite, but it holds {{}}.", found)
+    _require_finite(array, f"`{name}` must be finite, but it holds {{}}.")
 
 
 def require_positive(array: Array | np.ndarray, name: str) -> None:
@@ -173,12 +173,10 @@ def require_early(check: Callable[[Any, str], None], array: Any, name: str) -> N
 
 def with_finite_entries(computed: Array) -> Array:
     """`computed`, required to show no sign of a NaN or an infinity in the matrix."""
-    found = non_finite(computed)
-    require(
-        found == 0,
+    _require_finite(
+        computed,
         "`K` must be finite, but its entries gave {}: its `kernel` or operator returned "
         "that, or a sum of them overflowed.",
-        found,
     )
     return computed
 

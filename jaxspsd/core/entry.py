@@ -20,6 +20,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from .arguments import Traced
+from .blas import serial_blas
 from .buckets import SizeIsHidden, Sizes
 from .checks import Check, is_concrete, is_nested, is_recording, poison, record, require
 from .devices import is_for_elsewhere, refusal_when_lowered, running_on
@@ -51,13 +52,12 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
         ):
             _require_aligned(call.row_labels)
             result = raw(**call.arguments)
-        outcome = _Outcome(result, True, made, uncut_leaves(result, stated))
+        reports = [(check.message, check.values) for check in made]
+        failure = _first_failure(made)
+        outcome = _Outcome(result, failure, reports, uncut_leaves(result, stated))
         axes = row_axes(outcome, stated)
-        if made:
-            passed = jnp.stack([check.passed for check in made]).all()
-            # A plain call raises instead.
-            result = poison(result, passed) if may_be_differentiated() else result
-            outcome = outcome._replace(result=result, passed=passed)
+        if made and may_be_differentiated():  # A plain call raises instead.
+            outcome = outcome._replace(result=poison(result, failure < 0))
         return outcome, axes
 
     def traced(call: _Call, for_elsewhere: bool) -> _Outcome:
@@ -105,19 +105,29 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
         arrays = [leaf for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)]
         largest = max(arrays, key=lambda array: array.size, default=None)
         try:
-            with running_on(devices_of(arguments, largest)):
+            with running_on(devices_of(arguments, largest)), serial_blas():
                 outcome = run(call)
+                # Reading it waits for the program, which the limit on BLAS must outlast.
+                failure = int(outcome.failure) if is_concrete(outcome.failure) else -1
         except MemoryError as refusal:
             if is_concrete(largest):
                 raise
             # The user's trace may be for export to a larger machine.
             return poison(program(call, True).result, refusal_when_lowered(refusal))
-        if is_concrete(outcome.passed) and not outcome.passed:
-            for check in outcome.checks:
-                require(check.passed, check.message, *check.values)
+        if failure >= 0:
+            message, values = outcome.reports[failure]
+            require(False, message, *values)
         return outcome.result
 
     return wrapper
+
+
+def _first_failure(checks: list[Check]) -> Any:
+    """The place of the first check that failed, or −1. It compiles to a single kernel."""
+    failure = -1
+    for place, check in reversed(list(enumerate(checks))):
+        failure = jax.lax.select(check.passed, jnp.int32(failure), np.int32(place))
+    return failure
 
 
 def _static_part(arguments: PyTree) -> Hashable:
@@ -127,8 +137,9 @@ def _static_part(arguments: PyTree) -> Hashable:
 
 class _Outcome(NamedTuple):
     result: Any
-    passed: Any
-    checks: list[Check]
+    failure: Any
+    reports: list[tuple[str, tuple[Any, ...]]]
+    """For each check, its message and the values to show in it."""
     uncut: tuple[tuple[int, int], ...]
 
 

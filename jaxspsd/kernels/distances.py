@@ -74,7 +74,8 @@ def squared_distances(
 class _Expanded(NamedTuple):
     """‖u − v‖² as ‖u‖² + ‖v‖² − 2u·v, for points u and v measured from a centre."""
 
-    product: Callable[[], Float[Array, "n m"]]
+    product: Callable[[int], Float[Array, "_ m"]]
+    """Given a number of spare rows to end with."""
     far: Bool[Array, "n 1"]
     """The rows in which that may lose too many digits."""
     round_off: Float[Array, "n 1"]
@@ -86,10 +87,10 @@ def _expanded(a: Points, b: Points, inverse_scale: Float[Array, " d"]) -> _Expan
     u, v = (points.relative_to(centre) * inverse_scale[None] for points in (a, b))
     uu, vv = (jnp.sum(w * w, axis=1, keepdims=True) for w in (u, v))
 
-    def product() -> Array:
+    def product(spare: int) -> Array:
         left = jnp.concatenate([u, uu, jnp.ones_like(uu)], axis=1)
         right = jnp.concatenate([-2 * v, jnp.ones_like(vv), vv], axis=1)
-        return left @ right.T
+        return jnp.pad(left, ((0, spare), (0, 0))) @ right.T
 
     # Digits cancel only between two points that are both far from the centre.
     widest, limit = vv.max(), _SAFE_SQUARED_RADIUS[dtype.itemsize]
@@ -106,9 +107,8 @@ def _typical_point(points: Float[Array, "m d"]) -> Float[Array, " d"]:
         return points[0]
     few = points[stride // 2 :: stride][:9].reshape(3, 3, -1)
     for _ in range(2):
-        few = jax.lax.clamp(
-            jnp.minimum(few[0], few[1]), few[2], jnp.maximum(few[0], few[1])
-        )
+        # Ending in a reduction keeps XLA from computing it again for each row.
+        few = jnp.minimum(few, jnp.roll(few, 1, axis=0)).max(axis=0)
     return few
 
 
@@ -116,12 +116,14 @@ def _with_far_rows_redone(a: Points, b: Points, inverse_scale: Array) -> Array:
     """The product, and then a loop that redoes by subtraction the rows that need it."""
     product, far, round_off = _expanded(a, b, inverse_scale)
     n, strip = len(far), min(_STRIP, len(far))
-    far_rows = jnp.where(far[:, 0], jnp.arange(n, dtype=jnp.int32), n)
+
+    def first_far(start: Array | int) -> Array:
+        """From `start` on, in any member of a `vmap`. It is n if there is none."""
+        is_left = jnp.append(far[:, 0] & (jnp.arange(n) >= start), True)
+        return -batch_max(-jax.lax.argmax(is_left, 0, jnp.int32))
 
     def redo(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        squared, done = state
-        # The first far row that is left, in any member of a `vmap`.
-        first = -batch_max(-jnp.where(far_rows >= done, far_rows, n).min())
+        squared, first = state[0], jnp.minimum(state[1], n - strip)
         few = jax.tree.map(
             lambda part: jax.lax.dynamic_slice_in_dim(
                 part, first, strip, allow_negative_indices=False
@@ -131,12 +133,12 @@ def _with_far_rows_redone(a: Points, b: Points, inverse_scale: Array) -> Array:
         exact = summed_differences(jnp.square, few, b, inverse_scale)
         return jax.lax.dynamic_update_slice_in_dim(
             squared, exact, first, 0, allow_negative_indices=False
-        ), first + strip
+        ), first_far(first + strip)
 
-    last = batch_max(jnp.where(far_rows < n, far_rows, -1).max())
-    squared, _ = jax.lax.while_loop(
-        lambda s: s[1] <= last, redo, (product(), jnp.int32(0))
-    )
+    # With a spare row, the kernel's values cannot overwrite these in place. XLA on a CPU
+    # does not vectorise such a loop, which makes the exponentials six times slower.
+    start = product(1), first_far(0)
+    squared = jax.lax.while_loop(lambda s: s[1] < n, redo, start)[0][:n]
     # Equal points are at distance zero exactly.
     return jnp.where(squared < jnp.where(far, 0, round_off), 0, squared)
 
@@ -146,7 +148,9 @@ def _by_either_route(a: Points, b: Points, inverse_scale: Array) -> Array:
     product, far, round_off = _expanded(a, b, inverse_scale)
     unsafe = batch_max(far.any())
     squared = jax.lax.cond(
-        unsafe, lambda: summed_differences(jnp.square, a, b, inverse_scale), product
+        unsafe,
+        lambda: summed_differences(jnp.square, a, b, inverse_scale),
+        lambda: product(0),
     )
     # The derivative at equal points is left as it is.
     is_zero = squared < jnp.where(unsafe, 0, round_off)

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .dense import epsilon, magnitude, safe_sqrt, symmetrised
+from .dense import epsilon, magnitude, safe_sqrt, slice_at, symmetrised, with_row
 
 PIVOT_FLOOR = 10
 """A pivot below this many eps of the largest diagonal entry is round-off."""
@@ -32,13 +32,8 @@ class Elimination(NamedTuple):
     """The factor, transposed."""
     residual: Float[Array, " m"]
     """The diagonal that is left: exactly zero at the pivots."""
-
-
-def _at(array: Array, index: Array, axis: int = 0) -> Array:
-    """Indexing, without the code that would wrap a negative index around."""
-    return jax.lax.dynamic_index_in_dim(
-        array, index, axis, keepdims=False, allow_negative_indices=False
-    )
+    inverse: Float[Array, "steps steps"]
+    """L⁻¹, for the triangle L that is the factor at the live pivots."""
 
 
 def eliminate(
@@ -46,31 +41,34 @@ def eliminate(
     residual: Float[Array, " m"],
     steps: int,
     rule: PivotRule,
-    side: Float[Array, "p m"] | None = None,
+    side: PyTree[Float[Array, "_ m"]] = None,
+    most: Int[Array, ""] | None = None,
 ) -> Elimination:
     """Take up to `steps` pivots by `rule`, from `matrix`, whose diagonal is `residual`.
 
     The rows of `side` are further rows of the matrix: eliminated, but never pivots.
+    `most` is a further limit on the pivots, which may be traced.
     """
 
     def step(state: tuple[Elimination, Any, Array]) -> tuple[Elimination, Any, Array]:
-        (pivots, live, rows, residual), side, t = state
+        (pivots, live, rows, residual, inverse), side, t = state
         j, found = rule(residual, side)
-        inverse = jnp.where(found, jax.lax.rsqrt(_at(residual, j)), 0)
-        is_pivot = found & (jnp.arange(len(residual)) == j)
+        scale = jnp.where(found, jax.lax.rsqrt(slice_at(residual, j)), 0)
+        is_pivot, now = found & (jnp.arange(len(residual)) == j), jnp.arange(steps) == t
+        earlier = slice_at(rows, j, 1)
         row = (
-            jnp.where(is_pivot, residual, _at(matrix, j) - _at(rows, j, 1) @ rows)
-            * inverse
+            jnp.where(is_pivot, residual, slice_at(matrix, j) - earlier @ rows) * scale
         )
-        residual = jnp.where(is_pivot | (residual == 0), 0, residual - row * row)
-        if side is not None:
-            side = side - jnp.outer(_at(side, j, 1) * inverse, row)
-        now = jnp.arange(steps) == t
-        pivots, live = jnp.where(now, j.astype(jnp.int32), pivots), live | (now & found)
-        rows = jax.lax.dynamic_update_index_in_dim(
-            rows, row, t, 0, allow_negative_indices=False
+        side = jax.tree.map(
+            lambda s: s - jnp.outer(slice_at(s, j, 1) * scale, row), side
         )
-        done = Elimination(pivots, live, rows, residual)
+        done = Elimination(
+            jnp.where(now, j.astype(jnp.int32), pivots),
+            live | (now & found),
+            with_row(rows, t, row),
+            jnp.where(is_pivot | (residual == 0), 0, residual - row * row),
+            with_row(inverse, t, jnp.where(now, 1, -(earlier @ inverse)) * scale),
+        )
         return done, side, jnp.where(found, t + 1, steps)
 
     start = Elimination(
@@ -78,10 +76,12 @@ def eliminate(
         jnp.zeros(steps, bool),
         jnp.zeros((steps, len(residual)), matrix.dtype),
         residual,
+        jnp.zeros((steps, steps), matrix.dtype),
     )
-    return jax.lax.while_loop(
-        lambda s: s[2] < steps, step, (start, side, jnp.int32(0))
-    )[0]
+    last = steps if most is None else jnp.minimum(most, steps)
+    return jax.lax.while_loop(lambda s: s[2] < last, step, (start, side, jnp.int32(0)))[
+        0
+    ]
 
 
 def invert_lower(

@@ -36,6 +36,20 @@ def magnitude(array: Array) -> Float[Array, ""]:
     return nonzero(jnp.maximum(array.max(), -array.min()))
 
 
+def slice_at(array: Array, index: Array, axis: int = 0) -> Array:
+    """Indexing, without the code that would wrap a negative index around."""
+    return jax.lax.dynamic_index_in_dim(
+        array, index, axis, keepdims=False, allow_negative_indices=False
+    )
+
+
+def with_row(array: Array, index: Array, row: Array) -> Array:
+    """`array.at[index].set(row)`, likewise."""
+    return jax.lax.dynamic_update_index_in_dim(
+        array, row, index, 0, allow_negative_indices=False
+    )
+
+
 def orientation(columns: Float[Array, "n k"]) -> Float[Array, "1 k"]:
     """The signs that make each column's entry of largest magnitude positive."""
     extremes = columns.max(axis=0) + columns.min(axis=0)

@@ -26,25 +26,29 @@ def rough_whitening(
     columns that it can, and magnifies what is left of the others for the next. A
     well-conditioned C needs no second pass.
     """
-    eps, size = epsilon(gram), len(gram)
+    eps = epsilon(gram)
     resolution = (PIVOT_FLOOR * eps) ** (1 / _PASSES)
     lengths = jnp.sqrt(jnp.diagonal(gram))
     present = lengths > 0
     norms = nonzero(jnp.maximum(lengths, _SHORTEST * lengths.max()))
-    identity = jnp.eye(size, dtype=gram.dtype)
 
     def refine(state: tuple) -> tuple:
         passes, transform, gram, _, _ = state
         # The first pass goes as deep as it can, in the hope of being the last.
         floor = jnp.where(passes == 0, eps / _SETTLED, resolution**2)
         factor = pivoted_factor(gram, floor.astype(gram.dtype))
-        residual = identity - factor.root[factor.order] @ factor.inverse
-        step = jnp.where(factor.live[:, None], factor.inverse, residual / resolution)
-        transform = transform[:, factor.order] @ step.T
+        inverse, transform = factor.inverse, transform[:, factor.order]
         # A pivot that took large coefficients to reach may be the Gram matrix's error.
-        settled = factor.live & (jnp.sum(step * step, axis=1) * eps < _SETTLED)
+        settled = factor.live & (jnp.sum(inverse * inverse, axis=1) * eps < _SETTLED)
         done = (settled.sum() == present.sum()) | (passes + 1 == _PASSES)
-        gram = jax.lax.cond(done, lambda _: gram, gram_after, transform)
+        found = transform @ inverse.T
+
+        def with_rest_magnified() -> tuple[Array, Array]:
+            rest = (transform - found @ factor.root[factor.order].T) / resolution
+            both = jnp.where(factor.live[None, :], found, rest)
+            return both, gram_after(both)
+
+        transform, gram = jax.lax.cond(done, lambda: (found, gram), with_rest_magnified)
         return passes + 1, transform, gram, settled, done
 
     scaling, scaled = jnp.diag(present / norms), gram / jnp.outer(norms, norms)

@@ -230,7 +230,9 @@ class AbstractEntryMatrix(AbstractMatrix):
 
     def padded_diagonal(self) -> Float[Array, " padded"]:
         """The diagonal as a row array, checked to be finite."""
-        return with_finite_entries(self.tiling.map(self.diagonal_at, self.sites))
+        # Only a user's callable may need much memory for each entry.
+        over = self.tiling.on_devices if self.is_self_contained else self.tiling.map
+        return with_finite_entries(over(self.diagonal_at, self.sites))
 
     def psd_diagonal(self) -> Float[Array, " padded"]:
         """`padded_diagonal`, for a method that needs K to be PSD, and so checked."""

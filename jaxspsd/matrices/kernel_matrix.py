@@ -177,8 +177,10 @@ class KernelMatrix(AbstractEntryMatrix):
     def times(self, vectors: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
         def pair(a: tuple[Sites, Array], b: tuple[Sites, Array]) -> tuple[Array, Array]:
             block = self.block(a[0], b[0])
-            # Transposing the tile itself would copy it.
-            return block @ b[1], (a[1].T @ block).T
+            # Transposing the tile itself would copy it. Without the barriers, XLA folds
+            # the other transposes into the product, and takes a slower routine for that.
+            barrier = jax.lax.optimization_barrier
+            return block @ b[1], barrier(barrier(a[1].T) @ block).T
 
         return sweep(self.tiling, pair, (self.sites, vectors))
 

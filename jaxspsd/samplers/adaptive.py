@@ -5,7 +5,6 @@ These samplers take any symmetric matrix, as Algorithm 5 gives them a shifted on
 
 import math
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
@@ -31,9 +30,9 @@ def adaptive_round(
     key: PRNGKeyArray,
 ) -> Int[Array, " count"]:
     """`count` further columns. Absent entries of `chosen` are ignored."""
-    probe_key, draw_key = jax.random.split(key)
-    weights = outside_norms(K, outside_columns(K, chosen), probes, probe_key)
-    return draw(K.tiling, weights, count, draw_key, exclude=chosen)
+    # The probes hash the key, so the draw can use it too.
+    weights = outside_norms(K, outside_columns(K, chosen), probes, key)
+    return draw(K.tiling, weights, count, key, exclude=chosen)
 
 
 @entry
@@ -152,6 +151,8 @@ def uniform_adaptive2(
     def next_round(chosen: Array | None, size: int, key: PRNGKeyArray) -> Array:
         return adaptive_round(K, chosen, size, probes, key)
 
+    if split is None and count >= 3:  # A loop, whose round compiles once.
+        return in_equal_rounds(K, count, 2, next_round, key)
     return in_three_rounds(K, three_rounds(count, split), next_round, key)
 
 

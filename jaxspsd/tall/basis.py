@@ -17,6 +17,8 @@ from ..tiles.tiling import Tiling
 from .products import gram, times_in_place
 
 _FINGERPRINTS = 4
+# A product may round two equal columns differently, by this many eps of their norm.
+_PRODUCT_ROUND_OFF = 64
 
 
 class Basis(NamedTuple):
@@ -76,12 +78,14 @@ def whitening(
     # `times_in_place` from reusing its memory.
     first = gram(tiling, tall, of=lambda rows: rows / unit)
     check_finite(first)
-    keep = ~_repeated_columns(tiling, tall)
+    keep = ~_repeated_columns(tiling, tall, unit * jnp.sqrt(jnp.diagonal(first)))
     first = jnp.where(keep[:, None] & keep[None, :], first, 0)
     return rough_whitening(first, gram_after) / unit
 
 
-def _repeated_columns(tiling: Tiling, tall: Array) -> Bool[Array, " c"]:
+def _repeated_columns(
+    tiling: Tiling, tall: Array, norms: Float[Array, " c"]
+) -> Bool[Array, " c"]:
     """Copies of an earlier column, as repeated points give.
 
     They are found by comparing a few random sums of each column. Left in, they would
@@ -89,11 +93,10 @@ def _repeated_columns(tiling: Tiling, tall: Array) -> Bool[Array, " c"]:
     """
     probes = signs(tiling.padded, _FINGERPRINTS, tall.dtype, 0)
     # Unequal weights, or columns of zeros and ones would collide by chance.
-    weights = jnp.sqrt(1 + jnp.arange(tiling.padded, dtype=tall.dtype) % 8191 / 2731)[
-        :, None
-    ]
-    prints = (probes * weights).T @ tall
-    equal = jnp.all(prints[:, :, None] == prints[:, None, :], axis=0)
+    weights = jnp.sqrt(1 + jnp.arange(tiling.padded, dtype=tall.dtype) % 8191 / 2731)
+    prints = inner(probes * weights[:, None], tall)
+    apart = jnp.abs(prints[:, :, None] - prints[:, None, :]).max(axis=0)
+    equal = apart <= _PRODUCT_ROUND_OFF * epsilon(tall) * norms[:, None]
     return jnp.tril(equal, -1).any(axis=1)
 
 

@@ -18,11 +18,11 @@ def minus_filled_product(
     block: Float[Array, "m b"],
     factor: Float[Array, "rows c"],
     first_row: Int[Array, ""] | int,
-    others: Float[Array, "b c"],
+    others: Float[Array, "c b"],
     filled: Int[Array, ""],
     step: int,
 ) -> Float[Array, "m b"]:
-    """`block − factor[first_row:][:m] @ others.T`, when only `filled` columns are not zero.
+    """`block − factor[first_row:][:m] @ others`, when only `filled` columns are not zero.
 
     It loops over panels of the columns, as wide as the `step` by which they are filled, and
     skips the empty ones.
@@ -35,8 +35,8 @@ def minus_filled_product(
         first = jnp.minimum(p * width, count - width)
         is_new = first + jnp.arange(width) >= p * width
         left = _slice(factor, (jnp.int32(first_row), first), (len(block), width))
-        right = _slice(others, (jnp.int32(0), first), (len(others), width))
-        return block - left @ jnp.where(is_new[None, :], right, 0).T
+        right = _slice(others, (first, jnp.int32(0)), (width, others.shape[1]))
+        return block - left @ jnp.where(is_new[:, None], right, 0)
 
     needed = batch_max(jax.lax.div(filled + (width - 1), jnp.int32(width)))
     return jax.lax.fori_loop(jnp.int32(0), needed, subtract, block)
@@ -59,9 +59,10 @@ def append_columns(
     Columns of `transform` that would not fit must be zero. Also gives the squared row
     norms of what it added, and the rows of whatever `columns` returns beside its block.
     """
+    tiling = tiling.for_columns(len(overlap))
     (block, count), tile = overlap.shape, tiling.tile
     start = jnp.minimum(filled, count - block)
-    transform = jnp.roll(transform, filled - start, axis=1)
+    transform, overlap = jnp.roll(transform, filled - start, axis=1), overlap.T
 
     def visit(factor: Array, step: tuple[Array, Any]) -> tuple[Array, Any]:
         first_row, rows = step

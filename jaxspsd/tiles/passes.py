@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree
 
 from ..core.meshes import loop_body
 from ..core.transforms import constant, differentiate_as
+from ..linalg.dense import slice_at
 from .tiling import Tiling, add, zeros_like
 
 T = TypeVar("T")
@@ -69,7 +70,7 @@ def _over_triangle(tiling: Tiling, row: Callable[[Array, T], T], start: T) -> T:
 
 
 def _tile(tiling: Tiling, rows: PyTree, i: Array) -> PyTree:
-    return jax.tree.map(lambda a: a[i], tiling.split(rows))
+    return jax.tree.map(lambda tiles: slice_at(tiles, i), tiling.split(rows))
 
 
 def sweep(
@@ -90,7 +91,9 @@ def sweep(
     def row(i: Array, total: Array) -> Array:
         def visit(j: Array, total: Array) -> Array:
             a, b = constant(function(_tile(tiling, rows, i), _tile(tiling, rows, j)))
-            return total.at[i].add(a).at[j].add(jnp.where(i == j, 0, b))
+            for tile, part in [(i, a), (j, jnp.where(i == j, 0, b))]:
+                total = total.at[tile].add(part, mode="promise_in_bounds")
+            return total
 
         return jax.lax.fori_loop(0, i + 1, visit, total)
 

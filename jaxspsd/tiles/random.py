@@ -88,7 +88,7 @@ def signs(
 
 
 def seed_of(key: PRNGKeyArray) -> Array:
-    """A seed for `signs`, from a key that `split` or `fold_in` has scrambled."""
+    """A seed for `signs`, which is unrelated to what JAX draws from the same key."""
     return jax.random.key_data(key)[-1]
 
 

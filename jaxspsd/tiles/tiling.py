@@ -33,6 +33,17 @@ _LEAST_ROOM = 1024
 # Rows of a multiple of this length fall on the same lines of a CPU's cache, which doubles
 # the time of a product with their transpose. Buckets give such tiles, so they are skewed.
 _ALIASING, _CPU_SKEW = 256, 16
+# Tiles that a pass over a few columns takes at once.
+_JOINED = 4
+
+
+def _cpu_tiles(rows: int) -> tuple[int, int]:
+    """The number of tiles for a bucket of `rows`, and their size."""
+    tiles = -(-rows // (_CPU_TILE - _CPU_SKEW * (rows > 2 * _CPU_TILE)))
+    if tiles > 3 * _JOINED:
+        tiles += -tiles % _JOINED
+    tile = -(-rows // tiles)
+    return tiles, tile + _CPU_SKEW * (tile % _ALIASING == 0)
 
 
 def default_tile() -> int:
@@ -98,10 +109,9 @@ class Tiling(AbstractLayout):
         self.bucket = batch_bucket_of(n) if role == "batch" else bucket_of(n)
         share = -(-n // self.devices) if self.role == "fixed" else self.bucket[-1]
         self.tiles = -(-share // (block_size or default_tile()))
-        tile = -(-share // self.tiles)
-        if block_size is None and self.role != "fixed" and tile % _ALIASING == 0:
-            tile += _CPU_SKEW if default_tile() == _CPU_TILE else 0
-        self.tile = tile
+        self.tile = -(-share // self.tiles)
+        if block_size is None and self.role != "fixed" and default_tile() == _CPU_TILE:
+            self.tiles, self.tile = _cpu_tiles(share)
 
     def with_size(self, n: int | np.ndarray) -> "Tiling":
         if isinstance(n, int):
@@ -111,6 +121,13 @@ class Tiling(AbstractLayout):
     def resized(self, n: int) -> "Tiling":
         """The same tile size for a few rows, which every device holds whole."""
         return Tiling(n, self.block_size)
+
+    def for_columns(self, width: int) -> "Tiling":
+        """The same rows in taller tiles, if those hold about a square one's entries."""
+        joined = math.gcd(self.tiles, _JOINED)
+        if self.block_size is not None or joined * width > 1.25 * self.tile:
+            return self
+        return with_fields(self, tile=self.tile * joined, tiles=self.tiles // joined)
 
     def grown_to(self, n: int) -> "Tiling":
         """For rows that keep coming: the same capacity, or else ample room to grow."""

@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...core.blas import serial_blas
 from ...core.entry import entry
 from ...core.transforms import constant
 from ...kernels.base import KernelLike, vectorised
@@ -74,7 +73,6 @@ class _Joint(NamedTuple):
         return self.at.corrected @ (scales * root)
 
 
-@serial_blas()
 @entry
 def covariance(posterior: Posterior, new: NewPoints) -> Float[Array, "m padded"]:
     """The columns beyond the mth are padding."""
@@ -86,7 +84,6 @@ def covariance(posterior: Posterior, new: NewPoints) -> Float[Array, "m padded"]
     return joint.tiling.unpad(symmetrised(root @ root.T) + jnp.diag(rest))
 
 
-@serial_blas()
 @entry
 def sample(
     posterior: Posterior,

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ...core.arguments import Numeric
-from ...core.blas import serial_blas
 from ...core.entry import entry
 from ...kernels.points import Points
 from ...matrices.expansion import Predictor
@@ -38,7 +37,6 @@ class Posterior(eqx.Module):
         )
 
 
-@serial_blas()
 @entry
 def mean(posterior: Posterior, new: NewPoints) -> Float[Array, "m ..."]:
     features = posterior.features.expansion()
@@ -54,7 +52,6 @@ def mean(posterior: Posterior, new: NewPoints) -> Float[Array, "m ..."]:
     return features.stream(tile, new, posterior.shaped)
 
 
-@serial_blas()
 @entry
 def predict(
     posterior: Posterior, new: NewPoints, prior_variance: Numeric | None

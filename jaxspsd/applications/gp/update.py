@@ -13,7 +13,6 @@ from jaxtyping import Array
 
 from ...composites.vecchia.pattern import BLOCK
 from ...core.arguments import Numeric
-from ...core.blas import serial_blas
 from ...core.checks import require_finite, require_non_negative, require_positive
 from ...core.conversion import as_traced
 from ...core.entry import entry
@@ -148,7 +147,6 @@ def _appended(known: Observations, points: Points, y: Any, noise: Any) -> Observ
     )
 
 
-@serial_blas()
 @entry
 def _with_last_rows(
     posterior: Posterior,

@@ -17,7 +17,6 @@ from ...approximations.residuals.block import with_noise
 from ...composites.vecchia.pattern import BLOCK, Pattern, find_neighbours
 from ...composites.vecchia.vecchia import low_rank_part, vecchia
 from ...core.arguments import Numeric, PerRow, as_count
-from ...core.blas import serial_blas
 from ...core.checks import array_module, unchecked
 from ...core.entry import entry
 from ...core.host import on_host
@@ -240,7 +239,6 @@ class SampledLikelihood(AbstractObjective):
             return jax.lax.fori_loop(0, chunks, step, zeros)
 
 
-@serial_blas()
 @entry
 def _random_blocks(
     K: KernelMatrix, noise: PerRow, key: PRNGKeyArray, rank: int, neighbours: int
@@ -273,7 +271,6 @@ def objective_at(
     return kind.at(data, *model_at(data, parameters, position), key)
 
 
-@serial_blas()
 @entry
 def evaluate(
     objective: AbstractObjective,

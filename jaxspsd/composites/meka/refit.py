@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ...core.checks import non_finite, unchecked, with_finite_entries
+from ...core.checks import unchecked, with_finite_entries
 from ...linalg.cholesky import PIVOT_FLOOR
 from ...linalg.dense import epsilon, symmetrised
 from ...matrices.base import AbstractEntryMatrix
@@ -88,7 +88,7 @@ def _with_new_basis(
         anchors=K.source().as_anchors(anchors),
         weights=jnp.pad(basis.rough @ basis.polish, (surplus, (0, 0))),
     )
-    return part, non_finite(jax.lax.stop_gradient(columns))
+    return part, jax.lax.stop_gradient(columns).sum()
 
 
 def _with_new_core(

@@ -6,7 +6,6 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from ...approximations.capacitance import capacitance
 from ...approximations.low_rank import Factor
 from ...core.arguments import PerRow, as_count
-from ...core.blas import serial_blas
 from ...core.checks import require
 from ...core.entry import entry
 from ...linalg.dense import Identity, epsilon, times_upper
@@ -29,7 +28,6 @@ from .sparse import SparseInverse
 _DAMPING = 8
 
 
-@serial_blas()
 @entry
 def vecchia(
     K: MatrixLike,

@@ -2,21 +2,22 @@
 
 Each round, a strategy proposes candidates and a rule to choose pivots among them. The
 rule runs on the candidates' small residual block, and one pass appends its pivots.
+
+L⁻¹ grows by products too. LAPACK's threads would hold a CPU's cores after each solve.
 """
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...approximations.handoff import PartialCholesky
 from ...core.checks import with_finite_entries
 from ...core.transforms import batch_max
-from ...linalg.cholesky import PIVOT_FLOOR, eliminate, invert_lower
+from ...linalg.cholesky import PIVOT_FLOOR, eliminate
 from ...linalg.dense import epsilon, magnitude, nonzero, safe_sqrt
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.definiteness import (
@@ -45,7 +46,7 @@ class Candidates(NamedTuple):
     """The residual diagonal, or zero where it is too small to pivot on."""
     growth: Float[Array, " m"]
     """How many times the elimination so far has amplified round-off."""
-    probed: Float[Array, "p m"]
+    probed: Any
     """The proposal's `probed`, for the residual that the pivots so far leave."""
 
 
@@ -81,6 +82,7 @@ class _State(NamedTuple):
     filled: Int[Array, ""]
     pivots: Int[Array, " c"]
     factor: Float[Array, "padded c"]
+    inverse: Float[Array, "c c"]
     residual: Float[Array, " padded"]
     unfinished: Bool[Array, ""]
     tally: Tally
@@ -97,32 +99,38 @@ def partial_cholesky(
     """Add pivots until there are `count`, or only round-off is left.
 
     With `tolerance`, stop when the residual's trace is that share of K's. With `wanted`,
-    stop after the round that reaches so many pivots.
+    stop at so many pivots.
     """
     tiling = K.tiling
     require_memory(tiling.local, count, K.dtype)
     diagonal = K.psd_diagonal()
     enough = 0 if tolerance is None else tolerance * diagonal.sum()
 
+    most = count if wanted is None else wanted
+
     def add_block(state: _State) -> _State:
-        state = _add_block(K, diagonal, strategy, key, state)
-        more = state.unfinished & (state.filled < (count if wanted is None else wanted))
+        state = _add_block(K, diagonal, strategy, key, most, state)
+        more = state.unfinished & (state.filled < most)
         more &= jnp.maximum(state.residual, 0).sum() > enough
         if tiling.progress:
             draw_progress(jnp.where(more, state.filled, count), count)
         return state._replace(unfinished=more)
 
-    empty = tiling.masked(jnp.zeros((tiling.padded, count), K.dtype))
-    none = jnp.full(count, ABSENT, jnp.int32)
     start = _State(
-        jnp.int32(0), none, empty, diagonal, jnp.array(True), jnp.zeros(2, K.dtype)
+        jnp.int32(0),
+        jnp.full(count, ABSENT, jnp.int32),
+        tiling.sharded(jnp.zeros((tiling.padded, count), K.dtype)),
+        jnp.zeros((count, count), K.dtype),
+        diagonal,
+        jnp.array(True),
+        jnp.zeros(2, K.dtype),
     )
     # Under `vmap` the loop runs until every member is done. The finished ones add nothing.
     end = jax.lax.while_loop(
         lambda state: batch_max(state.unfinished), add_block, start
     )
     require_bounded(end.tally)
-    pivots, factor, residual = end.pivots, end.factor, end.residual
+    _, pivots, factor, inverse, residual, *_ = end
     if tolerance is not None:
         gains = jnp.sum(factor * factor, axis=0)
         surplus = (
@@ -131,7 +139,7 @@ def partial_cholesky(
         residual += jnp.sum(jnp.where(surplus[None, :], factor * factor, 0), axis=1)
         pivots = jnp.where(surplus, ABSENT, pivots)
         factor = jnp.where(surplus[None, :], 0, factor)
-    inverse = invert_lower(tiling.take(factor, pivots), pivots != ABSENT)
+        inverse = jnp.where(surplus[:, None], 0, inverse)
     require_psd_residual(
         K.tiling, with_finite_entries(residual), factor, inverse, magnitude(diagonal)
     )
@@ -143,10 +151,11 @@ def _add_block(
     diagonal: Array,
     strategy: Strategy,
     key: PRNGKeyArray,
+    most: Array | int,
     state: _State,
 ) -> _State:
     tiling, eps = K.tiling, epsilon(diagonal)
-    filled, pivots, factor, residual, *_ = state
+    filled, pivots, factor, inverse, residual, *_ = state
     round_key = jax.random.fold_in(key, filled)
     weights = jnp.where(residual > PIVOT_FLOOR * eps * jnp.abs(diagonal), residual, 0)
     floor = jnp.minimum(_SHARE * weights.max(), _INEXACT * eps * diagonal)
@@ -162,36 +171,28 @@ def _add_block(
     sites = K.sites_at(proposal.rows)
     among, inspect = proposal.block, K.inspector()
     among = K.block(sites, sites) if among is None else among
-    block = minus_filled_product(among, rows, 0, rows, filled, strategy.block)
+    block = minus_filled_product(among, rows, 0, rows.T, filled, strategy.block)
     block = jnp.where(sites.coincide(sites), start[:, None], block)
-    side = _round_off_probes(
-        tiling.take((factor, diagonal), pivots),
-        pivots,
-        rows,
-        prior,
-        ~seed_of(round_key),
-    )
+    diagonals = tiling.take(diagonal, pivots), prior
+    round_off = _round_off_probes(inverse, rows, *diagonals, ~seed_of(round_key))
     # Both kinds of probe are rows that `eliminate` updates beside the candidates' block.
-    if proposal.probed is not None:
-        side = jnp.vstack([side, proposal.probed])
+    side = round_off, proposal.probed
 
-    def candidates(left: Array, side: Array) -> Candidates:
-        spread = jnp.mean(jnp.square(side[:_ROUND_OFF_PROBES]), axis=0)
+    def candidates(left: Array, side: tuple[Array, Any]) -> Candidates:
+        spread = jnp.mean(jnp.square(side[0]), axis=0)
         clear = (left > floor) & (left > PIVOT_FLOOR * eps * spread)
-        return Candidates(
-            jnp.where(clear, left, 0), spread / nonzero(prior), side[_ROUND_OFF_PROBES:]
-        )
+        return Candidates(jnp.where(clear, left, 0), spread / nonzero(prior), side[1])
 
-    def rule(left: Array, side: Array) -> tuple[Array, Array]:
+    def rule(left: Array, side: tuple[Array, Any]) -> tuple[Array, Array]:
         now = candidates(left, side)
         scores = jnp.where(now.left > 0, proposal.preference(now), 0)
         # A NaN score counts as found, so that it reaches the residual and is reported.
         return jnp.argmax(scores), ~(scores.max() <= 0)
 
-    done = eliminate(block, start, strategy.block, rule, side)
+    room = jnp.where(state.unfinished, most - filled, 0)
+    done = eliminate(block, start, strategy.block, rule, side, room)
     slots = filled + jnp.arange(strategy.block, dtype=jnp.int32)
-    live = done.live & (slots < len(pivots)) & state.unfinished
-    drawn = sites[done.pivots]
+    live, drawn = done.live, sites[done.pivots]
     chosen = drawn.where(live)
 
     def columns(tile: Sites) -> tuple[Array, Tally]:
@@ -199,16 +200,12 @@ def _add_block(
         block = K.block(tile, drawn)
         return block, inspect(tile, drawn, block)
 
-    inverse = invert_lower(done.rows[:, done.pivots].T, live)
+    overlap, transform = rows[done.pivots], done.inverse.T
     factor, (explained, tally) = append_columns(
-        tiling,
-        factor,
-        filled,
-        columns,
-        K.sites,
-        rows[done.pivots],
-        inverse.T,
+        tiling, factor, filled, columns, K.sites, overlap, transform
     )
+    places = slots[:, None] == jnp.arange(len(pivots))[None, :]
+    inverse += places.T.astype(K.dtype) @ (transform.T @ (places - overlap @ inverse))
     place = jnp.arange(len(pivots), dtype=jnp.int32) - filled
     at_pivots = (residual - explained).at[jnp.where(live, chosen.index, tiling.padded)]
     # The candidates are a sample of the residual. If most of theirs is round-off, further
@@ -222,6 +219,7 @@ def _add_block(
             pivots,
         ),
         factor,
+        inverse,
         at_pivots.set(0, mode="drop"),
         live.any() & is_signal,
         merged(state.tally, tally, inspect(sites, sites, among), proposal.tally),
@@ -229,9 +227,9 @@ def _add_block(
 
 
 def _round_off_probes(
-    at_pivots: tuple[Float[Array, "c c"], Float[Array, " c"]],
-    pivots: Int[Array, " c"],
+    inverse: Float[Array, "c c"],
     rows: Float[Array, "m c"],
+    at_pivots: Float[Array, " c"],
     prior: Float[Array, " m"],
     seed: Array,
 ) -> Float[Array, "p m"]:
@@ -240,12 +238,7 @@ def _round_off_probes(
     A candidate's residual is vᵀKv, where v is 1 at the candidate, and at the pivots minus
     the weights that predict it from them. It errs by about eps·Σ vᵢ²Kᵢᵢ.
     """
-    (lower, diagonal), count = at_pivots, len(pivots)
-    probes = signs(count + len(rows), _ROUND_OFF_PROBES, rows.dtype, seed)
-    probes *= safe_sqrt(jnp.append(diagonal, prior))[:, None]
-    lower = jnp.where(
-        (pivots != ABSENT)[:, None], lower, jnp.eye(count, dtype=rows.dtype)
-    )
-    return (
-        probes[count:] - rows @ solve_triangular(lower, probes[:count], lower=True)
-    ).T
+    count = len(inverse)
+    probes = signs(_ROUND_OFF_PROBES, count + len(rows), rows.dtype, seed)
+    probes *= safe_sqrt(jnp.append(at_pivots, prior))[None, :]
+    return probes[:, count:] - (probes[:, :count] @ inverse.T) @ rows.T

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...core.arguments import as_count
-from ...linalg.dense import epsilon, inner, magnitude, nonzero
+from ...linalg.dense import epsilon, magnitude, nonzero
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.definiteness import Tally, merged
 from ...tiles.random import arrival_order, seed_of, signs
@@ -18,7 +18,8 @@ from ...tiles.tiling import Tiling
 from .engine import Candidates, Proposal, Strategy, block_for
 
 _ROUNDS = 4
-# Random vectors that estimate the candidates' residual column norms.
+# Sums of witness rows, with random signs, that estimate the candidates' residual column
+# norms. Each row is in one sum (a CountSketch), which is as accurate as each in all.
 _PROBES = 64
 # Candidates and witness rows for each column. Screening reads their product in entries,
 # so both are halved where an entry is costly.
@@ -56,9 +57,9 @@ def screening(
             1,
             chance,
         )
-        probes = signs(witnesses, _PROBES, K.dtype, seed_of(key))
-        probes *= (jax.lax.rsqrt(nonzero(chance)) / unit)[:, None]
-        probed, among, tally = _probe_residual(K, factor, rows, size, probes)
+        scales = signs(witnesses, 1, K.dtype, seed_of(key))[:, 0]
+        scales *= jax.lax.rsqrt(nonzero(chance)) / unit
+        probed, among, tally = _probe_residual(K, factor, rows, size, scales)
         return Proposal(rows[:size], lambda now: _gain(now, unit), probed, among, tally)
 
     return Strategy(block, propose)
@@ -85,9 +86,9 @@ def _probe_residual(
     factor: Float[Array, "padded c"],
     rows: Int[Array, " s"],
     size: int,
-    probes: Float[Array, "s p"],
+    scales: Float[Array, " s"],
 ) -> tuple[Float[Array, "p m"], Float[Array, "m m"], Tally]:
-    """`probesᵀ (K − FFᵀ)[rows, candidates]`, for the candidates `rows[:size]`.
+    """Sums of the rows of `scales · (K − FFᵀ)[rows, rows[:size]]`, one for each probe.
 
     Also K among the candidates, and the offending entries among all those read.
     """
@@ -95,15 +96,22 @@ def _probe_residual(
     # Tiles of `size` rows, so that the first is the candidates' own block.
     tiling = Tiling(len(rows) + -len(rows) % size, size)
 
+    def sums(scales: Array, tile: Array) -> Array:
+        if surplus := -size % _PROBES:
+            scales = jnp.pad(scales, (0, surplus))
+            tile = jnp.pad(tile, ((0, surplus), (0, 0)))
+        groups = tile.reshape(_PROBES, -1, tile.shape[1])
+        return jnp.einsum("pk,pkm->pm", scales.reshape(_PROBES, -1), groups)
+
     def add_tile(state: tuple, tile: tuple[Array, Array]) -> tuple[tuple, Tally]:
-        (exact, overlap, _), (rows, probes) = state, tile
+        (exact, overlap, _), (rows, scales) = state, tile
         block = K.block(witnesses := K.sites_at(rows), sites)
-        exact += inner(probes, block)
-        overlap += inner(probes, K.tiling.take(factor, rows))
+        exact += sums(scales, block)
+        overlap += sums(scales, K.tiling.take(factor, rows))
         return (exact, overlap, block), merged(inspect(witnesses, sites, block))
 
     shapes = (_PROBES, size), (_PROBES, factor.shape[1]), (size, size)
     start = tuple(jnp.zeros(shape, K.dtype) for shape in shapes)
-    tiles = tiling.split((tiling.pad(rows), tiling.pad(probes)))
+    tiles = tiling.split((tiling.pad(rows), tiling.pad(scales)))
     (exact, overlap, among), tally = jax.lax.scan(add_tile, start, tiles, reverse=True)
     return exact - overlap @ K.tiling.take(factor, rows[:size]).T, among, tally
