@@ -45,7 +45,7 @@ fuzz: .venvs/test/ready
 	JAXSPSD_FUZZ_ROUNDS=1000 .venvs/test/bin/pytest -n 2 tests/storage/test_damage.py
 
 docs: .venvs/docs/ready
-	.venvs/docs/bin/mkdocs build
+	.venvs/docs/bin/zensical build --clean --strict
 
 # The benchmarks' public data sets, into the folder DATA.
 data: .venvs/data/ready

@@ -30,10 +30,8 @@ def matrix(
 
 def samplers(run: Run) -> None:
     """The error of `diagonal_nystrom` on each sampler's columns: the mean of two draws."""
-    rows, names = (
-        [],
-        ["uniform", "rpcholesky", "uniform_adaptive2", "screened_cholesky"],
-    )
+    rows = []
+    names = ["uniform", "rpcholesky", "uniform_adaptive2", "screened_cholesky"]
     settings = [(*setting, None) for setting in PAPER_SETTINGS] + SMOOTH
     for name, scale, rank in run.present(settings):
         K = matrix(run, name, scale)

@@ -20,6 +20,27 @@ def timed(job: Callable[[], T]) -> tuple[T, float]:
     return result, time.perf_counter() - start
 
 
+def warm(job: Callable[[], T]) -> tuple[T, float]:
+    """The result of one call, and its time less what JAX reports for compiling it."""
+    spans = []
+
+    def listen(event: str, start: float, end: float, **details: object) -> None:
+        spans.append((start, end))
+
+    jax.monitoring.register_event_time_span_listener(listen)
+    try:
+        result, seconds = timed(job)
+    finally:
+        jax.monitoring.unregister_event_time_span_listener(listen)
+    # Spans nest, so only what each adds to those before it counts.
+    reached = 0.0
+    for start, end in sorted(spans):
+        seconds -= max(end - max(start, reached), 0)
+        reached = max(reached, end)
+    # What is left of a short job is mostly the error of that subtraction.
+    return (result, seconds) if seconds > 3 or not spans else timed(job)
+
+
 class Timing(NamedTuple):
     first: float
     best: float

@@ -7,6 +7,7 @@ if __name__ == "__main__":
     main(
         __doc__,
         errors=paper_errors.errors,
+        curves=paper_errors.curves,
         misalignment=paper_spectra.misalignment,
         shift=paper_spectra.shift,
         mnist=paper_large.mnist,

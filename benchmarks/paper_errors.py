@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import itertools
 import math
 from collections.abc import Callable
 
@@ -10,11 +11,11 @@ import jax
 import jaxspsd as sp
 
 from .data import PAPER_SETTINGS, points
-from .measure import compiled, timed
-from .report import Run, panels
+from .measure import warm
+from .report import Run, against, panels
 
 KEY = jax.random.key(0)
-# The data sets of the figures. The others run at c = 0.1n only.
+# The data sets of the figures.
 DRAWN = ("pendigits", "cpusmall")
 
 
@@ -29,12 +30,14 @@ def algorithm_5(K: sp.KernelMatrix, c: int) -> sp.Approximation:
     return sp.spectral_shift(K, columns, initial_shift=shift)
 
 
-def shifted_meka(K: sp.KernelMatrix, c: int, links: float = 0.25) -> sp.Approximation:
+def meka(
+    K: sp.KernelMatrix, c: int, model: Callable, links: float = 0.25
+) -> sp.Approximation:
     """At the rank that stores as much as nc + c² numbers."""
     # With k columns in a cluster: nk for the bases, and k² for each block, map and link.
     n, squares = K.shape[0], 20 + math.ceil(45 * links)
     k = (math.sqrt(n * n + 4 * squares * (n * c + c * c)) - n) / (2 * squares)
-    options = {"sampler": sp.uniform_adaptive2, "model": sp.spectral_shift}
+    options = {"sampler": sp.uniform_adaptive2, "model": model}
     return sp.meka(K, int(10 * k), key=KEY, links=links, **options)
 
 
@@ -45,7 +48,7 @@ METHODS = {
     "prototype, UA²": fit(sp.uniform_adaptive2, sp.prototype),
     "prototype, near-optimal": fit(sp.near_optimal_adaptive, sp.prototype),
     "SS": algorithm_5,
-    "SS+MEKA": shifted_meka,
+    "SS+MEKA": functools.partial(meka, model=sp.spectral_shift),
     "SS, no initial shift": fit(sp.uniform_adaptive2, sp.spectral_shift),
     "the default": fit(sp.screened_cholesky, sp.diagonal_nystrom),
 }
@@ -63,37 +66,51 @@ PUBLISHED = [
 
 
 def errors(run: Run) -> None:
-    settings = run.present(PAPER_SETTINGS[2:3] if run.quick else PAPER_SETTINGS)
-    found = {setting: collections.defaultdict(list) for setting in settings}
-    for name in dict(settings):
-        x = points(run.folder, name, 2000 if run.quick else None)
-        matrices = {
-            s: sp.KernelMatrix(sp.RBF(s[1]), x) for s in settings if s[0] == name
-        }
-        for share in (0.01, 0.03, 0.1) if name in DRAWN else (0.1,):
-            c = int(share * len(x))
-            for label, method in METHODS.items():
-                program = None
-                for setting, K in matrices.items():
-                    # There, the clusters overlap too much to drop any link.
-                    if method is shifted_meka and setting == ("letters", 0.29):
-                        program = compiled(functools.partial(method, c=c, links=1.0), K)
-                    elif program is None:
-                        program = compiled(functools.partial(method, c=c), K)
-                    A, seconds = timed(functools.partial(program, K))
-                    error = float(sp.relative_error(K, A))
-                    found[setting][label].append((c, A.nbytes / 1e6, seconds, error))
-            jax.clear_caches()
-
-    rows, titles = [], {setting: "{}, {:g}".format(*setting) for setting in settings}
-    for setting in settings:
-        published = PUBLISHED[PAPER_SETTINGS.index(setting)]
-        cells = [f"{points[-1][-1]:.3f}" for points in found[setting].values()]
-        beside = [
-            f"{cell} ({theirs})" for cell, theirs in zip(cells, published, strict=False)
-        ]
-        rows.append([titles[setting], *beside, *cells[len(beside) :]])
+    rows = []
+    for name, scale in run.present(
+        PAPER_SETTINGS[2:3] if run.quick else PAPER_SETTINGS
+    ):
+        K = sp.KernelMatrix(
+            sp.RBF(scale), points(run.folder, name, 2000 if run.quick else None)
+        )
+        cells, methods = [], dict(METHODS)
+        if (name, scale) == (
+            "letters",
+            0.29,
+        ):  # Its clusters overlap too much to drop a link.
+            methods["SS+MEKA"] = functools.partial(methods["SS+MEKA"], links=1.0)
+        published = PUBLISHED[PAPER_SETTINGS.index((name, scale))]
+        for method, theirs in itertools.zip_longest(methods.values(), published):
+            error = sp.relative_error(K, method(K, K.shape[0] // 10))
+            cells.append(f"{error:.3f}" + (f" ({theirs})" if theirs else ""))
+        rows.append([f"{name}, {scale:g}", *cells])
     run.table("paper-errors", ["data, γ", *METHODS], rows)
+
+
+def curves(run: Run) -> None:
+    """At the smaller length scale, where the paper claims most for the shift."""
+    methods, found = METHODS | {"MEKA": functools.partial(meka, model=sp.nystrom)}, {}
+    del methods["SS, no initial shift"]
+    settings = [setting for setting in PAPER_SETTINGS[::2] if setting[0] in DRAWN]
+    for name, scale in run.present(settings[:1] if run.quick else settings):
+        K = sp.KernelMatrix(
+            sp.RBF(scale), points(run.folder, name, 2000 if run.quick else None)
+        )
+        lines = found[f"{name}, {scale:g}"] = collections.defaultdict(list)
+        for share, (label, method) in itertools.product(
+            (0.01, 0.03, 0.1), methods.items()
+        ):
+            c = int(share * K.shape[0])
+            A, seconds = warm(functools.partial(method, K, c))
+            lines[label].append(
+                (c, A.nbytes / 1e6, seconds, float(sp.relative_error(K, A)))
+            )
+        jax.clear_caches()
+    rows = [
+        [title, *(lines[label][-1][-1] for label in ("MEKA", "SS+MEKA"))]
+        for title, lines in found.items()
+    ]
+    run.table("paper-meka", ["data, γ", "MEKA", "SS+MEKA"], rows)
     for column, (name, axis, scale) in enumerate(
         [
             ("columns", "c", "linear"),
@@ -101,15 +118,8 @@ def errors(run: Run) -> None:
             ("time", "seconds", "log"),
         ]
     ):
-        curves = {
-            titles[setting]: {
-                label: [(p[column], p[-1]) for p in line]
-                for label, line in lines.items()
-            }
-            for setting, lines in found.items()
-            if setting[0] in DRAWN
-        }
+        drawn = against(found, column)
         run.figure(
             f"paper-error-{name}",
-            panels(curves, axis, "relative error", f"{scale} linear"),
+            panels(drawn, axis, "relative error", f"{scale} linear"),
         )

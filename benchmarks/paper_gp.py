@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import math
 
 import jax
 import numpy as np
@@ -11,17 +12,25 @@ from sklearn.metrics.pairwise import rbf_kernel
 import jaxspsd as sp
 
 from .data import REGRESSIONS, split
-from .measure import compiled, timed
-from .report import Run, panels
+from .measure import timed
+from .report import Run, against, panels
 
 KEY = jax.random.key(0)
-SS = {"sampler": sp.uniform_adaptive2, "model": sp.spectral_shift}
-# The options of `approximate`, and whether to predict by the paper's formula.
-METHODS = {
-    "its formula, Nyström": ({"sampler": sp.uniform, "model": sp.nystrom}, True),
-    "its formula, SS": (SS, True),
-    "`gp_regression`, default": ({}, False),
+_MEKA = functools.partial(sp.meka, sampler=sp.uniform, initial_shift=0)
+# The paper's five methods, which predict by its formula.
+PAPER = {
+    "Nyström": functools.partial(sp.approximate, sampler=sp.uniform, model=sp.nystrom),
+    "prototype": functools.partial(
+        sp.approximate, sampler=sp.uniform_adaptive2, model=sp.prototype
+    ),
+    "SS": functools.partial(
+        sp.approximate, sampler=sp.uniform_adaptive2, model=sp.spectral_shift
+    ),
+    "MEKA": functools.partial(_MEKA, model=sp.nystrom),
+    "SS+MEKA": functools.partial(_MEKA, model=sp.spectral_shift),
 }
+OURS = {"the default": sp.diagonal_nystrom, "`block_nystrom`": sp.block_nystrom}
+METHODS = [*PAPER, *OURS, "`vecchia`"]
 
 
 def predict(
@@ -32,11 +41,14 @@ def predict(
     rank: int,
     label: str,
 ) -> tuple[jax.Array, int]:
-    options, by_its_formula = METHODS[label]
-    A = sp.approximate(K, rank, key=KEY, **options)
-    if by_its_formula:
+    if label in PAPER:
+        A = PAPER[label](K, rank, key=KEY)
         return K.cross(new) @ A.solve(y, noise), A.nbytes
-    return sp.gp_regression(A, y, noise).mean(new), A.nbytes
+    if label in OURS:
+        A = sp.approximate(K, rank, key=KEY, model=OURS[label])
+        return sp.gp_regression(A, y, noise).mean(new), A.nbytes
+    P = sp.vecchia(K, noise, key=KEY, rank=rank)
+    return sp.gp_regression(P, y).mean(new), P.nbytes
 
 
 def exact(
@@ -53,7 +65,11 @@ def measured(
     jobs: list[functools.partial], targets: list[np.ndarray]
 ) -> tuple[float, ...]:
     """MB, seconds, and the test MSE over that of predicting the mean."""
-    results = [timed(job) for job in jobs]
+    try:
+        results = [timed(job) for job in jobs]
+    except ValueError as refusal:  # In float32, a low noise can be below round-off.
+        print(refusal, flush=True)
+        return (math.nan,) * 3
     misses = [
         np.mean((r[0][0] - y) ** 2) for r, y in zip(results, targets, strict=True)
     ]
@@ -74,6 +90,8 @@ def regression(run: Run) -> None:
     for _, _, scale, noise, task in _tasks(
         run, list(REGRESSIONS)[6 if run.quick else 0 :]
     ):
+        if task != "energy, cooling":  # It has the programs of the task before it.
+            jax.clear_caches()
         splits = [split(run.folder, task, seed) for seed in range(5)]
         cases = [
             (sp.KernelMatrix(sp.RBF(scale), x), y, new, noise)
@@ -81,14 +99,12 @@ def regression(run: Run) -> None:
         ]
         targets, found[task] = [s[3] for s in splits], collections.defaultdict(list)
         for label in METHODS:
-            for share in (0.03, 0.1):
+            for share in (0.03, 0.1) if run.quick else (0.03, 0.1, 0.2):
                 rank = int(share * len(splits[0][0]))
-                program = compiled(
-                    functools.partial(predict, rank=rank, label=label), *cases[0]
-                )
-                found[task][label].append(
-                    measured([functools.partial(program, *c) for c in cases], targets)
-                )
+                jobs = [
+                    functools.partial(predict, *case, rank, label) for case in cases
+                ]
+                found[task][label].append(measured(jobs, targets))
         found[task]["exact"].append(
             measured(
                 [functools.partial(exact, *s[:3], scale, noise) for s in splits],
@@ -96,20 +112,14 @@ def regression(run: Run) -> None:
             )
         )
     rows = [
-        [task, *(line[-1][-1] for line in lines.values())]
+        [task, *(line[len(line) // 2][-1] for line in lines.values())]
         for task, lines in found.items()
     ]
     run.table("paper-gp", ["task", *METHODS, "exact"], rows)
     for column, (name, axis) in enumerate(
         [("memory", "MB stored"), ("time", "seconds")]
     ):
-        curves = {
-            task: {
-                label.replace("`", ""): [(p[column], p[-1]) for p in line]
-                for label, line in lines.items()
-            }
-            for task, lines in found.items()
-        }
+        curves = against(found, column)
         run.figure(
             f"paper-gp-{name}", panels(curves, axis, "relative test MSE", "log log")
         )

@@ -1,6 +1,7 @@
 """The paper's eigenvector misalignment, and the accuracy of its randomized shift."""
 
 import functools
+import itertools
 import math
 
 import jax
@@ -10,13 +11,14 @@ from scipy.sparse.linalg import eigsh
 import jaxspsd as sp
 
 from .data import PAPER_SETTINGS, points
-from .measure import compiled, timed
+from .measure import warm
 from .report import Run, panels
 
 METHODS = {
     "Nyström, uniform": (sp.uniform, sp.nystrom),
     "prototype, uniform": (sp.uniform, sp.prototype),
     "prototype, UA²": (sp.uniform_adaptive2, sp.prototype),
+    "prototype, near-optimal": (sp.near_optimal_adaptive, sp.prototype),
 }
 # Read off the paper's figures at c = 150.
 PUBLISHED = {
@@ -48,22 +50,23 @@ def misalignment(run: Run) -> None:
         U, by_columns[name], by_time[name] = exact_eigenpairs(K, 3)[1], {}, {}
         for label in METHODS:
             line = []
-            for c, draws in [(30, 5), (75, 5), (150, 20)]:
+            for c, draws in [(30, 3), (75, 3), (150, 8)]:
                 keys = jax.random.split(jax.random.key(c), draws)
-                program = compiled(
-                    functools.partial(leading, c=c, label=label), K, keys[0]
-                )
-                results = [timed(functools.partial(program, K, key)) for key in keys]
+                results = [
+                    warm(functools.partial(leading, K, key, c, label)) for key in keys
+                ]
                 missed = np.mean(
                     [np.sum((U - V @ (V.T @ U)) ** 2) / 3 for V, _ in results]
                 )
                 line.append((c, min(seconds for _, seconds in results), float(missed)))
             by_columns[name][label] = [(c, missed) for c, _, missed in line]
             by_time[name][label] = [(seconds, missed) for _, seconds, missed in line]
-        pairs = zip(by_columns[name].values(), PUBLISHED[name], strict=True)
-        rows.append(
-            [name, *(f"{line[-1][1]:.3f} ({theirs})" for line, theirs in pairs)]
+        pairs = itertools.zip_longest(by_columns[name].values(), PUBLISHED[name])
+        cells = (
+            f"{line[-1][1]:.3f}" + (f" ({theirs})" if theirs else "")
+            for line, theirs in pairs
         )
+        rows.append([name, *cells])
     run.table("paper-misalignment", ["data", *METHODS], rows)
     run.figure(
         "paper-misalignment-columns",

@@ -92,6 +92,17 @@ def main(description: str | None, **parts: Callable[[Run], None]) -> None:
 Curves = dict[str, list[tuple[float, float]]]
 
 
+def against(found: dict[str, dict[str, list]], column: int) -> dict[str, Curves]:
+    """For `panels`: the last value of each point, against that in `column`."""
+    return {
+        title: {
+            label.replace("`", ""): [(point[column], point[-1]) for point in line]
+            for label, line in lines.items()
+        }
+        for title, lines in found.items()
+    }
+
+
 def panels(
     curves: dict[str, Curves], x: str, y: str, scales: str = "linear linear"
 ) -> Figure:

@@ -58,19 +58,15 @@ def paper_flops(x: np.ndarray, c: int) -> float:
 
 def jobs(run: Run) -> None:
     cut = 10 if run.quick else 1
-    letters, covtype = (
-        points(run.folder, "letters", 15_000 // cut),
-        points(run.folder, "covtype", 100_000 // cut),
-    )
+    letters = points(run.folder, "letters", 15_000 // cut)
+    covtype = points(run.folder, "covtype", 100_000 // cut)
     c, r, small = 1500 // cut, 1000 // cut, letters[:1000]
     paper = {"sampler": sp.uniform_adaptive2, "model": sp.spectral_shift}
     uniform = {"sampler": sp.uniform, "model": sp.nystrom}
     pivoted = {"sampler": sp.rpcholesky, "model": sp.nystrom}
     greedy = {"sampler": sp.pivoted_cholesky, "model": sp.nystrom}
-    numpy, sklearn = (
-        ("the paper in NumPy", adaptive2_spectral_shift),
-        ("scikit-learn", scikit_learn),
-    )
+    numpy = ("the paper in NumPy", adaptive2_spectral_shift)
+    sklearn = ("scikit-learn", scikit_learn)
     rows, rate = [], product_rate()
     for name, job, options, (peer_name, peer), flops in [
         ("UA² + SS, letters", (letters, 0.29, c), paper, numpy, paper_flops),
@@ -147,10 +143,8 @@ def outliers(run: Run) -> None:
 
 
 def growth(run: Run) -> None:
-    x, rank = (
-        points(run.folder, "covtype", 20_000 if run.quick else 400_000),
-        100 if run.quick else 500,
-    )
+    x = points(run.folder, "covtype", 20_000 if run.quick else 400_000)
+    rank = 100 if run.quick else 500
     rows, sizes = [], (len(x) // 10, len(x))
     for name, options in {
         "the default": {},
@@ -183,10 +177,8 @@ def error_curves(x: np.ndarray, scale: float, rank: int) -> Curves:
 
     ours, theirs = [], []
     for r in (rank // 8, rank // 4, rank // 2, rank):
-        own_job, peer_job = (
-            functools.partial(fit, x, scale, r),
-            functools.partial(scikit_learn, x, scale, 4 * r),
-        )
+        own_job = functools.partial(fit, x, scale, r)
+        peer_job = functools.partial(scikit_learn, x, scale, 4 * r)
         A = jax.block_until_ready(own_job())
         features, seconds = timed(peer_job)
         errors = error(np.asarray(A @ picker)), error(features @ features[columns].T)

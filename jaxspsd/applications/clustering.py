@@ -88,11 +88,9 @@ def spectral_clustering(
     ```
     """
     decomposition = decomposition_of(A)
-    part, tiling, root = (
-        decomposition.low_rank,
-        decomposition.tiling,
-        decomposition.low_rank.root(),
-    )
+    part = decomposition.low_rank
+    tiling = decomposition.tiling
+    root = decomposition.low_rank.root()
     total = part.project(tiling.is_real().astype(A.dtype)[:, None])
     degrees = part.expand(root @ (root.T @ total))[:, 0]
     degrees = jnp.maximum(degrees, decomposition.diagonal())

@@ -182,10 +182,8 @@ def as_operator(K_or_A: MatrixLike, noise: PerRow = 0.0) -> lx.AbstractLinearOpe
     ```
     """
     if isinstance(K_or_A, Approximation):
-        matrix, schema = (
-            decomposition_of(K_or_A, "K_or_A"),
-            K_or_A._basis_map.source.schema,
-        )
+        matrix = decomposition_of(K_or_A, "K_or_A")
+        schema = K_or_A._basis_map.source.schema
     else:
         matrix = as_matrix(K_or_A)
         schema = matrix.schema

@@ -73,10 +73,8 @@ class Approximation(AbstractLazy):
         model: str,
     ):
         self._model = model if K.added_diagonal is None else f"{model} of K.shifted"
-        self._decomposition, self._basis_map = (
-            Decomposition(low_rank, residual),
-            basis_map,
-        )
+        self._decomposition = Decomposition(low_rank, residual)
+        self._basis_map = basis_map
         self._resolution = Resolution.of(K, low_rank, indices, rank)
         self.indices, self.rank, self.ok = indices, rank, jnp.array(True)
 

@@ -149,11 +149,9 @@ class Woodbury(AbstractWoodbury):
         noise: Float[Array, "..."],
         resolution: Resolution,
     ):
-        self.decomposition, self.noise, self.resolution = (
-            decomposition,
-            noise,
-            resolution,
-        )
+        self.decomposition = decomposition
+        self.noise = noise
+        self.resolution = resolution
         self.solver = decomposition.residual.factorise(noise)
         least = self.solver.least_pivot()
         require(

@@ -107,14 +107,12 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
         try:
             with running_on(devices_of(arguments, largest)), serial_blas():
                 outcome = run(call)
-                # Reading it waits for the program, which the limit on BLAS must outlast.
-                failure = int(outcome.failure) if is_concrete(outcome.failure) else -1
         except MemoryError as refusal:
             if is_concrete(largest):
                 raise
             # The user's trace may be for export to a larger machine.
             return poison(program(call, True).result, refusal_when_lowered(refusal))
-        if failure >= 0:
+        if is_concrete(outcome.failure) and (failure := int(outcome.failure)) >= 0:
             message, values = outcome.reports[failure]
             require(False, message, *values)
         return outcome.result

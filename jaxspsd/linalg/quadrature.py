@@ -62,10 +62,8 @@ def solve_with_quadrature(
         is_definite = s.is_definite & jnp.all((curvature > 0) | ~s.is_active)
         pivot = jnp.where(s.is_active, curvature / nonzero(s.squared), 1)
         length = jnp.where(s.is_active, 1 / pivot, 0)[None]
-        solution, residual = (
-            s.solution + length * s.direction,
-            s.residual - length * image,
-        )
+        solution = s.solution + length * s.direction
+        residual = s.residual - length * image
         whitened = precondition(residual)
         squared = jnp.sum(residual * whitened, axis=0)
         ratio = jnp.where(s.is_active, squared / nonzero(s.squared), 0)[None]

@@ -68,11 +68,9 @@ class SiteExpansion(AbstractExpansion):
     sums_over_rows: ClassVar[bool] = False
 
     def __init__(self, source: AbstractSource, sites: Sites, weights: Array):
-        self.source, self.anchors, self.weights = (
-            source,
-            source.as_anchors(sites),
-            weights,
-        )
+        self.source = source
+        self.anchors = source.as_anchors(sites)
+        self.weights = weights
 
     def block(self, points: Points) -> Float[Array, "m r"]:
         return self.source.block(points, self.anchors) @ self.weights

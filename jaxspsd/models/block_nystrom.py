@@ -55,10 +55,8 @@ def block_nystrom(
     """
     K = with_entries(as_matrix(K))
     A = diagonal_nystrom(K, sketch)
-    factor, variances = (
-        decomposition_of(A).low_rank.basis,
-        decomposition_of(A).residual.diagonal(),
-    )
+    factor = decomposition_of(A).low_rank.basis
+    variances = decomposition_of(A).residual.diagonal()
     block = factor.shape[1] if block is None else as_count(block, "block")
     require_memory(K.tiling.padded, factor.shape[1] + K.tiling.at_most(block), K.dtype)
     if block == 1:
@@ -67,10 +65,8 @@ def block_nystrom(
     scale = magnitude(groups.diagonal)
 
     def one(rows: Array) -> tuple[Array, Tally]:
-        residual, own = (
-            symmetrised(residual_block(K, factor, rows)),
-            rows_of(variances, rows),
-        )
+        residual = symmetrised(residual_block(K, factor, rows))
+        own = rows_of(variances, rows)
         tally = tally_block(residual, own, own, scale)
         # An entry between two rows that the columns explain is round-off.
         residual = jnp.where((own[:, None] > 0) | (own[None, :] > 0), residual, 0)

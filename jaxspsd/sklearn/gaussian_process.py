@@ -195,10 +195,8 @@ class GaussianProcessRegressor(
             self.kernel_.theta = best
 
     def _factorised(self, K: KernelMatrix, white: float, seed: int) -> Any:
-        noise, size = (
-            as_array(self.alpha, "alpha") + white,
-            np.mean(np.asarray(K.diagonal())),
-        )
+        noise = as_array(self.alpha, "alpha") + white
+        size = np.mean(np.asarray(K.diagonal()))
         counts = self._vecchia_counts(K.shape[0])
         for jitter in _JITTERS:
             try:
@@ -247,10 +245,8 @@ class GaussianProcessRegressor(
             return super().sample_y(X, n_samples, random_state)
         require_meaning_kept(self, X, reset=False)
         gp, white, centre, scale, _ = self._approximation
-        X, random = (
-            validate_data(self, X, dtype=float, reset=False),
-            check_random_state(random_state),
-        )
+        X = validate_data(self, X, dtype=float, reset=False)
+        random = check_random_state(random_state)
         with float64():
             draws = np.asarray(gp.sample(X, n_samples, key=key_from(random)))
         draws = draws + white**0.5 * random.standard_normal(draws.shape)
@@ -268,10 +264,8 @@ class GaussianProcessRegressor(
         if self.kernel_.n_dims == 0:
             value = self.log_marginal_likelihood_value_
             return (value, np.zeros(0)) if eval_gradient else value
-        position, key = (
-            np.asarray(theta) - self.kernel_.theta,
-            key_from(self._approximation.seed),
-        )
+        position = np.asarray(theta) - self.kernel_.theta
+        key = key_from(self._approximation.seed)
         with float64():
             data, parameters = self._problem()
             model = objectives.model_at(data, parameters, position)

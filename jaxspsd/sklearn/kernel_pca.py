@@ -106,10 +106,8 @@ class KernelPCA(ApproximatingEstimator, decomposition.KernelPCA):
         )
         # Centring first keeps the digits of a covariance matrix.
         rows -= (mean := rows.mean(axis=0))
-        values, axes = (
-            pca.fit(rows).singular_values_ ** 2,
-            np.asarray(pca.components_).T,
-        )
+        values = pca.fit(rows).singular_values_ ** 2
+        axes = np.asarray(pca.components_).T
         is_live = values > _NEGLIGIBLE * values[0]
         values, axes = values * is_live, axes * is_live
         if self.remove_zero_eig or self.n_components is None:
@@ -138,13 +136,11 @@ class KernelPCA(ApproximatingEstimator, decomposition.KernelPCA):
         return self.eigenvectors_ * np.sqrt(self.eigenvalues_)
 
     def transform(self, X: Any) -> np.ndarray:
-        require_meaning_kept(self, X, reset=False)
         if self._approximation is None:
+            require_meaning_kept(self, X, reset=False)
             return super().transform(X)
-        (features, mean, axes, _), X = (
-            self._approximation,
-            read_data(self, X, reset=False),
-        )
+        features, mean, axes, _ = self._approximation
+        X = read_data(self, X, reset=False)
         rows = features.transform(X.astype(float, copy=False))
         return ((rows - mean) @ axes).astype(X.dtype)
 

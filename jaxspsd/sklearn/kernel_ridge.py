@@ -113,8 +113,8 @@ class KernelRidge(ApproximatingEstimator, kernel_ridge.KernelRidge):
         return _Posteriors(parts), dual
 
     def predict(self, X: Any) -> np.ndarray:
-        require_meaning_kept(self, X, reset=False)
         if self._approximation is None:
+            require_meaning_kept(self, X, reset=False)
             return super().predict(X)
         X = read_data(self, X, reset=False).astype(float, copy=False)
         return self._approximation(X).reshape(-1, *self.dual_coef_.shape[1:])

@@ -29,10 +29,8 @@ def leaves_of(
     each child as many as its leaves hold. All the nodes of one level are split together.
     """
     coordinates /= magnitude(coordinates)
-    rows, leaf = (
-        jnp.arange(leaves * size, dtype=jnp.int32),
-        jnp.arange(leaves, dtype=jnp.int32),
-    )
+    rows = jnp.arange(leaves * size, dtype=jnp.int32)
+    leaf = jnp.arange(leaves, dtype=jnp.int32)
     starts, dimension = _STARTS if size > _LARGE_LEAF else 1, coordinates.shape[1]
     start = signs(leaves, dimension * starts, coordinates.dtype, 1)
     # Unequal weights, or points on a diagonal could all have height zero.

@@ -1,7 +1,9 @@
+import numpy as np
 import pytest
-import scipy.linalg  # noqa: F401
 import threadpoolctl
+from reference import key
 
+import jaxspsd as sp
 from jaxspsd.core.blas import serial_blas
 
 
@@ -20,3 +22,17 @@ def test_the_limit_lasts_until_the_last_of_overlapping_calls_ends():
         assert threads() == {1}
         second.__exit__(None, None, None)
         assert threads() == {2}
+
+
+def test_a_plain_call_holds_the_limit_and_lifts_it():
+    if not threads():
+        pytest.skip("This BLAS has no thread pool to control.")
+    seen = []
+
+    def sampler(K, count, *, key):
+        seen.append(threads())
+        return np.arange(count)
+
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        sp.approximate(np.eye(3), 1, key=key(), sampler=sampler)
+        assert seen == [{1}] and threads() == {2}

@@ -120,7 +120,8 @@ def test_the_defaults_program_stays_small():
         return sp.approximate(sp.KernelMatrix(sp.RBF(), x), 500, key=key())
 
     text = jax.jit(fit).lower(jax.ShapeDtypeStruct((20_000, 16), "f4")).as_text()
-    assert (
-        text.count("stablehlo.exponential ") == 3
-    )  # The kernel twice, and one scalar.
-    assert text.count("stablehlo.") < 2150
+    # The kernel twice, and one scalar.
+    assert text.count("stablehlo.exponential ") == 3
+    assert text.count("stablehlo.") < 2000
+    # No LAPACK: its threads would hold the cores that the products need.
+    assert "lapack" not in text

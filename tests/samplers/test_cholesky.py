@@ -68,3 +68,17 @@ def test_a_huge_row_hides_no_other():
     K = x.astype(np.float64) @ x.T
     A = sp.approximate(K.astype(np.float32), COUNT, key=key())
     assert_close(A.to_dense()[1:, 1:], K[1:, 1:], 1e-4)
+
+
+def test_the_factor_and_its_inverse_are_nystroms_over_joined_tiles_and_a_short_round():
+    x = normal(1500, 6).astype("f4")
+    K = sp.KernelMatrix(sp.RBF(1.5), x)
+    assert K.tiling.for_columns(32).tiles < K.tiling.tiles
+    A = sp.approximate(K, 100, key=key(), model=sp.nystrom)
+    squared = np.sum((x[:, None].astype(float) - x[A.indices][None]) ** 2, axis=2)
+    C = np.exp(-squared / 4.5)
+    expected = ref.nystrom(C, C[A.indices])
+    features = np.asarray(A.features(x))
+    assert A.rank == 100
+    assert_close(features @ features.T, expected, 1e-4)
+    assert_close(A @ x, expected @ x, 1e-4)

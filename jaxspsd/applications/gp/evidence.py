@@ -63,10 +63,8 @@ def absorbed(
         variances.min(),
     )
     scales = jnp.where(real, variances**-0.5, 0)[:, None]
-    misfit, features = (
-        scales * (targets - features @ posterior.weights),
-        scales * features,
-    )
+    misfit = scales * (targets - features @ posterior.weights)
+    features = scales * features
     total, gram_error = compensated_sum(
         before.gram, before.gram_error, gram(tiling, features)
     )

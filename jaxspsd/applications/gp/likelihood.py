@@ -101,10 +101,8 @@ def log_likelihood(
         "`preconditioner`, or raise `noise` or `max_steps`.",
     )
     n = jnp.asarray(tiling.real_rows, K.dtype)
-    traces, logdet = (
-        n * constant(found.logarithm[outputs:]),
-        system.logdet().astype(K.dtype),
-    )
+    traces = n * constant(found.logarithm[outputs:])
+    logdet = system.logdet().astype(K.dtype)
     squares = jnp.sum(constant(y) * solved)
     volume = constant(logdet) + traces.mean() + n * math.log(2 * math.pi)
 

@@ -123,10 +123,8 @@ class AbstractRowPosterior(AbstractLocalPosterior):
             share * self.groups.entries(point, rows) - theirs @ features
         )
         weights = whitened @ whitener
-        corrected, gain = (
-            features - weights @ theirs,
-            weights @ targets,
-        )
+        corrected = features - weights @ theirs
+        gain = weights @ targets
         return Conditioned(point, features, corrected, gain, rows, weights, whitened)
 
 

@@ -91,10 +91,8 @@ def _with_rows(
     require_non_negative(noise, "noise")
 
     def tile(points: Points) -> tuple[Array, Array]:
-        features, prior = (
-            expansion.block(points),
-            expansion.source.prior_variance(points),
-        )
+        features = expansion.block(points)
+        prior = expansion.source.prior_variance(points)
         missed = prior - jnp.sum(features**2, axis=1)
         return features, jnp.where(
             missed > PIVOT_FLOOR * epsilon(prior) * prior, missed, 0

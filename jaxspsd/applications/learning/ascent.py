@@ -94,10 +94,8 @@ def advanced(
     # The top of the parabola through both values, with the slope at the first.
     share = jnp.where(is_finite, expected / nonzero(2 * (expected - gain)), 0.25)
     share = jnp.clip(share, 0.05, 0.5)
-    trial, is_done = (
-        ascent.position + share * step,
-        ~(share * expected > tolerance / 10),
-    )
+    trial = ascent.position + share * step
+    is_done = ~(share * expected > tolerance / 10)
     refused = with_fields(ascent, trial=trial, is_done=is_done)
     is_better = is_finite & (gain >= 1e-4 * expected)
     return jax.tree.map(lambda a, b: jnp.where(is_better, a, b), taken, refused)

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...approximations.residuals.block import with_noise
 from ...composites.vecchia.pattern import BLOCK, Pattern, find_neighbours
-from ...composites.vecchia.vecchia import low_rank_part, vecchia
+from ...composites.vecchia.vecchia import is_one_block, low_rank_part, vecchia
 from ...core.arguments import Numeric, PerRow, as_count
 from ...core.checks import array_module, unchecked
 from ...core.entry import entry
@@ -140,7 +140,7 @@ class WholeLikelihood(AbstractObjective):
     ) -> Self:
         K = with_fields(data.K, kernel=kernel)
         # So few rows are exact without columns, whose derivative is slow to compile.
-        rank = data.rank if K.tiling.n > data.neighbours + BLOCK else 0
+        rank = 0 if is_one_block(K.tiling, data.neighbours) else data.rank
         P = vecchia(K, noise, key=key, rank=rank, neighbours=data.neighbours)
         return cls(data, P.pattern)
 
@@ -179,16 +179,8 @@ class SampledLikelihood(AbstractObjective):
     def at(
         cls, data: Data, kernel: KernelLike, noise: Array, key: PRNGKeyArray
     ) -> Self:
-        return cls(
-            data,
-            *_random_blocks(
-                with_fields(data.K, kernel=kernel),
-                noise,
-                key,
-                data.rank,
-                data.neighbours,
-            ),
-        )
+        K = with_fields(data.K, kernel=kernel)
+        return cls(data, *_random_blocks(K, noise, key, data.rank, data.neighbours))
 
     def value_and_gradient(
         self, parameters: Parameters, position: Array, blocks: Any
@@ -199,10 +191,8 @@ class SampledLikelihood(AbstractObjective):
         counted = jnp.sum(is_used * jnp.sum(self.members >= 0, axis=(1, 2))).astype(
             dtype
         )
-        n, width = (
-            jnp.asarray(data.K.tiling.real_rows, dtype),
-            jnp.sum(self.columns >= 0),
-        )
+        n = jnp.asarray(data.K.tiling.real_rows, dtype)
+        width = jnp.sum(self.columns >= 0)
 
         def density(whitener: Array, rows: Array, targets: Array) -> Array:
             inverse = jnp.diagonal(whitener, whitener.shape[1] - len(whitener))
@@ -213,10 +203,8 @@ class SampledLikelihood(AbstractObjective):
         def value(position: Array, chunk: Array) -> Array:
             (K, noise), columns = data.model(*parameters(position)), self.columns
             core = with_noise(K.block_at(columns, columns), noise, columns)
-            inverse, known = (
-                whitener_of(core, len(columns)),
-                rows_of(data.targets, columns),
-            )
+            inverse = whitener_of(core, len(columns))
+            known = rows_of(data.targets, columns)
             weights = inverse @ known
 
             def block(neighbours: Array, members: Array) -> Array:

@@ -57,10 +57,8 @@ def find_neighbours(
     count = min(count, (blocks - 1) * size)
     if count == 0:
         return groups.members[chosen, :0]
-    order, searched = (
-        jnp.asarray(spread_order(blocks)),
-        groups.groups_to_search(count // 2),
-    )
+    order = jnp.asarray(spread_order(blocks))
+    searched = groups.groups_to_search(count // 2)
     find, scales = leaf_finder(groups.centres, searched), jax.lax.rsqrt(variances)
 
     def one(rows: Array, centre: Array, place: Array) -> Array:

@@ -42,10 +42,8 @@ class SparseInverse(AbstractResidualSolver):
         width, diagonal = joint.shape[1], constant(K.padded_diagonal())
 
         def one(rows: Array) -> tuple[Array, Array]:
-            noisy, own = (
-                with_noise(residual_block(K, factor, rows), noise, rows),
-                rows[-size:],
-            )
+            noisy = with_noise(residual_block(K, factor, rows), noise, rows)
+            own = rows[-size:]
             inverse = whitener_of(noisy, size)
             floor = RANK_FLOOR * epsilon(noisy) * rows_of(diagonal, own)
             is_clear = jnp.all(jnp.diagonal(inverse, width - size) ** -2 > floor)
@@ -100,10 +98,8 @@ class SparseInverse(AbstractResidualSolver):
         def whitened(rows: Array, joint: Array) -> Array:
             return rows @ rows_of(low_rank.basis, joint)
 
-        stacks, entries = (
-            (self.rows, self.pattern.joint()),
-            self.rows.shape[2] * low_rank.width,
-        )
+        stacks = (self.rows, self.pattern.joint())
+        entries = self.rows.shape[2] * low_rank.width
         return gram_of_each(whitened, *stacks, entries=entries, mesh=self.tiling.mesh)
 
     def colour(self, white: Float[Array, "padded k"]) -> Float[Array, "padded k"]:

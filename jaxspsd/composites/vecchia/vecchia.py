@@ -15,10 +15,10 @@ from ...matrices.expansion import AbstractExpansion, SiteExpansion
 from ...matrices.groups import Groups
 from ...matrices.reading import MatrixLike, as_matrix
 from ...matrices.sites import ABSENT
-from ...models.nystrom import nystrom
+from ...samplers.cholesky.samplers import screened_cholesky
 from ...tiles.memory import require_memory
 from ...tiles.rows import as_noise
-from ..approximate import approximate
+from ...tiles.tiling import Tiling
 from .pattern import BLOCK, Pattern, find_neighbours
 from .result import Vecchia, VecchiaSystem
 from .sparse import SparseInverse
@@ -85,6 +85,14 @@ def vecchia(
     return Vecchia(system, jnp.array(True))
 
 
+def is_one_block(tiling: Tiling, neighbours: int) -> bool:
+    """Whether one block of all the rows, which is exact, costs no more than many."""
+    return (
+        tiling.bucket[-1] <= neighbours + BLOCK
+        or tiling.at_most(neighbours + 1) <= neighbours
+    )
+
+
 def _search(
     K: AbstractEntryMatrix,
     noise: Array,
@@ -93,17 +101,14 @@ def _search(
     key: PRNGKeyArray | None,
 ) -> tuple[Factor, AbstractExpansion, Pattern]:
     tiling, limit = K.tiling, as_count(neighbours, "neighbours", least=0)
-    rank, members, neighbours = as_count(rank, "rank", least=0), BLOCK, limit
-    # With every row a neighbour, one block of them all is the same matrix, and costs less.
-    if tiling.bucket[-1] <= limit + BLOCK or tiling.at_most(limit + 1) <= limit:
-        rows = jnp.arange(tiling.given, dtype=jnp.int32)
+    rank = as_count(rank, "rank", least=0)
+    members, size, neighbours = BLOCK, BLOCK, limit
+    if is_one_block(tiling, limit):
+        rows = jnp.arange(size := tiling.given, dtype=jnp.int32)
         members, neighbours = jnp.where(rows < tiling.real_rows, rows, -1)[None], 0
         # The columns then change nothing, so the whole bucket may have the same number.
         rank = min(rank, tiling.bucket[0])
-    rank, size = (
-        tiling.at_most(rank),
-        BLOCK if isinstance(members, int) else tiling.given,
-    )
+    rank = tiling.at_most(rank)
     require_memory(tiling.padded, rank + neighbours + size, K.dtype)
     columns, low_rank, features = low_rank_part(K, rank, key)
     groups = Groups(K, members)
@@ -122,9 +127,8 @@ def low_rank_part(
             "`vecchia` needs a `key` to choose its columns, or a `pattern`."
         )
     else:
-        columns = jnp.asarray(
-            approximate(K.frozen(), rank, key=key, model=nystrom).indices
-        )
+        # The sampler's own factor is not damped, and has no derivative.
+        columns = screened_cholesky(K, rank, key=key)
     return columns, *_damped_nystrom(K, columns)
 
 
