@@ -18,7 +18,8 @@ from .report import Run, main, panels
 SETTINGS = {"mnist": (55_000, 5.0, 0.01), "covtype": (100_000, 0.3, 0.1)}
 RANKS = {
     "scikit-learn": (500, 2000, 4000),
-    "the default": (500, 2000),
+    "`nystrom`": (500, 2000),
+    "`diagonal_nystrom`": (500,),
     "`vecchia`": (256,),
 }
 TESTED = 5000
@@ -43,10 +44,11 @@ def measure(run: Run, name: str, method: str, rank: int) -> tuple[float, float]:
     def ours() -> np.ndarray:
         classes, key = np.unique(labels[train]), jax.random.key(0)
         K, y = sp.KernelMatrix(sp.RBF(scale), x), labels[train, None] == classes
-        if method == "the default":
-            gp = sp.gp_regression(sp.approximate(K, rank, key=key), y, ridge)
-        else:
+        if method == "`vecchia`":
             gp = sp.gp_regression(sp.vecchia(K, ridge, key=key, rank=rank), y)
+        else:
+            A = sp.approximate(K, rank, key=key, model=getattr(sp, method.strip("`")))
+            gp = sp.gp_regression(A, y, ridge)
         return classes[np.argmax(np.asarray(gp.mean(new)), axis=1)]
 
     predicted, seconds = timed(theirs if method == "scikit-learn" else ours)
