@@ -45,10 +45,11 @@ def measure(run: Run, name: str, method: str, rank: int) -> tuple[float, float]:
         classes, key = np.unique(labels[train]), jax.random.key(0)
         K, y = sp.KernelMatrix(sp.RBF(scale), x), labels[train, None] == classes
         if method == "`vecchia`":
-            gp = sp.gp_regression(sp.vecchia(K, ridge, key=key, rank=rank), y)
+            A, noise = sp.vecchia(K, ridge, key=key, rank=rank), None
         else:
-            A = sp.approximate(K, rank, key=key, model=getattr(sp, method.strip("`")))
-            gp = sp.gp_regression(A, y, ridge)
+            model = getattr(sp, method.strip("`"))
+            A, noise = sp.approximate(K, rank, key=key, model=model), ridge
+        gp = sp.gp_regression(A, y, noise, prior_mean="constant")
         return classes[np.argmax(np.asarray(gp.mean(new)), axis=1)]
 
     predicted, seconds = timed(theirs if method == "scikit-learn" else ours)

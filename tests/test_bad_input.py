@@ -32,6 +32,18 @@ def not_a_number(x, y):
 
 
 REFUSALS = {
+    r"RBF\(\).*'gamma'.*takes \(lengthscale, variance\)": lambda: sp.RBF(gamma=1.0),
+    r"`nu` must be.*comes first": lambda: sp.Matern(np.ones(5)),
+    r"fit_gp\(\).*Pass `key=jax": lambda: sp.fit_gp(sp.RBF(), X, Y),
+    r"`kernel` must be a kernel.*ndarray": lambda: sp.fit_gp(X, Y, sp.RBF(), key=key()),
+    r"`y` must be finite.*Drop those rows": lambda: sp.fit_gp(
+        sp.RBF(), X, spoiled(Y, np.nan), key=key()
+    ),
+    r"`x` must be a dense.*get_dummies": lambda: lazy(["a", "b"]),
+    r"`x` must be an array of.*get_dummies": lambda: lazy(np.array([1, "b"], object)),
+    r"`x_new`.*a table of one row": lambda: A().features(X[0]),
+    r"got KernelMatrix. Pass `approximate": lambda: sp.kernel_pca(K(), 2),
+    r"`path` must name a file.*got RBF": lambda: sp.save(sp.RBF(), "kernel.npz"),
     r"KernelMatrix is lazy, and has no `\+`.*shifted": lambda: 0.1 * np.eye(N) + K(),
     r"Approximation is lazy, and has no `\+`.*`solve`": lambda: A() + 0.1,
     r"is lazy.*`relative_error": lambda: K() - A(),

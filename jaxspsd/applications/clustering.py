@@ -89,8 +89,7 @@ def spectral_clustering(
     """
     decomposition = decomposition_of(A)
     part = decomposition.low_rank
-    tiling = decomposition.tiling
-    root = decomposition.low_rank.root()
+    tiling, root = part.tiling, part.root()
     total = part.project(tiling.is_real().astype(A.dtype)[:, None])
     degrees = part.expand(root @ (root.T @ total))[:, 0]
     degrees = jnp.maximum(degrees, decomposition.diagonal())

@@ -308,6 +308,8 @@ def decomposition_of(A: Approximation, name: str = "A") -> Decomposition:
         raise TypeError(
             f"`{name}` must be an `Approximation`, as `approximate` and the models "
             f"return, but got {type(A).__name__}."
+            + " Pass `approximate(K, rank, key=key)`."
+            * isinstance(A, AbstractMatrix)
         )
     require_ok(A.ok, name)
     return A._decomposition

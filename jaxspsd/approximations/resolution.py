@@ -14,6 +14,7 @@ from ..core.checks import require
 from ..linalg.cholesky import RANK_FLOOR
 from ..linalg.dense import epsilon, magnitude, nonzero
 from ..matrices.base import AbstractEntryMatrix, AbstractMatrix
+from ..matrices.sketches import is_repeat
 from .low_rank import AbstractLowRank
 
 _REMEDIES = "Centre and scale the columns of `x`, or enable float64."
@@ -43,7 +44,7 @@ class Resolution(eqx.Module):
     ) -> "Resolution":
         tiling, asked = K.tiling, part.width
         if indices is not None:
-            asked = jnp.sum(~jnp.tril(indices[:, None] == indices[None, :], -1).any(1))
+            asked = jnp.sum(~is_repeat(indices))
         ran_out = (rank < asked) & (rank < K.rank_bound)
         if isinstance(K, AbstractEntryMatrix):
             diagonal, faintest = K.padded_diagonal(), K.faintest_term()

@@ -23,6 +23,9 @@ from jaxtyping import Array, ArrayLike, Bool, PyTree
 
 T = TypeVar("T")
 
+# The arguments in which a NaN is most likely a missing value.
+_TABLES = ("x", "y", "x_new", "y_new")
+
 
 class Check(eqx.Module):
     """A verdict, and what to say if it is false."""
@@ -133,7 +136,7 @@ def _require_finite(array: Array | np.ndarray, message: str) -> None:
     """The `{}` in `message` shows a NaN or an infinity that `array` gave."""
     if array_module(array) is np:
         if not (finite := np.isfinite(array)).all():
-            require(False, message, np.asarray(array)[~finite][0])
+            require(False, message, float(np.asarray(array)[~finite][0]))
         return
     # A plain sum, since a mask would be an array as large as this one.
     total = jnp.sum(array, dtype=jnp.promote_types(array.dtype, jnp.float32))
@@ -141,7 +144,8 @@ def _require_finite(array: Array | np.ndarray, message: str) -> None:
 
 
 def require_finite(array: Array | np.ndarray, name: str) -> None:
-    _require_finite(array, f"`{name}` must be finite, but it holds {{}}.")
+    advice = " Drop those rows, or fill them." * (name in _TABLES)
+    _require_finite(array, f"`{name}` must be finite, but it holds {{}}.{advice}")
 
 
 def require_positive(array: Array | np.ndarray, name: str) -> None:

@@ -16,6 +16,7 @@ from jaxtyping import Array
 from .lazy import AbstractLazy
 
 _LARGEST_EXACT_INTEGER = 2**53
+_CATEGORIES = " Give each category a column of 0s and 1s, as `pandas.get_dummies` does."
 
 
 def as_array(value: Any, name: str, *, durations: bool = False) -> Array | np.ndarray:
@@ -50,6 +51,8 @@ def as_array(value: Any, name: str, *, durations: bool = False) -> Array | np.nd
         raise TypeError(
             f"`{name}` must be a dense array of real numbers, but got "
             f"{type(value).__name__} with dtype {array.dtype}."
+            + _CATEGORIES
+            * (array.dtype.kind in "SU")
         )
     return array
 
@@ -94,7 +97,10 @@ def _on_host(value: Any, name: str) -> np.ndarray:
                 to_numpy(np.longdouble) if to_numpy else np.array(value, np.longdouble)
             )
     except (TypeError, ValueError, OverflowError) as error:
-        raise TypeError(f"`{name}` must be an array of numbers: {error}") from None
+        advice = _CATEGORIES * ("string" in str(error))
+        raise TypeError(
+            f"`{name}` must be an array of numbers: {str(error).rstrip('.')}.{advice}"
+        ) from None
     return array
 
 

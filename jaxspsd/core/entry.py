@@ -10,7 +10,7 @@ import functools
 import inspect
 import itertools
 import typing
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import equinox as eqx
@@ -29,6 +29,7 @@ from .labels import Fingerprint, Schema, fingerprint, require_same_order
 from .meshes import devices_of, with_automatic_axes
 from .programs import Program, may_be_differentiated
 from .row_axes import cutting_at_once, row_axes, stating_rows, uncut_leaves
+from .signatures import explaining_arguments
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -87,7 +88,7 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
-        with _explaining_arguments(function, signature):
+        with explaining_arguments(function.__name__, signature):
             given = signature.bind(*args, **kwargs).arguments
         arguments = _prepare_all(markers, given)
         call = _Call(arguments, _row_labels(markers, given, arguments))
@@ -169,20 +170,6 @@ def _require_aligned(row_labels: list[tuple[str, Fingerprint]]) -> None:
         require_same_order(known, given, f"The index of `{name}`", other)
 
 
-@contextlib.contextmanager
-def _explaining_arguments(
-    function: Callable[..., Any], signature: inspect.Signature
-) -> Iterator[None]:
-    """Add what `function` takes to an error in binding its arguments."""
-    try:
-        yield
-    except TypeError as error:
-        parameters = [p for p in signature.parameters.values() if p.name != "self"]
-        names = [p.name + "=..." * (p.kind is p.KEYWORD_ONLY) for p in parameters]
-        name = getattr(function, "__name__", "function")
-        raise TypeError(f"{name}(): {error}. It takes ({', '.join(names)}).") from None
-
-
 def _prepare_all(
     markers: dict[str, Traced | None], given: dict[str, Any]
 ) -> dict[str, Any]:
@@ -209,7 +196,7 @@ def _prepare(value: Any, name: str, traced: Traced | None) -> Any:
     if isinstance(value, functools.partial):
         # As a pytree, an equal partial finds the program already compiled.
         signature = inspect.signature(value.func)
-        with _explaining_arguments(value.func, signature):
+        with explaining_arguments(getattr(value.func, "__name__", name), signature):
             signature.bind_partial(*value.args, **value.keywords)
         keywords = _prepare_all(_markers(signature), value.keywords)
         return jax.tree_util.Partial(value.func, *value.args, **keywords)

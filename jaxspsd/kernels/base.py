@@ -18,6 +18,7 @@ from ..core.checks import require, require_non_negative
 from ..core.conversion import as_array
 from ..core.entry import entry, trace_floats
 from ..core.labels import fingerprint, require_same_order
+from ..core.signatures import explained
 from .callables import PairFunction
 from .columns import Names, Selection
 from .parameters import as_parameter
@@ -147,6 +148,7 @@ class Constant(AbstractKernel):
 
     variance: Float[Array, ""]
 
+    @explained
     def __init__(self, variance: Numeric = 1.0):
         self.variance = as_parameter(variance, "variance", require_non_negative)
 

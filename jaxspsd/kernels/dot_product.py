@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 from ..core.arguments import Numeric, as_count
 from ..core.checks import require_non_negative
+from ..core.signatures import explained
 from .base import AbstractKernel, Structure
 from .parameters import as_parameter
 from .points import Points
@@ -42,6 +43,7 @@ class Linear(AbstractDotProduct):
 
     variance: Float[Array, ""]
 
+    @explained
     def __init__(self, variance: Numeric = 1.0):
         self.variance = as_parameter(variance, "variance", require_non_negative)
 
@@ -75,6 +77,7 @@ class Polynomial(AbstractDotProduct):
     scale: Float[Array, ""]
     offset: Float[Array, ""]
 
+    @explained
     def __init__(self, degree: int, scale: Numeric = 1.0, offset: Numeric = 1.0):
         self.degree = as_count(degree, "degree", least=0)
         self.scale = as_parameter(scale, "scale", require_non_negative)

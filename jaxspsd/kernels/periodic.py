@@ -11,6 +11,7 @@ from ..core.arguments import Numeric
 from ..core.checks import is_concrete, require_positive
 from ..core.conversion import as_array
 from ..core.host import on_device
+from ..core.signatures import explained
 from ..core.transforms import constant, differentiate_as
 from .distances import squared_distances
 from .parameters import as_parameter, for_each_feature
@@ -41,6 +42,7 @@ class Periodic(AbstractStationary):
     _excess: Float[Array, "..."]
     """The share by which the period as given exceeds `period`, which may be rounded."""
 
+    @explained
     def __init__(
         self, period: Numeric, lengthscale: Numeric = 1.0, variance: Numeric = 1.0
     ):

@@ -6,11 +6,13 @@ import equinox as eqx
 import jax
 import jax.core
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core.arguments import Numeric, as_key
 from ..core.checks import require_finite, require_non_negative, require_positive
 from ..core.entry import entry
+from ..core.signatures import explained
 from .base import AbstractKernel, Structure
 from .distances import squared_distances, summed_differences
 from .parameters import as_parameter, for_each_feature
@@ -26,6 +28,7 @@ class AbstractStationary(AbstractKernel):
     lengthscale: Float[Array, "..."]
     variance: Float[Array, ""]
 
+    @explained
     def __init__(self, lengthscale: Numeric = 1.0, variance: Numeric = 1.0):
         self.lengthscale = as_parameter(
             lengthscale, "lengthscale", require_positive, per_feature=True
@@ -130,9 +133,17 @@ class Matern(AbstractStationary):
 
     nu: float = eqx.field(static=True)
 
+    @explained
     def __init__(self, nu: float, lengthscale: Numeric = 1.0, variance: Numeric = 1.0):
-        if isinstance(nu, jax.core.Tracer) or nu not in (0.5, 1.5, 2.5):
-            raise ValueError(f"`nu` must be a static 0.5, 1.5 or 2.5, but got {nu}.")
+        if (
+            isinstance(nu, jax.core.Tracer)
+            or np.size(nu) != 1
+            or nu not in (0.5, 1.5, 2.5)
+        ):
+            raise ValueError(
+                f"`nu` must be a static 0.5, 1.5 or 2.5, but got {nu}. It comes first, as "
+                "in `Matern(1.5, lengthscale)`."
+            )
         self.nu = float(nu)
         super().__init__(lengthscale, variance)
 
@@ -175,6 +186,7 @@ class RationalQuadratic(AbstractStationary):
 
     alpha: Float[Array, ""]
 
+    @explained
     def __init__(
         self, alpha: Numeric, lengthscale: Numeric = 1.0, variance: Numeric = 1.0
     ):

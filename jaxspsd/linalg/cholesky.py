@@ -36,6 +36,15 @@ class Elimination(NamedTuple):
     """L⁻¹, for the triangle L that is the factor at the live pivots."""
 
 
+def beyond_round_off(residual: Array, diagonal: Array) -> Array:
+    """What is left of a `diagonal`, or zero where that is round-off.
+
+    A residual made of round-off would pass a singular matrix off as definite.
+    """
+    floor = PIVOT_FLOOR * epsilon(residual) * jnp.abs(diagonal)
+    return jnp.where(residual > floor, residual, 0)
+
+
 def eliminate(
     matrix: Float[Array, "m m"],
     residual: Float[Array, " m"],

@@ -10,7 +10,7 @@ from typing import Annotated, Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..core.arguments import Numeric, Traced
 from ..core.checks import require_early, require_finite
@@ -149,10 +149,13 @@ class ProjectionSketch(NamedTuple):
 Sketch = SiteSketch | ProjectionSketch
 
 
+def is_repeat(indices: Int[Array, " c"]) -> Bool[Array, " c"]:
+    return jnp.tril(indices[:, None] == indices[None, :], -1).any(axis=1)
+
+
 def without_repeats(indices: Int[Array, " c"]) -> Int[Array, " c"]:
     """`indices`, with every repeat of an earlier one made absent."""
-    repeated = jnp.tril(indices[:, None] == indices[None, :], -1).any(axis=1)
-    return jnp.where(repeated, ABSENT, indices)
+    return jnp.where(is_repeat(indices), ABSENT, indices)
 
 
 def as_sketch(K: AbstractMatrix, sketch: SketchLike) -> Sketch:

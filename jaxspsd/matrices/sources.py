@@ -98,9 +98,12 @@ class AbstractSource(eqx.Module):
         if points.value.shape == (0, 1):  # An empty list.
             return jax.tree.map(lambda part: part.reshape(0, *shape), points)
         if points.value.shape[1:] != shape:
+            is_one = points.value.shape == (*shape, 1)
             raise ValueError(
                 f"`{name}` must be {self.expected}, of shape "
                 f"(m, {', '.join(map(str, shape))}), but has shape {points.value.shape}."
+                + " For one point, pass a table of one row."
+                * is_one
             )
         return points
 

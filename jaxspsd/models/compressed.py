@@ -6,9 +6,9 @@ from jaxtyping import Array, Float
 from ..approximations.approximation import Approximation
 from ..approximations.low_rank import DeflatedFactor, Factor
 from ..approximations.residuals.scalar import ScalarResidual
-from ..linalg.cholesky import PIVOT_FLOOR, factor_core
+from ..linalg.cholesky import beyond_round_off, factor_core
 from ..linalg.compensated import compensated_product
-from ..linalg.dense import epsilon, magnitude
+from ..linalg.dense import magnitude
 from ..matrices.base import AbstractEntryMatrix, AbstractMatrix, with_entries
 from ..matrices.definiteness import require_psd
 from ..matrices.sketches import Sketch
@@ -59,9 +59,8 @@ def mean_left_out(
     trace = with_entries(K).psd_diagonal().sum()
     left, outside = trace - kept, K.sites.present.sum() - dimension
     require_psd(-left, magnitude(trace), "a subspace leaves it a trace of {}")
-    # A shift made of round-off would pass a singular matrix off as definite.
-    is_real = (outside > 0) & (left > PIVOT_FLOOR * epsilon(trace) * trace)
-    return jnp.where(is_real, left / jnp.maximum(outside, 1).astype(left.dtype), 0)
+    left = jnp.where(outside > 0, beyond_round_off(left, trace), 0)
+    return left / jnp.maximum(outside, 1).astype(left.dtype)
 
 
 def require_trace_left(K: AbstractMatrix, core: Float[Array, "c c"]) -> None:

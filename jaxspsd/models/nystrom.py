@@ -13,13 +13,13 @@ from ..core.entry import entry
 from ..core.programs import may_be_differentiated
 from ..core.transforms import constant, deferring, differentiate_as
 from ..linalg.cholesky import (
-    PIVOT_FLOOR,
     DenseCholesky,
+    beyond_round_off,
     inverse_root_of,
     numerical_rank,
     pivoted_factor,
 )
-from ..linalg.dense import epsilon, inner, magnitude, symmetrised, times_upper
+from ..linalg.dense import inner, magnitude, symmetrised, times_upper
 from ..matrices.array import require_symmetric
 from ..matrices.base import AbstractEntryMatrix, AbstractMatrix, with_entries
 from ..matrices.definiteness import (
@@ -86,9 +86,7 @@ def diagonal_nystrom(
     """
     K = with_entries(as_matrix(K))
     A, unexplained = _nystrom(K, sketch)
-    # A residual made of round-off would pass a singular matrix off as definite.
-    floor = PIVOT_FLOOR * epsilon(unexplained) * jnp.abs(K.padded_diagonal())
-    variances = jnp.where(unexplained > floor, unexplained, 0)
+    variances = beyond_round_off(unexplained, K.padded_diagonal())
     return with_residual(A, DiagonalResidual(K.tiling, variances), "diagonal_nystrom")
 
 

@@ -39,6 +39,11 @@ def save(path: str | os.PathLike[str], thing: Any) -> None:
         sp.save(f"{folder}/gp.npz", sp.gp_regression(A, y, noise=0.1))
     ```
     """
+    if not isinstance(path, str | bytes | os.PathLike):
+        raise TypeError(
+            f"`path` must name a file, as in `save('gp.npz', gp)`, but got "
+            f"{type(path).__name__}."
+        )
     name, context = os.fsdecode(path), Context()
     if THING.name_of(thing) is None:
         raise TypeError(

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 from ...core.arguments import Numeric
 from ...core.host import on_device, on_host
 from ...core.modules import with_fields
+from ...core.signatures import explained
 from ...kernels.base import KernelLike
 from ...matrices.sources import with_kernel
 from ...tiles.rows import shaped_variances
@@ -76,6 +77,7 @@ class GaussianProcess(eqx.Module):
             raise AttributeError(f"Only a result of `fit_gp` has `{name}`.")
         return self._learning
 
+    @explained
     def predict(
         self, x_new: Numeric, *, prior_variance: Numeric | None = None
     ) -> tuple[Float[Array, "m ..."], Float[Array, " m"]]:

@@ -20,8 +20,7 @@ from ...core.host import on_device, on_host
 from ...core.labels import Schema, fingerprint, require_same_order
 from ...core.modules import with_fields
 from ...kernels.points import Points
-from ...linalg.cholesky import PIVOT_FLOOR
-from ...linalg.dense import epsilon
+from ...linalg.cholesky import beyond_round_off
 from ...matrices.groups import Groups
 from ...matrices.kernel_matrix import as_sites
 from ...matrices.sources import NewPoints, with_kernel
@@ -93,10 +92,7 @@ def _with_rows(
     def tile(points: Points) -> tuple[Array, Array]:
         features = expansion.block(points)
         prior = expansion.source.prior_variance(points)
-        missed = prior - jnp.sum(features**2, axis=1)
-        return features, jnp.where(
-            missed > PIVOT_FLOOR * epsilon(prior) * prior, missed, 0
-        )
+        return features, beyond_round_off(prior - jnp.sum(features**2, axis=1), prior)
 
     tiling, (features, missed) = expansion.evaluate(tile, new)
     variances = (tiling.pad(noise) if noise.ndim else noise).astype(dtype)

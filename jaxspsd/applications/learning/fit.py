@@ -17,11 +17,18 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ...composites.vecchia.vecchia import vecchia
 from ...core.arguments import Numeric, PerRow, as_count, as_key, as_scalar
-from ...core.checks import is_concrete, require, require_positive, unchecked
+from ...core.checks import (
+    is_concrete,
+    require,
+    require_finite,
+    require_positive,
+    unchecked,
+)
 from ...core.conversion import as_array, as_traced
 from ...core.host import is_plain_call, on_device, on_host
 from ...core.labels import fingerprint, require_same_order
 from ...core.modules import with_fields
+from ...core.signatures import explained
 from ...core.transforms import constant
 from ...kernels.base import Constant, KernelLike, as_kernel, bound_to
 from ...matrices.kernel_matrix import KernelMatrix
@@ -55,6 +62,7 @@ _SETTLED = 0.02
 _FLAT = 0.05
 
 
+@explained
 def fit_gp(
     kernel: KernelLike,
     x: Numeric,
@@ -98,6 +106,7 @@ def fit_gp(
     ```
     """
     steps = _MOST_STEPS if steps is None else as_count(steps, "steps", least=0)
+    as_kernel(kernel)  # First, since arguments in the wrong order spoil all three.
     K, key = KernelMatrix(Constant(), x), as_key(key)
     with unchecked():
         require_same_order(K.schema.rows, fingerprint(y), "The index of `y`", "`x`")
@@ -132,10 +141,7 @@ def _centred(y: PerRow, dtype: np.dtype) -> tuple[Any, Any]:
         centre = constant(jnp.mean(y, axis=0, keepdims=True))
         return y - centre, centre.reshape(-1)
     y = np.asarray(y, np.result_type(y.dtype, np.float64))
-    found = y[~np.isfinite(y)]
-    require(
-        not found.size, "`y` must be finite, but it holds {}.", *found[:1].astype(float)
-    )
+    require_finite(y, "y")
     centre, spread = y.mean(axis=0), y.std(axis=0).astype(float).max()
     step = float(np.finfo(dtype).eps * np.abs(centre).max())
     require(

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from ...core.checks import unchecked, with_finite_entries
-from ...linalg.cholesky import PIVOT_FLOOR
+from ...linalg.cholesky import beyond_round_off
 from ...linalg.dense import epsilon, symmetrised
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.sites import ABSENT
@@ -105,16 +105,14 @@ def _with_new_core(
         return dataclasses.replace(part, core=core)
 
     diagonal = K.padded_diagonal()[part.members] * (part.members != ABSENT)
-    # A residual made of round-off would pass a singular matrix off as definite.
-    floor = PIVOT_FLOOR * epsilon(core) * diagonal
     left = diagonal - jnp.sum((part.basis @ core) * part.basis, axis=1)
     if part.residual == "diagonal":
         return dataclasses.replace(
-            part, core=core, variances=jnp.where(left > floor, left, 0)
+            part, core=core, variances=beyond_round_off(left, diagonal)
         )
     outside = jnp.sum(part.members != ABSENT) - part.live.sum()
-    mean = left.sum() / jnp.maximum(outside, 1).astype(core.dtype)
-    mean = jnp.where((outside > 0) & (left.sum() > floor.sum()), mean, 0)
+    total = jnp.where(outside > 0, beyond_round_off(left.sum(), diagonal.sum()), 0)
+    mean = total / jnp.maximum(outside, 1).astype(core.dtype)
     return dataclasses.replace(
         part, core=core, deflation=mean, variances=jnp.full_like(left, mean)
     )

@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ...approximations.handoff import PartialCholesky
 from ...core.checks import with_finite_entries
 from ...core.transforms import batch_max
-from ...linalg.cholesky import PIVOT_FLOOR, eliminate
+from ...linalg.cholesky import PIVOT_FLOOR, beyond_round_off, eliminate
 from ...linalg.dense import epsilon, magnitude, nonzero, safe_sqrt
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.definiteness import (
@@ -157,9 +157,13 @@ def _add_block(
     tiling, eps = K.tiling, epsilon(diagonal)
     filled, pivots, factor, inverse, residual, *_ = state
     round_key = jax.random.fold_in(key, filled)
-    weights = jnp.where(residual > PIVOT_FLOOR * eps * jnp.abs(diagonal), residual, 0)
+    weights = beyond_round_off(residual, diagonal)
     floor = jnp.minimum(_SHARE * weights.max(), _INEXACT * eps * diagonal)
     floor = jnp.maximum(floor, PIVOT_FLOOR * eps * diagonal)
+    # A residual too negative for round-off shows the size of errors in K itself, as in a
+    # float64 copy of float32 entries. Pivoting on those would only magnify them.
+    errors = -residual.min()
+    floor = jnp.maximum(floor, jnp.where(errors > eps**0.5 * diagonal.max(), errors, 0))
     weights = jnp.where(weights > floor, weights, 0)
     proposal = strategy.propose(factor, weights, round_key)
 
@@ -191,7 +195,6 @@ def _add_block(
 
     room = jnp.where(state.unfinished, most - filled, 0)
     done = eliminate(block, start, strategy.block, rule, side, room)
-    slots = filled + jnp.arange(strategy.block, dtype=jnp.int32)
     live, drawn = done.live, sites[done.pivots]
     chosen = drawn.where(live)
 
@@ -200,13 +203,14 @@ def _add_block(
         block = K.block(tile, drawn)
         return block, inspect(tile, drawn, block)
 
-    overlap, transform = rows[done.pivots], done.inverse.T
+    overlap = rows[done.pivots]
     factor, (explained, tally) = append_columns(
-        tiling, factor, filled, columns, K.sites, overlap, transform
+        tiling, factor, filled, columns, K.sites, overlap, done.inverse.T
     )
-    places = slots[:, None] == jnp.arange(len(pivots))[None, :]
-    inverse += places.T.astype(K.dtype) @ (transform.T @ (places - overlap @ inverse))
+    # Each column's place in this round's block, and the identity's rows for those columns.
     place = jnp.arange(len(pivots), dtype=jnp.int32) - filled
+    units = (jnp.arange(strategy.block)[:, None] == place[None, :]).astype(K.dtype)
+    inverse += units.T @ (done.inverse @ (units - overlap @ inverse))
     at_pivots = (residual - explained).at[jnp.where(live, chosen.index, tiling.padded)]
     # The candidates are a sample of the residual. If most of theirs is round-off, further
     # rounds would find little else, so this is the last.
