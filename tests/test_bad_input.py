@@ -188,6 +188,12 @@ def test_round_off_negatives_pass_quietly(model, x64):
     np.testing.assert_allclose(model(matrix, COLUMNS).to_dense(), matrix, atol=1e-4)
 
 
+def test_the_default_takes_no_pivot_on_errors_in_the_matrix_itself(x64):
+    matrix = low_rank(3, np.float32).astype(np.float64)
+    A = by_default(matrix, COLUMNS)
+    assert A.rank == 3 and np.abs(A.to_dense() - matrix).max() < 1e-5
+
+
 def test_under_a_trace_bad_values_give_nan_and_a_nan_gradient():
     @jax.jit
     def run(columns, noise):

@@ -131,7 +131,9 @@ class PairFunction(eqx.Module):
 
     def _traces(self, point: jax.ShapeDtypeStruct) -> bool:
         arrays, structure = jax.tree.flatten(self)
-        shapes = tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in arrays)
+        shapes = tuple(
+            jax.ShapeDtypeStruct(a.shape, jax.typeof(a).dtype) for a in arrays
+        )
         return _can_be_traced(structure, shapes, point)
 
 

@@ -57,6 +57,7 @@ class GaussianProcessRegressor(
     - `kernel`: one of scikit-learn's, or of the library's.
     - `alpha`, `optimizer`, `n_restarts_optimizer`, `normalize_y`: as in scikit-learn.
     - `copy_X_train`, `n_targets`, `random_state`: likewise.
+    - `n_jobs`: for the restarts of an exact fit, from scikit-learn 1.10 on.
     - `rank`: the number of columns; n or more is exact. By default it is exact on up to
         4000 rows, and above has 256.
 
@@ -84,6 +85,7 @@ class GaussianProcessRegressor(
         copy_X_train: bool = True,
         n_targets: int | None = None,
         random_state: Any = None,
+        n_jobs: int | None = None,
         rank: int | None = None,
     ):
         self.kernel = kernel
@@ -94,6 +96,7 @@ class GaussianProcessRegressor(
         self.copy_X_train = copy_X_train
         self.n_targets = n_targets
         self.random_state = random_state
+        self.n_jobs = n_jobs
         self.rank = rank
 
     def fit(self, X: Any, y: Any) -> Self:

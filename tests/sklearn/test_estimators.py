@@ -26,6 +26,7 @@ from jaxspsd.sklearn import (
     base,
     gp_kernels,
 )
+from jaxspsd.sklearn.base import ApproximatingEstimator
 from jaxspsd.sklearn.precision import float64
 
 ALL = [GaussianProcessRegressor, KernelPCA, KernelRidge, SpectralClustering]
@@ -42,7 +43,22 @@ def both(kind, rank=40, **parameters):
 def test_it_passes_scikit_learns_checks_and_has_its_parameters(kind):
     results = check_estimator(kind())
     assert sum(result["status"] == "passed" for result in results) > 35
-    assert kind().get_params() == kind.__bases__[1]().get_params() | {"rank": None}
+    # scikit-learn's GP has `n_jobs` from 1.10 on.
+    added = {"rank": None} | (
+        {"n_jobs": None} if kind is GaussianProcessRegressor else {}
+    )
+    assert kind().get_params() == kind.__bases__[1]().get_params() | added
+
+
+def test_a_parameter_that_scikit_learn_adds_later_has_its_default():
+    class Later:
+        def __init__(self, alpha=1, novelty=7): ...
+
+    class Ours(ApproximatingEstimator, Later):
+        def __init__(self, alpha=1):
+            self.alpha = alpha
+
+    assert Ours().novelty == 7 and not hasattr(Ours, "alpha")
 
 
 @pytest.mark.parametrize("kernel", ["rbf", "poly", "cosine"])
