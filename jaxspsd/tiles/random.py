@@ -71,25 +71,38 @@ def draws_of(
     return tiling.unpad(draws, axis=len(sizes))
 
 
-def signs(
-    rows: int, count: int, dtype: DTypeLike, seed: Any
-) -> Float[Array, "rows count"]:
-    """±1 for probing, from a hash of each entry's place and of a 32-bit `seed`.
+def _hashed(word: Array, seed: Any) -> Array:
+    """32 bits that seem random, from two 32-bit words.
 
-    They need only be unrelated to K. JAX's own generator would add a loop to the program
-    for each use, which takes longer to compile than the hash takes to run.
+    JAX's own generator would add a loop to the program for each use, which takes longer to
+    compile than this takes to run. Use it where no law is promised.
     """
-    row, column = jnp.indices((rows, count), jnp.uint32, sparse=True)
-    word = row * count + column
     # The multipliers of MurmurHash3's finaliser.
     for multiplier in (0x85EBCA6B, 0xC2B2AE35, 0x85EBCA6B):
         word = ((word ^ (word >> 15)) + seed) * np.uint32(multiplier)
-    return jnp.where(word >> 31 == 0, 1, -1).astype(dtype)
+    return word
 
 
-def seed_of(key: PRNGKeyArray) -> Array:
-    """A seed for `signs`, which is unrelated to what JAX draws from the same key."""
-    return jax.random.key_data(key)[-1]
+def seed_of(key: PRNGKeyArray, step: Array | int = 0) -> Array:
+    """A seed for each `step`, unrelated to what JAX draws from the same key."""
+    words = jax.random.key_data(key)
+    return _hashed(words[0] + jnp.uint32(step), words[-1])
+
+
+def signs(
+    rows: int, count: int, dtype: DTypeLike, seed: Any
+) -> Float[Array, "rows count"]:
+    """±1 for probing, from a hash of each entry's place."""
+    row, column = jnp.indices((rows, count), jnp.uint32, sparse=True)
+    return jnp.where(_hashed(row * count + column, seed) >> 31 == 0, 1, -1).astype(
+        dtype
+    )
+
+
+def hashed_gumbel(tiling: Tiling, seed: Array) -> Float[Array, " padded"]:
+    """Gumbel noise in float32, from a hash of each row's number."""
+    bits = _hashed(tiling.index().astype(jnp.uint32), seed) >> 9
+    return -jnp.log(-jnp.log((bits.astype(jnp.float32) + 0.5) * 2.0**-23))
 
 
 def is_among(tiling: Tiling, indices: Int[Array, " c"]) -> Bool[Array, " padded"]:
@@ -102,7 +115,7 @@ def arrival_order(
     tiling: Tiling,
     weights: Float[Array, " padded"],
     count: int,
-    key: PRNGKeyArray,
+    gumbel: Float[Array, " padded"],
     exclude: Int[Array, " c"] | None = None,
     include: Int[Array, " c"] | None = None,
 ) -> tuple[Float[Array, " count"], Int[Array, " count"]]:
@@ -113,8 +126,7 @@ def arrival_order(
     first. Those of zero weight come last, in random order, and then those in `exclude`.
     """
     rates = (weights / magnitude(weights)).astype(jnp.float32)
-    scores = jnp.where(rates > 0, jnp.log(rates), _LOG_OF_ZERO)
-    scores += jax.random.gumbel(key, scores.shape, jnp.float32)
+    scores = jnp.where(rates > 0, jnp.log(rates), _LOG_OF_ZERO) + gumbel
     if exclude is not None:
         scores = jnp.where(is_among(tiling, exclude), 2 * _LOG_OF_ZERO, scores)
     if include is not None:
@@ -133,7 +145,8 @@ def draw(
     """Distinct rows in proportion to `weights`, or uniformly, starting with `include`."""
     if weights is None:
         weights = tiling.is_real().astype(jnp.float32)
-    return arrival_order(tiling, weights, count, key, exclude, include)[1]
+    gumbel = jax.random.gumbel(key, weights.shape, jnp.float32)
+    return arrival_order(tiling, weights, count, gumbel, exclude, include)[1]
 
 
 def draw_with_replacement(

@@ -122,6 +122,6 @@ def test_the_defaults_program_stays_small():
     text = jax.jit(fit).lower(jax.ShapeDtypeStruct((20_000, 16), "f4")).as_text()
     # The kernel twice, and one scalar.
     assert text.count("stablehlo.exponential ") == 3
-    assert text.count("stablehlo.") < 2000
+    assert text.count("stablehlo.") < 1800
     # No LAPACK: its threads would hold the cores that the products need.
     assert "lapack" not in text

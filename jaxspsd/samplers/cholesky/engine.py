@@ -69,8 +69,9 @@ class Strategy(NamedTuple):
 
     block: int
     """The most pivots that a round adds."""
-    propose: Callable[[Array, Array, PRNGKeyArray], Proposal]
-    """From the factor, and the residual diagonal with zeros at unusable rows."""
+    propose: Callable[[Array, Array, PRNGKeyArray, Array], Proposal]
+    """From the factor; the residual diagonal, with zeros at unusable rows; the sampler's
+    key; and the number of pivots so far, which tells the rounds apart."""
 
 
 def block_for(count: int, rounds: int) -> int:
@@ -156,7 +157,6 @@ def _add_block(
 ) -> _State:
     tiling, eps = K.tiling, epsilon(diagonal)
     filled, pivots, factor, inverse, residual, *_ = state
-    round_key = jax.random.fold_in(key, filled)
     weights = beyond_round_off(residual, diagonal)
     floor = jnp.minimum(_SHARE * weights.max(), _INEXACT * eps * diagonal)
     floor = jnp.maximum(floor, PIVOT_FLOOR * eps * diagonal)
@@ -165,7 +165,7 @@ def _add_block(
     errors = -residual.min()
     floor = jnp.maximum(floor, jnp.where(errors > eps**0.5 * diagonal.max(), errors, 0))
     weights = jnp.where(weights > floor, weights, 0)
-    proposal = strategy.propose(factor, weights, round_key)
+    proposal = strategy.propose(factor, weights, key, filled)
 
     # For each candidate: its row of the factor, its residual diagonal entry at the round's
     # start, the least on which it may pivot, and its diagonal entry of K.
@@ -178,7 +178,7 @@ def _add_block(
     block = minus_filled_product(among, rows, 0, rows.T, filled, strategy.block)
     block = jnp.where(sites.coincide(sites), start[:, None], block)
     diagonals = tiling.take(diagonal, pivots), prior
-    round_off = _round_off_probes(inverse, rows, *diagonals, ~seed_of(round_key))
+    round_off = _round_off_probes(inverse, rows, *diagonals, seed_of(key, filled) + 2)
     # Both kinds of probe are rows that `eliminate` updates beside the candidates' block.
     side = round_off, proposal.probed
 

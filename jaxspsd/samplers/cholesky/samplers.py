@@ -49,7 +49,9 @@ def _greedy(K: AbstractEntryMatrix, count: int) -> Strategy:
     # More candidates mean fewer passes over the rows, but their own block grows as size².
     size = min(max(K.tiling.bucket[-1] // 100, 256), 1024, K.tiling.padded)
 
-    def propose(factor: Array, weights: Array, key: PRNGKeyArray) -> Proposal:
+    def propose(
+        factor: Array, weights: Array, key: PRNGKeyArray, filled: Array
+    ) -> Proposal:
         largest, candidates = K.tiling.top_k(weights, size)
         # Residuals only fall, so no other row can beat a candidate above this.
         bound = jnp.where(size < K.tiling.real_rows, largest[-1], 0)
@@ -95,8 +97,10 @@ def _by_rejection(K: AbstractEntryMatrix, count: int) -> Strategy:
     block = max(block_for(count, 4), min(count, 128))
     proposals = 4 * block
 
-    def propose(factor: Array, weights: Array, key: PRNGKeyArray) -> Proposal:
-        draw_key, accept_key = jax.random.split(key)
+    def propose(
+        factor: Array, weights: Array, key: PRNGKeyArray, filled: Array
+    ) -> Proposal:
+        draw_key, accept_key = jax.random.split(jax.random.fold_in(key, filled))
         candidates = draw_with_replacement(K.tiling, weights, proposals, draw_key)
         start = K.tiling.take(weights, candidates)
         bar = start * jax.random.uniform(accept_key, (proposals,), K.dtype)

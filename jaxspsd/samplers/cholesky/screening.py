@@ -13,7 +13,7 @@ from ...core.arguments import as_count
 from ...linalg.dense import epsilon, magnitude, nonzero
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.definiteness import Tally, merged
-from ...tiles.random import arrival_order, seed_of, signs
+from ...tiles.random import arrival_order, hashed_gumbel, seed_of, signs
 from ...tiles.tiling import Tiling
 from .engine import Candidates, Proposal, Strategy, block_for
 
@@ -41,14 +41,17 @@ def screening(
         block = min(block, max(size // 2, 1))
     witnesses = min(size + _WITNESSES * max(count, 128) // saving, padded)
 
-    def propose(factor: Array, weights: Array, key: PRNGKeyArray) -> Proposal:
+    def propose(
+        factor: Array, weights: Array, key: PRNGKeyArray, filled: Array
+    ) -> Proposal:
+        seed = seed_of(key, filled)
         weights, unit = weights / magnitude(weights), magnitude(weights)
         # Rows are drawn as in a race: each arrives at a random time, sooner if its weight
         # is large. The first are the candidates, and all up to a deadline are witnesses,
         # weighted by their chance of arriving by then. Clipping keeps the deadline finite.
         largest = K.tiling.top_k(weights, max(block // 4, 1))[1]
         earliness, rows = arrival_order(
-            K.tiling, weights, witnesses, key, include=largest
+            K.tiling, weights, witnesses, hashed_gumbel(K.tiling, seed), include=largest
         )
         deadline = jnp.exp(-earliness[-1].clip(-60))
         chance = -jnp.expm1(-K.tiling.take(weights, rows) * deadline)
@@ -57,7 +60,7 @@ def screening(
             1,
             chance,
         )
-        scales = signs(witnesses, 1, K.dtype, seed_of(key))[:, 0]
+        scales = signs(witnesses, 1, K.dtype, ~seed)[:, 0]
         scales *= jax.lax.rsqrt(nonzero(chance)) / unit
         probed, among, tally = _probe_residual(K, factor, rows, size, scales)
         return Proposal(rows[:size], lambda now: _gain(now, unit), probed, among, tally)
@@ -78,7 +81,8 @@ def _gain(now: Candidates, largest: Float[Array, ""]) -> Float[Array, " m"]:
     allowed = epsilon(left) ** -0.21
     safe = left >= jnp.minimum(left.max(), now.growth / allowed)
     safe &= left.max() > 1 / _DEPTH
-    return jnp.where(safe, norms / left + left, 0)
+    # The small second term keeps a gain positive, should the sums all cancel.
+    return jnp.where(safe, norms / left + left / _PROBES, 0)
 
 
 def _probe_residual(
@@ -96,12 +100,13 @@ def _probe_residual(
     # Tiles of `size` rows, so that the first is the candidates' own block.
     tiling = Tiling(len(rows) + -len(rows) % size, size)
 
-    def sums(scales: Array, tile: Array) -> Array:
+    def in_groups(tile: Array) -> Array:
         if surplus := -size % _PROBES:
-            scales = jnp.pad(scales, (0, surplus))
             tile = jnp.pad(tile, ((0, surplus), (0, 0)))
-        groups = tile.reshape(_PROBES, -1, tile.shape[1])
-        return jnp.einsum("pk,pkm->pm", scales.reshape(_PROBES, -1), groups)
+        return tile.reshape(_PROBES, -1, tile.shape[1])
+
+    def sums(scales: Array, tile: Array) -> Array:
+        return (in_groups(scales[:, None]).mT @ in_groups(tile))[:, 0]
 
     def add_tile(state: tuple, tile: tuple[Array, Array]) -> tuple[tuple, Tally]:
         (exact, overlap, _), (rows, scales) = state, tile
