@@ -305,11 +305,11 @@ def _features(A: Approximation, new: NewPoints) -> Float[Array, "m r"]:
 def decomposition_of(A: Approximation, name: str = "A") -> Decomposition:
     """The checked matrix inside `A`."""
     if not isinstance(A, Approximation):
+        is_matrix = isinstance(A, AbstractMatrix)
+        advice = " Pass `approximate(K, rank, key=key)`." if is_matrix else ""
         raise TypeError(
             f"`{name}` must be an `Approximation`, as `approximate` and the models "
-            f"return, but got {type(A).__name__}."
-            + " Pass `approximate(K, rank, key=key)`."
-            * isinstance(A, AbstractMatrix)
+            f"return, but got {type(A).__name__}.{advice}"
         )
     require_ok(A.ok, name)
     return A._decomposition

@@ -144,7 +144,7 @@ def _require_finite(array: Array | np.ndarray, message: str) -> None:
 
 
 def require_finite(array: Array | np.ndarray, name: str) -> None:
-    advice = " Drop those rows, or fill them." * (name in _TABLES)
+    advice = " Drop those rows, or fill them." if name in _TABLES else ""
     _require_finite(array, f"`{name}` must be finite, but it holds {{}}.{advice}")
 
 

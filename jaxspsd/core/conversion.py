@@ -48,11 +48,10 @@ def as_array(value: Any, name: str, *, durations: bool = False) -> Array | np.nd
         return array
     kinds = (jnp.floating, jnp.integer, jnp.bool_)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
+        advice = _CATEGORIES if array.dtype.kind in "SU" else ""
         raise TypeError(
             f"`{name}` must be a dense array of real numbers, but got "
-            f"{type(value).__name__} with dtype {array.dtype}."
-            + _CATEGORIES
-            * (array.dtype.kind in "SU")
+            f"{type(value).__name__} with dtype {array.dtype}.{advice}"
         )
     return array
 
@@ -97,7 +96,7 @@ def _on_host(value: Any, name: str) -> np.ndarray:
                 to_numpy(np.longdouble) if to_numpy else np.array(value, np.longdouble)
             )
     except (TypeError, ValueError, OverflowError) as error:
-        advice = _CATEGORIES * ("string" in str(error))
+        advice = _CATEGORIES if "string" in str(error) else ""
         raise TypeError(
             f"`{name}` must be an array of numbers: {str(error).rstrip('.')}.{advice}"
         ) from None

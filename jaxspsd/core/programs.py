@@ -12,7 +12,8 @@ import jax
 from .devices import default_device
 from .host import is_plain_call
 
-# These halve the time that XLA takes to compile for a CPU, and the code is no slower.
+# These halve the time that XLA takes to compile for a CPU, and the code is no slower. The
+# last means that what a loop should compute only once must be written outside it.
 _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,

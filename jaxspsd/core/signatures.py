@@ -18,7 +18,7 @@ def explaining_arguments(name: str, signature: inspect.Signature) -> Iterator[No
     except TypeError as error:
         parameters = [p for p in signature.parameters.values() if p.name != "self"]
         names = [p.name + "=..." * (p.kind is p.KEYWORD_ONLY) for p in parameters]
-        hint = " Pass `key=jax.random.key(0)`." * str(error).endswith(": 'key'")
+        hint = " Pass `key=jax.random.key(0)`." if ": 'key'" in str(error) else ""
         raise TypeError(
             f"{name}(): {error}. It takes ({', '.join(names)}).{hint}"
         ) from None

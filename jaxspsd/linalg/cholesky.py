@@ -88,9 +88,8 @@ def eliminate(
         jnp.zeros((steps, steps), matrix.dtype),
     )
     last = steps if most is None else jnp.minimum(most, steps)
-    return jax.lax.while_loop(lambda s: s[2] < last, step, (start, side, jnp.int32(0)))[
-        0
-    ]
+    state = start, side, jnp.int32(0)
+    return jax.lax.while_loop(lambda s: s[2] < last, step, state)[0]
 
 
 def invert_lower(

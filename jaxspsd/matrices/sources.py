@@ -102,8 +102,7 @@ class AbstractSource(eqx.Module):
             raise ValueError(
                 f"`{name}` must be {self.expected}, of shape "
                 f"(m, {', '.join(map(str, shape))}), but has shape {points.value.shape}."
-                + " For one point, pass a table of one row."
-                * is_one
+                + (" For one point, pass a table of one row." if is_one else "")
             )
         return points
 

@@ -94,9 +94,8 @@ def signs(
 ) -> Float[Array, "rows count"]:
     """±1 for probing, from a hash of each entry's place."""
     row, column = jnp.indices((rows, count), jnp.uint32, sparse=True)
-    return jnp.where(_hashed(row * count + column, seed) >> 31 == 0, 1, -1).astype(
-        dtype
-    )
+    words = _hashed(row * count + column, seed)
+    return jnp.where(words >> 31 == 0, 1, -1).astype(dtype)
 
 
 def hashed_gumbel(tiling: Tiling, seed: Array) -> Float[Array, " padded"]:

@@ -68,10 +68,10 @@ def predict(
             at.explained(),
             posterior.weight_variance(at),
         )
-        return posterior.shaped(posterior.mean_at(at)), *parts
+        return posterior.shaped(posterior.mean_at(at)), jnp.stack(parts, axis=1)
 
     def finish(rows: tuple[Array, ...]) -> tuple[Array, Array]:
-        mean, prior, explained, within = rows
+        mean, (prior, explained, within) = rows[0], rows[1].T
         if prior_variance is not None:
             given = as_variances(prior_variance, "prior_variance", m, prior.dtype)
             prior = jnp.resize(given, prior.shape)

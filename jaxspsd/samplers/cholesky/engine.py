@@ -106,7 +106,6 @@ def partial_cholesky(
     require_memory(tiling.local, count, K.dtype)
     diagonal = K.psd_diagonal()
     enough = 0 if tolerance is None else tolerance * diagonal.sum()
-
     most = count if wanted is None else wanted
 
     def add_block(state: _State) -> _State:
