@@ -31,6 +31,8 @@ PAPER = {
 }
 OURS = {"the default": sp.diagonal_nystrom, "`block_nystrom`": sp.block_nystrom}
 METHODS = [*PAPER, *OURS, "`vecchia`"]
+# The tasks of the figures, which take three ranks. Each rank compiles every method anew.
+DRAWN = ("power_plant", "concrete", "housing")
 
 
 def predict(
@@ -99,7 +101,7 @@ def regression(run: Run) -> None:
         ]
         targets, found[task] = [s[3] for s in splits], collections.defaultdict(list)
         for label in METHODS:
-            for share in (0.03, 0.1) if run.quick else (0.03, 0.1, 0.2):
+            for share in (0.03, 0.1, 0.2) if task in DRAWN else (0.1,):
                 rank = int(share * len(splits[0][0]))
                 jobs = [
                     functools.partial(predict, *case, rank, label) for case in cases
@@ -111,6 +113,7 @@ def regression(run: Run) -> None:
                 targets,
             )
         )
+        print(task, dict(found[task]), flush=True)
     rows = [
         [task, *(line[len(line) // 2][-1] for line in lines.values())]
         for task, lines in found.items()
@@ -119,7 +122,7 @@ def regression(run: Run) -> None:
     for column, (name, axis) in enumerate(
         [("memory", "MB stored"), ("time", "seconds")]
     ):
-        curves = against(found, column)
+        curves = against({t: found[t] for t in found if t in DRAWN}, column)
         run.figure(
             f"paper-gp-{name}", panels(curves, axis, "relative test MSE", "log log")
         )
