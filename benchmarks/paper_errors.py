@@ -74,10 +74,8 @@ def errors(run: Run) -> None:
             sp.RBF(scale), points(run.folder, name, 2000 if run.quick else None)
         )
         cells, methods = [], dict(METHODS)
-        if (name, scale) == (
-            "letters",
-            0.29,
-        ):  # Its clusters overlap too much to drop a link.
+        # Its clusters overlap too much to drop a link.
+        if (name, scale) == ("letters", 0.29):
             methods["SS+MEKA"] = functools.partial(methods["SS+MEKA"], links=1.0)
         published = PUBLISHED[PAPER_SETTINGS.index((name, scale))]
         for method, theirs in itertools.zip_longest(methods.values(), published):

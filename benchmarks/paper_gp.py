@@ -113,7 +113,6 @@ def regression(run: Run) -> None:
                 targets,
             )
         )
-        print(task, dict(found[task]), flush=True)
     rows = [
         [task, *(line[len(line) // 2][-1] for line in lines.values())]
         for task, lines in found.items()
