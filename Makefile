@@ -12,7 +12,7 @@ define pytest
 endef
 MAY_BE_EMPTY = $(if $(ARGS),|| [ $$? = 5 ])
 
-.PHONY: demo test test-all test-oldest test-newest fuzz lint docs data reproduce clean
+.PHONY: demo test test-slow test-all test-oldest test-newest fuzz lint docs data reproduce clean
 .PRECIOUS: .venvs/%/ready
 
 demo: .venvs/examples/ready
@@ -20,6 +20,9 @@ demo: .venvs/examples/ready
 
 test: .venvs/test/ready
 	$(call pytest,test,and not slow)
+
+test-slow: .venvs/test/ready
+	$(call pytest,test,and slow)
 
 test-all: .venvs/test/ready
 	$(call pytest,test)

@@ -2,7 +2,6 @@ import contextlib
 import gc
 import importlib.metadata
 import os
-import re
 import sys
 import tempfile
 from pathlib import Path
@@ -29,6 +28,7 @@ import jax
 import jaxtyping
 import numpy as np
 import pytest
+from marks import cases
 
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
@@ -45,19 +45,6 @@ if not OPTIMISED:
     programs._CPU_OPTIONS["xla_backend_optimization_level"] = 0
 
 
-# Costly tests that repeat what others cover, by a pattern in their names.
-SLOW = re.compile(
-    "|".join(Path(__file__).with_name("slow.txt").read_text().splitlines())
-)
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if SLOW.search(item.name):
-            item.add_marker(pytest.mark.slow)
-
-
 def pytest_configure(config):
     # Many tests compile the same program. The workers share them: for this run only,
     # unless the variable already names a folder.
@@ -69,7 +56,9 @@ def pytest_configure(config):
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
-@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+@pytest.fixture(
+    params=cases({"float32": np.float32, "float64": np.float64}, slow=["float64"])
+)
 def dtype(request):
     with jax.enable_x64(request.param is np.float64):
         yield request.param

@@ -162,11 +162,11 @@ def check(name, kind, results):
 @pytest.mark.parametrize(
     ("name", "kind"),
     [
-        ("inexact_spectral_shift", "columns"),
+        pytest.param("inexact_spectral_shift", "columns", marks=pytest.mark.slow),
         ("nystrom", "array"),
         ("block_nystrom", "columns"),
         ("faster", "landmarks"),
-        ("faster_spectral_shift", "projection"),
+        pytest.param("faster_spectral_shift", "projection", marks=pytest.mark.slow),
     ],
 )
 def test_a_models_gradients_equal_finite_differences(name, kind):

@@ -6,6 +6,7 @@ import re
 from pathlib import Path
 
 import pytest
+from marks import cases
 
 import jaxspsd as sp
 import jaxspsd.sklearn  # noqa: F401
@@ -34,7 +35,21 @@ def prelude():
     return scope
 
 
-@pytest.mark.parametrize("name", sorted(n for n in NAMES if callable(resolve(n))))
+CALLABLES = sorted(name for name in NAMES if callable(resolve(name)))
+COSTLY = [
+    "best_of",
+    "ensemble",
+    "faster_spectral_shift",
+    "incomplete_uniform_adaptive2",
+    "inexact_spectral_shift",
+    "meka",
+    "near_optimal",
+    "near_optimal_adaptive",
+    "uniform_adaptive",
+]
+
+
+@pytest.mark.parametrize("name", cases(CALLABLES, slow=COSTLY))
 def test_it_names_its_arguments_and_its_example_runs(name, prelude):
     text = inspect.getdoc(resolve(name))
     listed = text.partition("**Arguments:**")[2]

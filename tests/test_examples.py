@@ -36,6 +36,7 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_the_demo_ranks_the_models():
     errors = demo.main(rows=300, rank=30)
     order = ["diagonal_nystrom", "spectral_shift", "prototype", "nystrom"]
@@ -47,6 +48,7 @@ def test_segments_explain_the_photographs_colours():
     assert Path("segments.png").exists()
 
 
+@pytest.mark.slow
 def test_the_intervals_under_the_clouds_cover_the_truth():
     assert 0.88 < fill_clouds.main(side=40) < 0.99
     assert Path("clouds.png").exists()
@@ -58,15 +60,18 @@ def test_the_forecasts_band_covers_the_future():
     assert Path("forecast.png").exists()
 
 
+@pytest.mark.slow
 def test_thompson_sampling_nears_the_minimum():
     assert thompson.main(rounds=4, candidates=250) < 0.5
     assert Path("thompson.png").exists()
 
 
+@pytest.mark.slow
 def test_a_streamed_model_predicts_in_another_process():
     assert stream.main(rows=20_000, chunk=1000) < 0.02
 
 
+@pytest.mark.slow
 def test_the_sweep_finds_an_optimum_inside_its_grid():
     scale, noise = sweep.main(steps=5, rank=30)
     assert 2 < scale < 20 and 0.4 < noise < 0.6
@@ -81,10 +86,12 @@ def test_laplaces_method_classifies_the_moons():
     assert gp_classification.main(rows=400, rank=40) > 0.92
 
 
+@pytest.mark.slow
 def test_products_alone_give_the_top_of_the_spectrum():
     assert gauss_newton.main(width=4, rank=200) < 0.02
 
 
+@pytest.mark.slow
 def test_the_notebook_runs():
     cells = json.loads((ROOT / "examples/accelerator.ipynb").read_text())["cells"]
     _, *code = (

@@ -6,6 +6,7 @@ import re
 import jax
 import jax.numpy as jnp
 import pytest
+from marks import cases
 from reference import COUNT, cloud, key
 
 import jaxspsd as sp
@@ -129,7 +130,7 @@ PROGRAMS = [
 ]
 
 
-@pytest.mark.parametrize("program", PROGRAMS)
+@pytest.mark.parametrize("program", cases(PROGRAMS, quick=[local, kernels]))
 def test_it_lowers_at_full_precision_with_no_callback_float64_or_square_array(program):
     def loss(scale, x):
         return program(sp.KernelMatrix(sp.RBF(scale), x), x)
@@ -156,7 +157,8 @@ def test_an_accelerators_tile_follows_its_memory():
     ]
 
 
-@pytest.mark.parametrize("devices", [1, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("devices", [1, 4])
 def test_progress_draws_bars_and_changes_no_result(devices, capsys):
     mesh = jax.make_mesh((4,), ("rows",)) if devices > 1 else None
 

@@ -10,6 +10,7 @@ import lineax as lx
 import numpy as np
 import pytest
 import reference as ref
+from marks import cases
 from methods import COMPOSITES, MODELS, SAMPLERS, SHIFTED, build, groups_of
 from reference import COLUMNS, COUNT, N, assert_close, cloud, error, key, lazy, rbf
 from scipy.optimize import nnls
@@ -40,10 +41,22 @@ GROUPS = {
 # Points and a variance that give `lazy(X)`, times that variance.
 EQUIVALENT = [(X, 2.0**-40), (X, 2.0**40), (X + FAR, 1.0)]
 
-every_sampler = pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)
-every_builder = pytest.mark.parametrize("name", [*MODELS, *COMPOSITES])
+QUICK_SAMPLERS = ["uniform", "rpcholesky", "pivoted_cholesky", "screened_cholesky"]
+every_sampler = pytest.mark.parametrize(
+    "sampler", cases(SAMPLERS, quick=QUICK_SAMPLERS)
+)
+every_builder = pytest.mark.parametrize(
+    "name",
+    cases(
+        [*MODELS, *COMPOSITES],
+        slow=["faster", "faster_spectral_shift", "ensemble", "best_of", "meka"],
+    ),
+)
 # The applications see a result's structure, and not the model that made it.
-STRUCTURES = ["nystrom", "approximate", "spectral_shift", "meka"]
+STRUCTURES = cases(
+    ["nystrom", "approximate", "spectral_shift", "meka"],
+    slow=["spectral_shift", "meka"],
+)
 
 
 @every_sampler
@@ -64,8 +77,7 @@ def test_indices_stay_distinct_when_nothing_is_left_to_sample(sampler):
 
 @pytest.mark.parametrize(
     "sampler",
-    [*SAMPLERS.values(), sp.gaussian_projection],
-    ids=[*SAMPLERS, "projection"],
+    cases(SAMPLERS | {"projection": sp.gaussian_projection}, quick=QUICK_SAMPLERS),
 )
 def test_every_sampler_with_every_model_recovers_a_low_rank_matrix(sampler):
     exact = X.astype(np.float64) @ X.T
@@ -277,6 +289,7 @@ def test_applications_on_an_array_take_the_cross_block():
         assert_close(found, expected[what][: len(found)], 1e-3)
 
 
+@pytest.mark.slow
 def test_applications_keep_the_digits_of_float64_points():
     # With x64 off, float32 alone would round all these points to one.
     x = X.astype(np.float64) + 1.4e9

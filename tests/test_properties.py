@@ -11,6 +11,7 @@ import pytest
 import reference as ref
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from marks import cases
 from reference import COLUMNS, COUNT, N, assert_close, key, lazy, normal
 
 import jaxspsd as sp
@@ -52,7 +53,7 @@ METHODS = {
 }
 
 
-@pytest.mark.parametrize("name", METHODS)
+@pytest.mark.parametrize("name", cases([*METHODS], slow=["faster", "ensemble", "meka"]))
 @quick
 @given(K=matrices(), seed=seeds, scale=scales)
 def test_results_are_psd_invertible_and_scale_with_the_matrix(name, K, seed, scale):
@@ -68,7 +69,10 @@ def test_results_are_psd_invertible_and_scale_with_the_matrix(name, K, seed, sca
     assert_close(scaled.to_dense() / scale, dense, 1e-4)
 
 
-@pytest.mark.parametrize("model", [sp.diagonal_nystrom, sp.spectral_shift])
+@pytest.mark.parametrize(
+    "model",
+    [sp.diagonal_nystrom, pytest.param(sp.spectral_shift, marks=pytest.mark.slow)],
+)
 @quick
 @given(
     seed=seeds,

@@ -67,13 +67,14 @@ def blind_to_the_residual(K, count, *, key, split):
     return np.append(first, rest).astype(np.int32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("top", "decay"),
     [
         ("spiked", "slow"),
         ("hidden", "fast"),
-        pytest.param("spiked", "fast", marks=pytest.mark.slow),
-        pytest.param("hidden", "slow", marks=pytest.mark.slow),
+        ("spiked", "fast"),
+        ("hidden", "slow"),
     ],
 )
 def test_upper_bounds_of_uniform_adaptive2_and_spectral_shift(top, decay):

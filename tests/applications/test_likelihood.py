@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 import reference as ref
+from marks import cases
 from reference import COLUMNS, N, assert_close, cloud, key, lazy, normal, rbf
 from scipy.linalg import logm
 from scipy.stats import multivariate_normal
@@ -29,9 +30,11 @@ def test_the_quadrature_is_the_matrix_logarithms(x64):
     "build",
     [
         lambda K: sp.diagonal_nystrom(K, COLUMNS),
-        lambda K: None,
+        pytest.param(lambda K: None, marks=pytest.mark.slow),
         pytest.param(lambda K: sp.spectral_shift(K, COLUMNS), marks=pytest.mark.slow),
-        lambda K: sp.vecchia(K, 0.3, key=key(), rank=0),
+        pytest.param(
+            lambda K: sp.vecchia(K, 0.3, key=key(), rank=0), marks=pytest.mark.slow
+        ),
     ],
     ids=["diagonal", "none", "shifted", "vecchia"],
 )
@@ -54,7 +57,7 @@ def test_an_exact_preconditioner_leaves_only_round_off(dtype):
     assert error < 1e4 * np.finfo(dtype).eps
 
 
-@pytest.mark.parametrize("is_fixed", [True, False])
+@pytest.mark.parametrize("is_fixed", cases([True, False], slow=[True]))
 def test_the_gradient_is_unbiased_and_a_second_is_refused(is_fixed):
     def value(t, key):
         K = lazy(cloud(), 1.5 + t[0])

@@ -21,7 +21,9 @@ def test_at_full_rank_pca_is_scikit_learns(dtype):
 
 
 @pytest.mark.parametrize("center", [True, False])
-@pytest.mark.parametrize("kind", ["spectral_shift", "meka"])
+@pytest.mark.parametrize(
+    "kind", ["spectral_shift", pytest.param("meka", marks=pytest.mark.slow)]
+)
 def test_pca_uses_the_low_rank_part(kind, center):
     x = cloud()
     A = (

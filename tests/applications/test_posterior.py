@@ -5,6 +5,7 @@ import methods
 import numpy as np
 import pytest
 import reference as ref
+from marks import cases
 from reference import COLUMNS, N, assert_close, cloud, key, lazy, normal, rbf, tolerance
 from scipy.stats import multivariate_normal
 
@@ -12,12 +13,10 @@ import jaxspsd as sp
 
 Y, NOISE = normal(N, 2, seed=5), np.geomspace(0.05, 2, N)
 NEW = cloud(n=7, seed=1)
-EVERY = ["diagonal_nystrom", "block_nystrom", "spectral_shift"]
-EVERY += [
-    pytest.param(name, marks=pytest.mark.slow)
-    for name in (*methods.MODELS, *methods.SHIFTED, "ensemble", "meka")
-    if name not in EVERY
-]
+EVERY = cases(
+    [*methods.MODELS, *methods.SHIFTED, "ensemble", "meka"],
+    quick=["diagonal_nystrom", "block_nystrom", "spectral_shift"],
+)
 
 
 def conditioned(prior, cross, own):
@@ -155,6 +154,7 @@ def test_draws_at_100000_points_hold_no_square_array():
     assert lowered.compile().memory_analysis().temp_size_in_bytes < 1.5e9
 
 
+@pytest.mark.slow
 def test_gradients_equal_finite_differences(x64):
     x, new, weights = cloud(np.float64), NEW.astype(float), normal(7, 7, seed=3)
 

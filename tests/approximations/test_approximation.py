@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import reference as ref
+from marks import cases
 from reference import COLUMNS, N, assert_close, cloud, key, lazy, normal, tolerance
 
 import jaxspsd as sp
@@ -31,7 +32,9 @@ def built(name, dtype):
     return A, np.asarray(A.to_dense(), np.float64)
 
 
-every_kind = pytest.mark.parametrize("name", BUILDERS)
+every_kind = pytest.mark.parametrize(
+    "name", cases([*BUILDERS], slow=["ensemble", "meka"])
+)
 
 
 @every_kind

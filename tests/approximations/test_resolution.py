@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from marks import cases
 from methods import COMPOSITES, MODELS, build
 from reference import N, assert_close, key, normal, rbf
 
@@ -27,7 +28,7 @@ def exact_mean(kernel, t, y, noise, new):
     return kernel(new, t) @ np.linalg.solve(kernel(t, t) + noise * np.eye(len(t)), y)
 
 
-@pytest.mark.parametrize("name", [*MODELS, *COMPOSITES])
+@pytest.mark.parametrize("name", cases([*MODELS, *COMPOSITES], slow=["meka"]))
 def test_a_term_that_another_drowns_is_refused_after_every_model(name):
     A = build(name, trend(YEARS))
     with pytest.raises(ValueError, match=REFUSAL):

@@ -61,6 +61,7 @@ def test_a_rank_above_n_means_n():
     assert error(np.eye(5) + 1, sp.approximate(np.eye(5) + 1, 99, key=key())) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_default_beats_rpcholesky_and_the_papers_method_on_digits():
     K = sp.KernelMatrix(sp.RBF(0.9), load_digits().data[:1000] / 16)
     paper = {"sampler": sp.uniform_adaptive2, "model": sp.spectral_shift}

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from reference import cloud, error, key, lazy, rbf
 
 import jaxspsd as sp
@@ -7,6 +8,7 @@ X = cloud()
 DENSE = rbf(X, X)
 
 
+@pytest.mark.slow
 def test_best_of_beats_nearly_every_single_draw():
     best = sp.best_of(lazy(X), 12, 40, key=key(), sampler=sp.uniform)
     draws = [sp.uniform(lazy(X), 12, key=key(seed)) for seed in range(40)]

@@ -53,6 +53,7 @@ def test_a_ridge_ensemble_of_exact_members_is_exact(sampler):
     assert error(K, A.features(K) @ A.features(K).T) < 1e-5
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_the_weights(x64):
     x, y = cloud(np.float64), ref.normal(ref.N)
 

@@ -34,8 +34,11 @@ def test_meka_without_links_is_each_clusters_own_model():
     "options",
     [
         {},
-        {"sampler": sp.rpcholesky, "model": sp.diagonal_nystrom},
-        {"sampler": sp.gaussian_projection},
+        pytest.param(
+            {"sampler": sp.rpcholesky, "model": sp.diagonal_nystrom},
+            marks=pytest.mark.slow,
+        ),
+        pytest.param({"sampler": sp.gaussian_projection}, marks=pytest.mark.slow),
     ],
 )
 def test_meka_recovers_a_low_rank_array(options):
@@ -45,6 +48,7 @@ def test_meka_recovers_a_low_rank_array(options):
     assert error(K, A.features(K) @ A.features(K).T) < 1e-5
 
 
+@pytest.mark.slow
 def test_meka_at_full_rank_is_exact_and_its_error_is_measured():
     A = sp.meka(lazy(X), N, key=key(), clusters=3)
     ref.assert_distinct(A.indices, N)
@@ -52,7 +56,8 @@ def test_meka_at_full_rank_is_exact_and_its_error_is_measured():
     assert_close(sp.relative_error(lazy(2 * X), A), error(rbf(2 * X, 2 * X), A), 1e-5)
 
 
-@pytest.mark.parametrize("links", [0.3, pytest.param(1.0, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("links", [0.3, 1.0])
 def test_meka_stays_psd_on_smooth_kernels_with_repeated_rows(links):
     for seed in range(20):
         x = np.random.default_rng(seed).random((100, 5), np.float32)[
@@ -70,6 +75,7 @@ def smooth(dtype, dimension, n=301, seed=0):
     return (x * (np.arange(4) < dimension)).astype(dtype)
 
 
+@pytest.mark.slow
 @pytest.mark.precision
 @pytest.mark.parametrize(
     ("clusters", "options", "stored"),
@@ -108,6 +114,7 @@ def test_meka_far_from_round_off_keeps_each_clusters_own_columns():
     )
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_refitted_clusters_with_dead_columns(x64):
     x = smooth(np.float64, 1, N)
     y = np.sin(6 * x[:, 0])
@@ -141,14 +148,12 @@ def test_mekas_size_is_its_bases_and_links():
         assert 1 < stored / (4 * (n * width + (kept + clusters) * width**2)) < 1.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
         lambda K: sp.meka(K, 12, key=key(), clusters=3),
-        pytest.param(
-            lambda K: sp.meka(K, 12, key=key(), clusters=4, links=0.5),
-            marks=pytest.mark.slow,
-        ),
+        lambda K: sp.meka(K, 12, key=key(), clusters=4, links=0.5),
     ],
     ids=["meka", "sparse meka"],
 )

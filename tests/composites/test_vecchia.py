@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
+from marks import cases
 from reference import assert_close, key, normal, rbf, tolerance
 from scipy.stats import multivariate_normal
 
@@ -135,7 +136,9 @@ GEOMETRIES = {
 }
 
 
-@pytest.mark.parametrize("name", GEOMETRIES)
+@pytest.mark.parametrize(
+    "name", cases([*GEOMETRIES], slow=["narrow", "units", "sum", "callable", "array"])
+)
 def test_neighbours_come_from_the_kernel(name):
     kernel, place = GEOMETRIES[name]
     x = place(wide(2100, 0)).astype(np.float32)

@@ -20,7 +20,9 @@ def peer_kernel(library, scale):
     return gpjax.kernels.RBF(lengthscale=scale)
 
 
-@pytest.mark.parametrize("library", ["tinygp", "gpjax"])
+@pytest.mark.parametrize(
+    "library", [pytest.param("tinygp", marks=pytest.mark.slow), "gpjax"]
+)
 def test_their_kernels_work_and_are_differentiable(library, x64):
     def elbo(kernel):
         return sp.gp_elbo(sp.KernelMatrix(kernel, X), COLUMNS, Y, 0.1)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import reference as ref
+from marks import cases
 from methods import COMPOSITES, MODELS, build
 from reference import COUNT, N, assert_close, cloud, key, rbf
 
@@ -36,7 +37,7 @@ def with_entry(i, j, value):
 AFFINITY = rbf(X, X) - np.eye(N)
 
 
-@pytest.mark.parametrize("name", [*MODELS, *COMPOSITES])
+@pytest.mark.parametrize("name", cases([*MODELS, *COMPOSITES], slow=["meka"]))
 def test_an_affinity_with_no_diagonal_is_refused_at_any_scale(name):
     for scale in (1e-12, 1.0):
         with pytest.raises(ValueError, match=REFUSAL):

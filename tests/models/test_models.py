@@ -5,6 +5,7 @@ import jax
 import numpy as np
 import pytest
 import reference as ref
+from marks import cases
 from reference import (
     COLUMNS,
     COUNT,
@@ -32,8 +33,9 @@ FORMULAS = {
         ref.spectral_shift(K, C)
     ),
 }
+NAMED = {getattr(model, "func", model).__name__: model for model in FORMULAS}
 every_model = pytest.mark.parametrize(
-    "model", FORMULAS, ids=lambda model: getattr(model, "func", model).__name__
+    "model", cases(NAMED, slow=["faster", "faster_spectral_shift"])
 )
 
 

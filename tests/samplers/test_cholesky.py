@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import reference as ref
+from marks import cases
 from reference import (
     COUNT,
     assert_close,
@@ -49,7 +50,7 @@ def test_pivoted_cholesky_is_greedy_beyond_its_candidates(x64):
     ]
 
 
-@every_cholesky
+@pytest.mark.parametrize("sampler", cases(CHOLESKY, quick=[sp.screened_cholesky]))
 @pytest.mark.precision
 def test_float32_reaches_round_off_on_smooth_kernels_with_outliers(sampler):
     rng = np.random.default_rng(0)

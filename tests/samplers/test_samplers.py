@@ -21,7 +21,7 @@ from jaxspsd.tiles.tiling import Tiling
 
 
 @pytest.mark.parametrize("sampler", SAMPLERS.values(), ids=SAMPLERS)
-@pytest.mark.parametrize("n", [1, 5])
+@pytest.mark.parametrize("n", [1, pytest.param(5, marks=pytest.mark.slow)])
 def test_every_column_can_be_asked_for(sampler, n):
     K, sampler = np.eye(n, dtype=np.float32) + 1, getattr(sampler, "func", sampler)
     assert_distinct(sampler(K, n, key=jax.random.PRNGKey(0)), n, n)

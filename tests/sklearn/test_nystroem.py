@@ -75,6 +75,7 @@ def test_nystroems_own_sampler_recovers_low_rank_kernels(kernel):
     assert_close(features @ features.T, exact, 1e-10)
 
 
+@pytest.mark.slow
 def test_nystroem_works_in_a_pipeline_and_a_grid_search():
     x, y = load_digits(return_X_y=True)
     pipeline = make_pipeline(

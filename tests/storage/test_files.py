@@ -114,6 +114,7 @@ BUILDERS = [
 ]
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=25, database=None)
 @given(
     st.integers(37, 64),

@@ -121,7 +121,9 @@ def test_a_projection_takes_the_memory_that_the_manual_states(model, gradient):
         assert total < arrays * 4 * Tiling(n, role="rows").padded * rank
 
 
-@pytest.mark.parametrize("model", [sp.nystrom, sp.spectral_shift])
+@pytest.mark.parametrize(
+    "model", [sp.nystrom, pytest.param(sp.spectral_shift, marks=pytest.mark.slow)]
+)
 def test_no_n_by_n_array_hides_in_a_fit_or_its_gradient(model):
     n, rank = 200_000, 50
 

@@ -60,9 +60,9 @@ def models(K, y, new):
 @pytest.mark.parametrize(
     ("program", "kind", "shape", "n"),
     [
-        (applications, AxisType.Explicit, (4,), 64),
+        pytest.param(applications, AxisType.Explicit, (4,), 64, marks=pytest.mark.slow),
         (applications, AxisType.Auto, (2, 2), N),
-        (models, AxisType.Explicit, (2, 2), N),
+        pytest.param(models, AxisType.Explicit, (2, 2), N, marks=pytest.mark.slow),
     ],
 )
 def test_a_mesh_gives_one_devices_results(program, kind, shape, n):
@@ -108,6 +108,7 @@ def test_on_a_mesh_the_tile_size_changes_no_draw():
     np.testing.assert_array_equal(*found)
 
 
+@pytest.mark.slow
 def test_rpcholesky_on_a_mesh_is_as_accurate_and_its_error_is_estimated():
     x, errors = normal(1001, 3, dtype=np.float32), []
     for mesh in (None, make_mesh()):
@@ -148,7 +149,10 @@ def test_gradients_on_a_mesh_are_one_devices(in_context):
         assert_close(result, single, 1e-4)
 
 
-@pytest.mark.parametrize("model", [sp.diagonal_nystrom, sp.spectral_shift])
+@pytest.mark.parametrize(
+    "model",
+    [sp.diagonal_nystrom, pytest.param(sp.spectral_shift, marks=pytest.mark.slow)],
+)
 def test_no_device_holds_or_receives_the_whole_factor(model):
     n, rank, mesh = 400_003, 200, make_mesh()
 
@@ -181,6 +185,7 @@ def test_meka_and_a_wrong_mesh_are_refused_by_name():
         matrix(cloud(), 4)
 
 
+@pytest.mark.slow
 def test_two_processes_give_one_devices_results():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -204,6 +209,7 @@ def test_two_processes_give_one_devices_results():
             assert_close(result[name], expected[name], 1e-4)
 
 
+@pytest.mark.slow
 def test_a_callable_kernels_parameters_are_differentiable_on_a_mesh():
     # Points so wide that a tile is evaluated in several batches.
     x = normal(64, 2**14, dtype=np.float32) / 128
