@@ -11,12 +11,22 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from .dense import epsilon, magnitude, safe_sqrt, slice_at, symmetrised, with_row
+from .dense import (
+    epsilon,
+    magnitude,
+    nonzero,
+    safe_sqrt,
+    slice_at,
+    symmetrised,
+    with_row,
+)
 
 PIVOT_FLOOR = 10
 """A pivot below this many eps of the largest diagonal entry is round-off."""
 RANK_FLOOR = 100
 """The same for the numerical rank: looser, so that no round-off pivot counts."""
+_INEXACT = 1000
+"""A pivot below this many eps of its diagonal entry has few correct digits."""
 _PANEL = 128
 
 PivotRule = Callable[[Array, Any], tuple[Int[Array, ""], Bool[Array, ""]]]
@@ -172,20 +182,45 @@ def pivoted_factor(
 
     The order and the live set are constants to the derivative.
     """
-    fixed = jax.lax.stop_gradient(matrix)
-    size, scale = len(fixed), jnp.diagonal(fixed).max()
-    least = PIVOT_FLOOR * epsilon(fixed) * scale if floor is None else floor
-    panels = -(-size // _PANEL)
-    width = -(-size // panels)
+    scale = jnp.diagonal(jax.lax.stop_gradient(matrix)).max()
+    least = PIVOT_FLOOR * epsilon(matrix) * scale if floor is None else floor
 
     def largest(residual: Array, _: None) -> tuple[Array, Array]:
         # A PSD matrix has no negative residual, so one shows the size of its errors.
         noise = jnp.maximum(jnp.maximum(least, 0), -residual.min())
         return jnp.argmax(residual), residual.max() > noise
 
+    return _factor_by(largest, matrix)
+
+
+def ordered_factor(matrix: Float[Array, "c c"]) -> DenseCholesky:
+    """Factor in the given order, but put off the small pivots, and drop round-off.
+
+    While no pivot is small, the factor is a smooth function of `matrix`. Each pivot is
+    measured against its own diagonal entry.
+    """
+    unit = epsilon(matrix) * nonzero(
+        jnp.abs(jnp.diagonal(jax.lax.stop_gradient(matrix)))
+    )
+
+    def first_large(residual: Array, _: None) -> tuple[Array, Array]:
+        sizes = residual / unit
+        noise = jnp.maximum(PIVOT_FLOOR, -sizes.min())
+        large = jnp.maximum(_INEXACT, noise)
+        return jnp.argmax(jnp.minimum(sizes, large)), sizes.max() > noise
+
+    return _factor_by(first_large, matrix)
+
+
+def _factor_by(rule: PivotRule, matrix: Float[Array, "c c"]) -> DenseCholesky:
+    fixed = jax.lax.stop_gradient(matrix)
+    size, scale = len(fixed), jnp.diagonal(fixed).max()
+    panels = -(-size // _PANEL)
+    width = -(-size // panels)
+
     def panel(state: tuple[Array, Array], _: None) -> tuple[Any, Elimination]:
         trailing, residual = state
-        done = eliminate(trailing, residual, width, largest)
+        done = eliminate(trailing, residual, width, rule)
         return (trailing - done.rows.T @ done.rows, done.residual), done
 
     start = (fixed, jnp.diagonal(fixed))

@@ -36,6 +36,10 @@ def magnitude(array: Array) -> Float[Array, ""]:
     return nonzero(jnp.maximum(array.max(), -array.min()))
 
 
+def squared_norms(rows: Float[Array, "n c"]) -> Float[Array, " n"]:
+    return jnp.sum(rows * rows, axis=1)
+
+
 def slice_at(array: Array, index: Array, axis: int = 0) -> Array:
     """Indexing, without the code that would wrap a negative index around."""
     return jax.lax.dynamic_index_in_dim(

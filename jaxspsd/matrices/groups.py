@@ -75,16 +75,18 @@ class LandmarkDistances(AbstractEmbedding):
         return jnp.sqrt(-jnp.log(jnp.clip(likeness, 1e-30, 1)))
 
 
+def evenly_spread(count: int, tiling: Tiling) -> Int[Array, " count"]:
+    """Rows at steps of the golden ratio, which fall in step with no period."""
+    shares = (np.arange(count) * (5**0.5 - 1) / 2 % 1).astype(np.float32)
+    return (jnp.asarray(shares) * tiling.real_rows).astype(jnp.int32)
+
+
 def _embedding(K: AbstractEntryMatrix, diagonal: Array) -> AbstractEmbedding:
     if isinstance(K, KernelMatrix) and K.is_self_contained:
         kernel, origin = vectorised(K.kernel), K.sites.points.flat().value[:1]
         if kernel._coordinates(jnp.asarray(origin)):
             return ScaledCoordinates(kernel, jnp.asarray(origin[0]))
-    # Steps of the golden ratio spread evenly over the rows, and fall in step with no
-    # period.
-    shares = (np.arange(_LANDMARKS) * (5**0.5 - 1) / 2 % 1).astype(np.float32)
-    rows = (jnp.asarray(shares) * K.tiling.real_rows).astype(jnp.int32)
-    source = K.source()
+    rows, source = evenly_spread(_LANDMARKS, K.tiling), K.source()
     return LandmarkDistances(
         source, source.as_anchors(K.sites_at(rows)), magnitude(diagonal)
     )

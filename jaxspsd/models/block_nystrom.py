@@ -8,11 +8,11 @@ from ..approximations.approximation import (
     decomposition_of,
     with_residual,
 )
-from ..approximations.residuals.block import BlockResidual, residual_block
+from ..approximations.residuals.block import BlockResidual, significance
 from ..core.arguments import as_count
 from ..core.checks import with_finite_entries
 from ..core.entry import entry
-from ..linalg.dense import magnitude, symmetrised
+from ..linalg.dense import magnitude, squared_norms, symmetrised
 from ..matrices.base import with_entries
 from ..matrices.definiteness import Tally, merged, require_bounded, tally_block
 from ..matrices.groups import Groups
@@ -65,11 +65,12 @@ def block_nystrom(
     scale = magnitude(groups.diagonal)
 
     def one(rows: Array) -> tuple[Array, Tally]:
-        residual = symmetrised(residual_block(K, factor, rows))
-        own = rows_of(variances, rows)
+        features, own = rows_of(factor, rows), rows_of(variances, rows)
+        residual = symmetrised(K.block_at(rows, rows) - features @ features.T)
         tally = tally_block(residual, own, own, scale)
-        # An entry between two rows that the columns explain is round-off.
-        residual = jnp.where((own[:, None] > 0) | (own[None, :] > 0), residual, 0)
+        weights = significance(rows_of(groups.diagonal, rows), squared_norms(features))
+        weights = jnp.where(own > 0, weights, 0)
+        residual *= jnp.outer(weights, weights)
         residual = jnp.where(jnp.eye(len(rows), dtype=bool), own[:, None], residual)
         return residual, merged(tally)
 

@@ -53,7 +53,8 @@ class _Joint(NamedTuple):
 
         def tile(points: Points) -> tuple[Conditioned, Array]:
             at = posterior.local.condition(points, features.block(points))
-            return at, jnp.maximum(source.prior_variance(points) - at.explained(), 0)
+            prior = source.prior_variance(points)
+            return at, posterior.local.leftover_variances(prior, at.explained())
 
         tiling, (at, variances) = features.evaluate(tile, new)
         return _Joint(posterior, source.kernel, tiling, at, tiling.masked(variances))

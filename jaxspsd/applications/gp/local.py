@@ -19,6 +19,7 @@ from ...approximations.residuals.block import (
     BlockResidual,
     BlockSolver,
     residual_block,
+    significance,
     with_noise,
 )
 from ...approximations.woodbury import AbstractWoodbury, Woodbury
@@ -28,6 +29,7 @@ from ...core.checks import AbstractGuarded
 from ...core.meshes import as_local
 from ...core.row_axes import PER_ROW
 from ...kernels.points import Points
+from ...linalg.dense import squared_norms
 from ...linalg.whitener import whitener_of
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.groups import Groups
@@ -59,9 +61,9 @@ class Conditioned(NamedTuple):
     whitened: Float[Array, "m count"]
     """L⁻¹k, for S = LLᵀ."""
 
-    def explained(self) -> Float[Array, " m"]:
-        """The prior variance less the leftover's."""
-        return jnp.sum(self.features**2, axis=1) + jnp.sum(self.whitened**2, axis=1)
+    def explained(self) -> Float[Array, "m 2"]:
+        """The variance that the features explain, and then the rows N."""
+        return jnp.stack([*map(squared_norms, (self.features, self.whitened))], axis=1)
 
     def at(self, places: Int[Array, "..."]) -> "Conditioned":
         return jax.tree.map(lambda part: part[places], self)
@@ -74,6 +76,12 @@ class AbstractLocalPosterior(AbstractGuarded):
     def condition(
         self, points: Points, features: Float[Array, "m r"]
     ) -> Conditioned: ...
+
+    @abc.abstractmethod
+    def leftover_variances(
+        self, prior: Float[Array, " m"], explained: Float[Array, "m 2"]
+    ) -> Float[Array, " m"]:
+        """Given the points' `prior` variances, and their `Conditioned.explained`."""
 
     @abc.abstractmethod
     def leftovers(
@@ -95,6 +103,11 @@ class NoLocalPosterior(AbstractLocalPosterior):
             points, features, features, zero, none.astype(int), none, none
         )
 
+    def leftover_variances(
+        self, prior: Float[Array, " m"], explained: Float[Array, "m 2"]
+    ) -> Float[Array, " m"]:
+        return jnp.maximum(prior - explained[:, 0], 0)
+
     def leftovers(
         self, kernel: Pairwise, a: Conditioned, b: Conditioned
     ) -> Float[Array, "a b"]:
@@ -110,6 +123,13 @@ class AbstractRowPosterior(AbstractLocalPosterior):
     def training(self) -> tuple[Float[Array, "padded r"], Float[Array, "padded k"]]:
         """F, and y less the prior mean."""
 
+    def leftover_variances(
+        self, prior: Float[Array, " m"], explained: Float[Array, "m 2"]
+    ) -> Float[Array, " m"]:
+        by_features, by_rows = explained.T
+        left = jnp.maximum(prior - by_features - by_rows, 0)
+        return significance(prior, by_features) ** 2 * left
+
     def _given(
         self,
         point: Points,
@@ -119,9 +139,9 @@ class AbstractRowPosterior(AbstractLocalPosterior):
         share: Any = 1,
     ) -> Conditioned:
         theirs, targets = (rows_of(part, rows) for part in self.training())
-        whitened = whitener @ (
-            share * self.groups.entries(point, rows) - theirs @ features
-        )
+        residual = share * self.groups.entries(point, rows) - theirs @ features
+        diagonal = share * rows_of(self.groups.diagonal, rows)
+        whitened = whitener @ (significance(diagonal, squared_norms(theirs)) * residual)
         weights = whitened @ whitener
         corrected = features - weights @ theirs
         gain = weights @ targets

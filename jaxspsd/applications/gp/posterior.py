@@ -63,18 +63,18 @@ def predict(
 
     def tile(points: Points) -> tuple[Array, ...]:
         at = posterior.local.condition(points, features.block(points))
-        parts = (
+        return (
+            posterior.shaped(posterior.mean_at(at)),
             source.prior_variance(points),
             at.explained(),
             posterior.weight_variance(at),
         )
-        return posterior.shaped(posterior.mean_at(at)), jnp.stack(parts, axis=1)
 
     def finish(rows: tuple[Array, ...]) -> tuple[Array, Array]:
-        mean, (prior, explained, within) = rows[0], rows[1].T
+        mean, prior, explained, within = rows
         if prior_variance is not None:
             given = as_variances(prior_variance, "prior_variance", m, prior.dtype)
             prior = jnp.resize(given, prior.shape)
-        return mean, jnp.maximum(prior - explained, 0) + within
+        return mean, posterior.local.leftover_variances(prior, explained) + within
 
     return features.stream(tile, new, finish)

@@ -182,6 +182,6 @@ def _with_last_rows(
         at = local.condition(points, features, before=rows)
         prior = rows_of(local.groups.diagonal, rows)
         features, y = at.corrected, y - at.gain
-        variances = jnp.maximum(prior - at.explained(), 0) + noise
+        variances = local.leftover_variances(prior, at.explained()) + noise
     state = with_fields(posterior, local=local), evidence, likelihood
     return absorbed(state, batch, features, y, variances)

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...approximations.residuals.block import with_noise
+from ...composites.vecchia.factor import low_rank_part
 from ...composites.vecchia.pattern import BLOCK, Pattern, find_neighbours
-from ...composites.vecchia.vecchia import is_one_block, low_rank_part, vecchia
+from ...composites.vecchia.vecchia import is_one_block, vecchia
 from ...core.arguments import Numeric, PerRow, as_count
 from ...core.checks import array_module, unchecked
 from ...core.entry import entry
@@ -234,7 +235,7 @@ def _random_blocks(
     tiling, (column_key, block_key) = K.tiling, jax.random.split(key)
     rank, noise = tiling.at_most(rank), as_noise(noise, tiling, K.dtype)
     require_memory(tiling.padded, rank + neighbours + BLOCK, K.dtype)
-    columns, low_rank, _ = low_rank_part(K, rank, column_key)
+    columns, low_rank, _ = low_rank_part(K, rank, noise, column_key)
     groups = Groups(K, BLOCK)
     scores = jax.random.uniform(block_key, groups.members.shape[:1])
     chosen = jnp.argsort(scores + (groups.members[:, 0] < 0))[:MOST_BLOCKS]

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ...core.row_axes import PER_ROW
-from ...linalg.cholesky import pivoted_factor
+from ...core.transforms import constant
+from ...linalg.cholesky import PIVOT_FLOOR, pivoted_factor
+from ...linalg.dense import epsilon, nonzero, squared_norms
 from ...linalg.whitener import whitener_of
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.groups import Groups
@@ -20,12 +22,27 @@ from ..low_rank import AbstractLowRank
 from .base import AbstractResidual, AbstractResidualSolver
 
 
+def significance(
+    diagonal: Float[Array, " k"], captured: Float[Array, " k"]
+) -> Float[Array, " k"]:
+    """A weight for each row of K − FFᵀ, given the diagonals of K and of FFᵀ.
+
+    It is 0 where their difference is round-off, and rises to 1 at twice that size.
+    The round-off in a row of F shifts that row's whole residual one way. In a block of m
+    similar rows this makes eigenvalues near ±m·eps, which can outweigh the noise.
+    """
+    floor = PIVOT_FLOOR * epsilon(diagonal) * jnp.abs(diagonal)
+    return constant(jnp.clip(jnp.abs(diagonal - captured) / nonzero(floor) - 1, 0, 1))
+
+
 def residual_block(
     K: AbstractEntryMatrix, factor: Float[Array, "padded r"], rows: Int[Array, " k"]
 ) -> Float[Array, "k k"]:
-    """(K − FFᵀ)[rows, rows], and zero where a row is negative."""
-    features = rows_of(factor, rows)
-    return K.block_at(rows, rows) - features @ features.T
+    """(K − FFᵀ)[rows, rows], and zero where a row is negative or round-off."""
+    sites, features = K.sites.select(rows), rows_of(factor, rows)
+    weights = significance(K.diagonal_at(sites), squared_norms(features))
+    residual = K.block(sites, sites) - features @ features.T
+    return weights[:, None] * residual * weights[None, :]
 
 
 def with_noise(

@@ -1,31 +1,25 @@
 """`vecchia`: choose the columns, find the neighbours, and factorise."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from ...approximations.capacitance import capacitance
 from ...approximations.low_rank import Factor
 from ...core.arguments import PerRow, as_count
 from ...core.checks import require
 from ...core.entry import entry
-from ...linalg.dense import Identity, epsilon, times_upper
-from ...linalg.whitener import whitener_of
+from ...linalg.dense import Identity
 from ...matrices.base import AbstractEntryMatrix, with_entries
-from ...matrices.expansion import AbstractExpansion, SiteExpansion
+from ...matrices.expansion import AbstractExpansion
 from ...matrices.groups import Groups
 from ...matrices.reading import MatrixLike, as_matrix
-from ...matrices.sites import ABSENT
-from ...samplers.cholesky.samplers import screened_cholesky
 from ...tiles.memory import require_memory
 from ...tiles.rows import as_noise
 from ...tiles.tiling import Tiling
+from .factor import factor_on, low_rank_part
 from .pattern import BLOCK, Pattern, find_neighbours
 from .result import Vecchia, VecchiaSystem
 from .sparse import SparseInverse
-
-# The columns' own diagonal is raised by this many eps for each column: a bound on the norm
-# of their block's round-off. With less, FFᵀ can exceed K, and the residual be indefinite.
-_DAMPING = 8
 
 
 @entry
@@ -72,7 +66,7 @@ def vecchia(
         low_rank, features, pattern = _search(K, noise, rank, neighbours, key)
     elif isinstance(pattern, Pattern):
         pattern.require_fits(tiling)
-        low_rank, features = _damped_nystrom(K, pattern.columns)
+        low_rank, features = factor_on(K, pattern.columns, noise)
     else:
         raise TypeError(
             f"`pattern` must be a `Vecchia`'s `.pattern`, but got {type(pattern).__name__}."
@@ -110,38 +104,7 @@ def _search(
         rank = min(rank, tiling.bucket[0])
     rank = tiling.at_most(rank)
     require_memory(tiling.padded, rank + neighbours + size, K.dtype)
-    columns, low_rank, features = low_rank_part(K, rank, key)
+    columns, low_rank, features = low_rank_part(K, rank, noise, key)
     groups = Groups(K, members)
     found = find_neighbours(K, groups, low_rank, noise, neighbours)
     return low_rank, features, Pattern(columns, groups.members, found, limit)
-
-
-def low_rank_part(
-    K: AbstractEntryMatrix, rank: int, key: PRNGKeyArray | None
-) -> tuple[Int[Array, " rank"], Factor, AbstractExpansion]:
-    """The default sampler's columns, with their Nyström factor and features."""
-    if rank == 0:
-        columns = jnp.zeros(0, jnp.int32)
-    elif key is None:
-        raise TypeError(
-            "`vecchia` needs a `key` to choose its columns, or a `pattern`."
-        )
-    else:
-        # The sampler's own factor is not damped, and has no derivative.
-        columns = screened_cholesky(K, rank, key=key)
-    return columns, *_damped_nystrom(K, columns)
-
-
-def _damped_nystrom(
-    K: AbstractEntryMatrix, columns: Int[Array, " rank"]
-) -> tuple[Factor, AbstractExpansion]:
-    """The factor and the features. Rank 0 has one column of zeros."""
-    sites = K.sites_at(columns if len(columns) else jnp.full(1, ABSENT, jnp.int32))
-    diagonal = K.psd_diagonal()
-    own = K.tiling.take(diagonal, sites.index) * sites.present
-    damping = jnp.where(own > 0, _DAMPING * len(own) * epsilon(own) * own, 1)
-    upper = whitener_of(K.block(sites, sites) + jnp.diag(damping), len(own)).T
-    factor = K.tiling.map(
-        lambda rows: times_upper(K.block(rows, sites), upper), K.sites
-    )
-    return Factor(K.tiling, factor), SiteExpansion(K.source(), sites, upper)
