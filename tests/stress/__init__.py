@@ -1,0 +1,1 @@
+"""Random, ordinary regression problems, each checked against dense float64 algebra."""

@@ -1,0 +1,141 @@
+"""Running the methods on a problem, and saying whether their answers are right."""
+
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import jaxspsd as sp
+
+RIGHT, COARSE, REFUSED, WRONG = VERDICTS = (
+    "right",
+    "coarse",
+    "refused",
+    "silently wrong",
+)
+
+
+class Verdict(NamedTuple):
+    name: str
+    figures: str
+
+
+def _rms(values):
+    return float(np.sqrt(np.mean(np.square(values))))
+
+
+def _vecchia(K, y, noise):
+    return sp.gp_regression(sp.vecchia(K, noise, key=jax.random.key(0)), y)
+
+
+def _block_nystrom(K, y, noise):
+    A = sp.approximate(K, 256, key=jax.random.key(0), model=sp.block_nystrom)
+    return sp.gp_regression(A, y, noise)
+
+
+POSTERIORS = {"vecchia": _vecchia, "block_nystrom": _block_nystrom}
+METHODS = (*POSTERIORS, "fit_gp")
+
+
+def _predicted(problem, method, dtype):
+    with jax.enable_x64(dtype == "float64"):
+        gp = POSTERIORS[method](problem.matrix(dtype), problem.y, problem.noise)
+        return [np.asarray(part, float) for part in gp.predict(problem.x_new)]
+
+
+class Miss(NamedTuple):
+    """How far a posterior is from the exact one. A NaN fails every comparison."""
+
+    deviations: float
+    """The mean's error, in the exact posterior's standard deviations."""
+    own_deviations: float
+    """The same in its own."""
+    median_ratio: float
+    """Of its variance to the exact one."""
+    least_ratio: float
+
+    @staticmethod
+    def of(problem, mean, variance):
+        errors, ratios = mean - problem.exact_mean, variance / problem.exact_variance
+        with np.errstate(divide="ignore"):
+            sizes = [_rms(errors / v**0.5) for v in (problem.exact_variance, variance)]
+        return Miss(*sizes, np.median(ratios), ratios.min())
+
+    def is_honest(self):
+        """Whether its variance covers its error."""
+        is_wide_enough = self.median_ratio >= 1 / 1.5 and self.least_ratio >= 1 / 4
+        return is_wide_enough and self.own_deviations <= 1.25
+
+    def is_within(self, deviations, median_ratio):
+        return self.deviations <= deviations and self.median_ratio <= median_ratio
+
+    def __str__(self):
+        text = "{:.2f} deviations ({:.2f} of its own), variance × {:.2f} (least {:.2f})"
+        return text.format(*self)
+
+
+def _judge_posterior(problem, method):
+    miss = Miss.of(problem, *_predicted(problem, method, problem.form.dtype))
+    if not miss.is_honest():
+        return Verdict(WRONG, str(miss))
+    if miss.is_within(1, 1.5):
+        return Verdict(RIGHT, str(miss))
+    # Too few columns and neighbours are no fault, if the variance says so. Round-off is.
+    best = Miss.of(problem, *_predicted(problem, method, "float64"))
+    is_coarse = miss.is_within(max(1, 1.5 * best.deviations), 1.5 * best.median_ratio)
+    return Verdict(COARSE if is_coarse else WRONG, f"{miss}; in float64, {best}")
+
+
+def _judge_fit(problem):
+    """By left-out rows, beside `vecchia` with the kernel and the noise that drew them."""
+    offset = 10 * problem.variance**0.5
+    with jax.enable_x64(problem.form.dtype == "float64"):
+        kernel, y = problem.uninformed_kernel(), problem.y + offset
+        gp = sp.fit_gp(kernel, problem.x, y, key=jax.random.key(0))
+        mean, variance = (np.asarray(a, float) for a in gp.predict(problem.x_new))
+    errors = mean - offset - problem.y_new
+    informed = _predicted(problem, "vecchia", problem.form.dtype)[0]
+    ratio = _rms(errors) / _rms(informed - problem.y_new)
+    surprise = _rms(errors / np.sqrt(variance + float(gp.noise)))
+    figures = f"error × {ratio:.2f}, at {surprise:.2f} of its own deviations"
+    figures += f", {len(gp.history)} steps" + ", not converged" * (not gp.converged)
+    is_right = ratio <= 1.25 and 1 / 1.5 <= surprise <= 1.5
+    return Verdict(RIGHT if is_right else WRONG, figures)
+
+
+def _judged(job):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", RuntimeWarning)
+        try:
+            return job()
+        except (ValueError, RuntimeWarning) as said:
+            return Verdict(REFUSED, str(said))
+
+
+def judge(problem, method):
+    if method == "fit_gp":
+        return _judged(lambda: _judge_fit(problem))
+    return _judged(lambda: _judge_posterior(problem, method))
+
+
+def judge_table(x, y):
+    """The README's two lines, which must not lose to a linear fit on left-out rows."""
+    order = np.random.default_rng(0).permutation(len(x))
+    test, train = np.split(order, [len(x) // 5])
+
+    def job():
+        kernel = sp.Matern(1.5, np.ones(x.shape[1]))
+        gp = sp.fit_gp(kernel, x[train], y[train], key=jax.random.key(0))
+        error = _rms(np.asarray(gp.predict(x[test])[0], float) - y[test])
+        centred = x - x.mean(axis=0, dtype=float)
+        design = np.c_[np.ones(len(x)), centred / (centred.std(axis=0) + 1e-300)]
+        weights = np.linalg.lstsq(design[train], y[train], rcond=1e-10)[0]
+        linear = _rms(design[test] @ weights - y[test])
+        # Where the target is linear in the columns, both errors are round-off.
+        is_right = error <= max(1.05 * linear, 1e-3 * y.std())
+        figures = f"error {error:.4g}, linear {linear:.4g}, deviation {y.std():.4g}"
+        figures += f", {len(gp.history)} steps" + ", not converged" * (not gp.converged)
+        return Verdict(RIGHT if is_right else WRONG, figures)
+
+    return _judged(job)
