@@ -48,11 +48,21 @@ def write(path: Any, contents: dict[str, Any], arrays: Arrays) -> None:
         raise FormatError("it is there already, and is not a plain file")
     if not os.path.isdir(folder):
         raise FileNotFoundError(f"Cannot save {os.fsdecode(path)!r}: no such folder.")
+    # A rename asks nothing of the file that it replaces, so ask what `open` would.
+    with contextlib.suppress(FileNotFoundError):
+        os.close(os.open(path, os.O_WRONLY))
+    if not os.access(
+        folder, os.W_OK, effective_ids=os.access in os.supports_effective_ids
+    ):
+        raise PermissionError(
+            f"Cannot save {os.fsdecode(path)!r}: its folder must be writable, "
+            "to hold a draft."
+        )
     draft = os.path.join(folder, f".jaxspsd-{secrets.token_hex(8)}.tmp")
     try:
         with open(draft, "xb") as file:
             if exists:
-                os.chmod(draft, stat.S_IMODE(os.stat(target).st_mode))
+                _copy_access(os.stat(target), draft)
             np.savez(file, header=np.array(text, f"<U{len(text)}"), **arrays)  # pyright: ignore[reportArgumentType]
             file.flush()
             os.fsync(file.fileno())
@@ -61,6 +71,15 @@ def write(path: Any, contents: dict[str, Any], arrays: Arrays) -> None:
         with contextlib.suppress(OSError):
             os.remove(draft)
         raise
+
+
+def _copy_access(old: os.stat_result, draft: str) -> None:
+    """Give the draft the old file's mode, and its group and owner where that is allowed."""
+    if hasattr(os, "chown"):
+        with contextlib.suppress(OSError):
+            os.chown(draft, -1, old.st_gid)
+            os.chown(draft, old.st_uid, -1)
+    os.chmod(draft, stat.S_IMODE(old.st_mode))
 
 
 def read(path: Any) -> tuple[dict[str, Any], Arrays]:
@@ -95,6 +114,12 @@ def _read(archive: zipfile.ZipFile, size: int) -> tuple[dict[str, Any], Arrays]:
         ):
             raise FormatError(f"the array {name!r} claims an absurd dtype or shape")
         claimed += math.prod(shape) * np.dtype(entry["dtype"]).itemsize
+        # An empty array takes no bytes, however long its other axes are.
+        if (longest := max(shape, default=0)) > size:
+            raise FormatError(
+                f"its arrays claim a size of {longest} along one axis, but it has only "
+                f"{size} bytes. It is damaged, or was compressed"
+            )
     if claimed > size:
         raise FormatError(
             f"its arrays claim a size of {claimed} bytes, but it has only {size}. It is "

@@ -13,6 +13,7 @@ from ..kernels.base import KernelLike
 from ..matrices.expansion import Predictor
 from . import archive, origin
 from .archive import FormatError
+from .consistency import instances, require_consistent
 from .fields import Context
 from .kinds import THING
 
@@ -53,7 +54,7 @@ def save(path: str | os.PathLike[str], thing: Any) -> None:
     if not all(map(is_concrete, jax.tree.leaves(thing))):
         raise TypeError("`save` needs values, so call it outside `jit` and `vmap`.")
     try:
-        for part in origin.instances(Approximation | Vecchia | Predictor, thing):
+        for part in instances(Approximation | Vecchia | Predictor, thing):
             if np.ndim(part.ok):
                 raise FormatError(
                     "`thing` is a batch, as `vmap` returns. Save each member"
@@ -62,6 +63,7 @@ def save(path: str | os.PathLike[str], thing: Any) -> None:
                 raise FormatError("`thing` was built from bad input under a trace")
         header = origin.encode(thing, context)
         header["thing"] = THING.encode(thing, context, "thing")
+        require_consistent(thing)
         archive.write(path, header, context.arrays)
     except FormatError as error:
         raise ValueError(f"Cannot save {name!r}: {error}.") from None
@@ -107,6 +109,7 @@ def load(path: str | os.PathLike[str], *, kernel: KernelLike | None = None) -> A
             thing = THING.decode(header["thing"], context, "thing")
         except KeyError as missing:
             raise FormatError(f"it is damaged: its origin gives no {missing}") from None
+        require_consistent(thing)
         if kernel is not None:
             origin.require_same_kernel(thing, kernel)
     except FormatError as error:

@@ -131,7 +131,7 @@ SCHEMA = Record(
         names=("columns", Optional(Plain(lambda v: type(v) is tuple and _is_label(v)))),
         unit=("time_unit", Optional(_TEXT)),
     ),
-    rows=("row_hashes", Optional(Numbers("_", "i"))),
+    rows=("row_hashes", Optional(Numbers("2", "i"))),
 )
 ROUNDING = Record(
     Rounding,
@@ -140,7 +140,8 @@ ROUNDING = Record(
     merges=_BOOLEAN,
     lost=Numbers("..."),
 )
-_ALL_SITES = Record(Sites, index=Derived(_row_numbers), points=points("n", "edge"))
+# The points come first: they vouch for the header's n before anything that long is made.
+_ALL_SITES = Record(Sites, points=points("n", "edge"), index=Derived(_row_numbers))
 _SOME_SITES = Record(Sites, index=("rows", Numbers("c", "i")), points=points("c"))
 
 _ROUTER = Record(

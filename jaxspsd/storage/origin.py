@@ -20,6 +20,7 @@ from ..matrices.sources import AbstractSource, KernelSource, StoredSource
 from ..tiles.tiling import Tiling
 from . import kinds
 from .archive import FormatError
+from .consistency import instances
 from .fields import Context, Numbers, OneOf, Optional, Plain, Record
 
 _PROBES = 16
@@ -70,11 +71,6 @@ _ORIGIN = Record(
         ),
     ),
 )
-
-
-def instances(kind: Any, tree: Any) -> list[Any]:
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
-    return [node for node in nodes if isinstance(node, kind)]
 
 
 def encode(thing: Any, context: Context) -> dict[str, Any]:

@@ -169,3 +169,59 @@ def test_an_absurd_size_takes_no_memory(member, is_there, tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 5e6
+
+
+def claim(entry, value):
+    """A change that sets `entry` wherever the header has it."""
+
+    def change(node, _=None):
+        for name, part in node.items():
+            if name == entry and not (name == "rows" and isinstance(part, str)):
+                node[name] = value
+            elif isinstance(part, dict) and name != "arrays":
+                change(part)
+
+    return change
+
+
+def empty_rows(header, arrays):
+    """Points of no coordinates, which take no bytes however many there are."""
+    header["origin"]["rows"] = n = 10**7
+    for name, entry in header["arrays"].items():
+        if entry["shape"][:1] == [40]:
+            arrays[name] = np.zeros((n, 0), entry["dtype"])
+            entry.update(shape=[n, 0], crc32=0)
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "cause"),
+    [
+        ("gp_vecchia", claim("rows", 10**7), "do not fit"),
+        ("gp_blocks", claim("rows", 10**7), "do not fit"),
+        ("ridge", empty_rows, "along one axis"),
+        ("gp", claim("rows", 3), "`rows`"),
+        ("vecchia", claim("neighbours_asked", 9), "`neighbours_asked`"),
+        ("gp_vecchia", claim("neighbours_asked", 10**9), "`neighbours_asked`"),
+        ("gp", claim("point_shape", [10**9]), "`point_shape`"),
+        ("array", claim("point_shape", [41]), "`point_shape`"),
+        ("gp", claim("columns", ["only"]), "`columns`"),
+        ("gp_named", claim("positions", [2]), "kernel does not fit"),
+        ("gp_meka", claim("is_vector", True), "`is_vector`"),
+        ("gp", claim("row_hashes", "thing.features.rows"), "do not fit"),
+    ],
+)
+def test_a_header_is_held_against_the_arrays_first(name, change, cause, tmp_path):
+    path = rewritten(tmp_path / "odd.npz", change, name)
+    sp.load(VERSION_1 / f"{name}.npz")
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match=f"odd.npz.*{cause}"):
+            sp.load(path)
+        assert tracemalloc.get_traced_memory()[1] < 5e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_a_header_cannot_claim_another_precision(x64, tmp_path):
+    with pytest.raises(ValueError, match="`dtype`"):
+        sp.load(rewritten(tmp_path / "odd.npz", claim("dtype", "float64")))

@@ -1,5 +1,6 @@
 """`save` and `load`: what comes back, and the files of each released format."""
 
+import contextlib
 import functools
 import json
 import os
@@ -7,6 +8,7 @@ import re
 import signal
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import equinox as eqx
@@ -24,6 +26,7 @@ import jaxspsd as sp
 from jaxspsd.storage import fields, kinds, origin
 
 VERSION_1 = Path(__file__).with_name("version_1")
+NOBODY = 65534
 MANUAL = (Path(__file__).parents[2] / "docs/format.md").read_text()
 
 
@@ -222,6 +225,51 @@ def test_saving_keeps_a_link_and_the_permissions(tmp_path):
     sp.save(link, sp.RBF(3.0))
     assert link.is_symlink() and sp.load(path).lengthscale == 3
     assert path.stat().st_mode & 0o777 == 0o600
+
+
+@contextlib.contextmanager
+def as_ordinary_user():
+    """Root may write any file, so it gives up its rights for the while."""
+    user = os.geteuid()
+    os.seteuid(user or NOBODY)
+    try:
+        yield
+    finally:
+        os.seteuid(user)
+
+
+def test_what_open_would_refuse_is_not_replaced():
+    # pytest's own folders are closed to other users.
+    with tempfile.TemporaryDirectory() as name:
+        (folder := Path(name)).chmod(0o777)
+        sp.save(path := folder / "thing", sp.RBF(2.0))
+        (link := folder / "link").symlink_to(path)
+        (loop := folder / "loop").symlink_to(loop)
+        kernel = sp.RBF(3.0)
+        path.chmod(0o444)
+        for target in (path, link):
+            with as_ordinary_user(), pytest.raises(PermissionError, match=target.name):
+                sp.save(target, kernel)
+        with pytest.raises(OSError, match="symbolic links"):
+            sp.save(loop, kernel)
+        path.chmod(0o666)
+        folder.chmod(0o555)
+        with as_ordinary_user(), pytest.raises(PermissionError, match="thing.*folder"):
+            sp.save(path, kernel)
+        assert sp.load(path).lengthscale == 2 and len(list(folder.iterdir())) == 3
+        folder.chmod(0o777)
+        with as_ordinary_user():
+            sp.save(path, kernel)
+        assert sp.load(path).lengthscale == 3
+
+
+def test_a_replaced_file_keeps_its_owner(tmp_path):
+    if os.geteuid() != 0:
+        pytest.skip("Only root can give a file away.")
+    sp.save(path := tmp_path / "thing", sp.RBF(2.0))
+    os.chown(path, NOBODY, NOBODY)
+    sp.save(path, sp.RBF(3.0))
+    assert (path.stat().st_uid, path.stat().st_gid) == (NOBODY, NOBODY)
 
 
 def test_the_padding_of_groups_comes_back_as_it_was(tmp_path):

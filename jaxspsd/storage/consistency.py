@@ -1,0 +1,74 @@
+"""Holding the numbers in a file's header against its arrays.
+
+`fields.py` checks each entry alone. `save` and `load` both run these checks, which span
+several entries, so that no number in a header is left to size an array at a later call.
+"""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..applications.gp.local import AbstractVecchiaPosterior
+from ..applications.gp.posterior import Posterior
+from ..composites.vecchia.pattern import Pattern
+from ..kernels.base import vectorised
+from ..kernels.points import Points
+from ..matrices.sites import Sites
+from ..matrices.sources import AbstractSource, KernelSource
+from .archive import FormatError
+
+
+def instances(kind: Any, tree: Any) -> list[Any]:
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def require_consistent(thing: Any) -> None:
+    if not (sources := instances(AbstractSource, thing)):
+        return
+    source, n = sources[0], sources[0].tiling.n
+    _require_same_points(source, instances(Points, thing))
+    for sites in instances(Sites, thing):
+        _require(np.asarray(sites.index).max(initial=-1) < n, "rows", n)
+    for pattern in instances(Pattern, thing):
+        (blocks, size), found = pattern.members.shape, pattern.neighbours.shape[1]
+        expected = min(pattern.limit, (blocks - 1) * size)
+        # With n neighbours or more, one block holds all the rows.
+        fits = found == expected and (blocks == 1 or pattern.limit < n)
+        _require(fits, "neighbours_asked", pattern.limit)
+    for local in instances(AbstractVecchiaPosterior, thing):
+        asked = local.observations.neighbours
+        _require(len(local.groups.members) == 1 or asked < n, "neighbours_asked", asked)
+    for posterior in instances(Posterior, thing):
+        is_vector = posterior.is_vector
+        _require(
+            not is_vector or posterior.weights.shape[1] == 1, "is_vector", is_vector
+        )
+
+
+def _require_same_points(source: AbstractSource, stored: list[Points]) -> None:
+    shape, schema = source.point_shape, source.schema
+    has_kernel = isinstance(source, KernelSource)
+    _require(has_kernel or shape == (source.tiling.n,), "point_shape", shape)
+    # The rows of an array may be known by their numbers alone.
+    allowed = [shape] if has_kernel else [shape, (0,)]
+    for part in jax.tree.leaves(stored):
+        _require(part.shape[1:] in allowed, "point_shape", shape)
+        _require(part.dtype == schema.dtype, "dtype", schema.dtype.name)
+    names = schema.columns.names
+    _require(names is None or shape == (len(names),), "columns", names)
+    if isinstance(source, KernelSource):
+        try:
+            vectorised(source.kernel)._structure(math.prod(shape))
+        except ValueError as error:
+            reason = str(error).rstrip(".")
+            raise FormatError(f"its kernel does not fit its points: {reason}") from None
+
+
+def _require(fits: Any, entry: str, value: Any) -> None:
+    if not fits:
+        raise FormatError(
+            f"it is damaged: its `{entry}`, {value!r:.200}, does not fit its arrays"
+        )
