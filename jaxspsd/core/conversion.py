@@ -14,9 +14,17 @@ from jax.typing import DTypeLike
 from jaxtyping import Array
 
 from .lazy import AbstractLazy
+from .tables import (
+    CATEGORIES,
+    DATES,
+    DURATIONS,
+    column_names,
+    in_column,
+    objects_as_numbers,
+    require_no_gaps,
+)
 
 _LARGEST_EXACT_INTEGER = 2**53
-_CATEGORIES = " Give each category a column of 0s and 1s, as `pandas.get_dummies` does."
 
 
 def as_array(value: Any, name: str, *, durations: bool = False) -> Array | np.ndarray:
@@ -39,19 +47,23 @@ def as_array(value: Any, name: str, *, durations: bool = False) -> Array | np.nd
             array = _on_host(value, name)
     if isinstance(array, np.ndarray) and array.dtype.kind in "mM":
         if not durations or array.dtype.kind == "M":
+            remedy = DATES if array.dtype.kind == "M" else DURATIONS
             raise TypeError(
-                f"`{name}` must hold plain numbers, but has dtype {array.dtype}. Choose a "
-                "unit and an origin, as in `(t - start) / np.timedelta64(1, 's')`."
+                f"`{name}` must hold plain numbers, but has dtype {array.dtype}"
+                f"{in_column(value, array, 0)}. {remedy}"
             )
-        if np.isnat(array).any():
-            raise ValueError(f"`{name}` must be finite, but it holds NaT.")
+        require_no_gaps(value, array, name)
         return array
     kinds = (jnp.floating, jnp.integer, jnp.bool_)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
-        advice = _CATEGORIES if array.dtype.kind in "SU" else ""
+        advice = f" {CATEGORIES}" if array.dtype.kind in "SU" else ""
+        where = ""
+        if array.dtype.kind == "c" and column_names(value):
+            is_complex = np.iscomplex(array).any(axis=0)
+            where = in_column(value, np.asarray(array), int(is_complex.argmax()))
         raise TypeError(
             f"`{name}` must be a dense array of real numbers, but got "
-            f"{type(value).__name__} with dtype {array.dtype}.{advice}"
+            f"{type(value).__name__} with dtype {array.dtype}{where}.{advice}"
         )
     return array
 
@@ -85,21 +97,18 @@ def _refuse_if_more_than_numbers(value: Any, name: str) -> None:
 def _on_host(value: Any, name: str) -> np.ndarray:
     try:
         array = np.asarray(value)
-        if array.dtype == object and array.ndim > 0:  # A frame of mixed columns.
-            if all(isinstance(entry, int | np.integer) for entry in array.flat):
-                array = np.array(array.tolist())
-            if array.dtype == object:
-                array = array.astype(np.float64)
-        if _rounds_integers(value, array):
-            to_numpy = getattr(value, "to_numpy", None)
-            return (
-                to_numpy(np.longdouble) if to_numpy else np.array(value, np.longdouble)
-            )
     except (TypeError, ValueError, OverflowError) as error:
-        advice = _CATEGORIES if "string" in str(error) else ""
         raise TypeError(
-            f"`{name}` must be an array of numbers: {str(error).rstrip('.')}.{advice}"
+            f"`{name}` must be an array of numbers: {str(error).rstrip('.')}."
         ) from None
+    if array.dtype == object and array.ndim > 0:
+        array = objects_as_numbers(value, array, name)
+    is_labelled = column_names(value) or hasattr(type(value), "iloc")
+    if is_labelled and array.dtype.kind == "f":
+        require_no_gaps(value, array, name)
+    if _rounds_integers(value, array):
+        to_numpy = getattr(value, "to_numpy", None)
+        return to_numpy(np.longdouble) if to_numpy else np.array(value, np.longdouble)
     return array
 
 
