@@ -5,11 +5,17 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve, lu_factor, lu_solve, solve_triangular
 from jaxtyping import Array, Bool, Float, Int
 
 from ..linalg.cholesky import PIVOT_FLOOR
 from ..linalg.dense import Identity, epsilon, identity_like
+from ..linalg.lapack import (
+    cholesky,
+    cholesky_solve,
+    lu_factor,
+    lu_solve,
+    solve_triangular,
+)
 
 
 class AbstractCapacitance(eqx.Module):
@@ -40,7 +46,7 @@ class CholeskyCapacitance(AbstractCapacitance):
     lower: Float[Array, "r r"]
 
     def solve(self, small: Float[Array, "r k"]) -> Float[Array, "r k"]:
-        return cho_solve((self.lower, True), small)
+        return cholesky_solve(self.lower, small)
 
     def logdet(self) -> Float[Array, ""]:
         return 2 * jnp.sum(jnp.log(jnp.diagonal(self.lower)))
@@ -87,5 +93,5 @@ def capacitance(
     gram: Float[Array, "r r"], core: Array | Identity
 ) -> AbstractCapacitance:
     if isinstance(core, Identity):
-        return CholeskyCapacitance(jnp.linalg.cholesky(identity_like(gram) + gram))
+        return CholeskyCapacitance(cholesky(identity_like(gram) + gram))
     return LUCapacitance(*lu_factor(identity_like(gram) + gram @ core))

@@ -39,9 +39,9 @@ def differentiating() -> Iterator[None]:
         _is_final.reset(token)
 
 
-def _is_known(option: str) -> bool:
+def _is_known(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: None).lower().compile({option: _CPU_OPTIONS[option]})
+        jax.jit(lambda: None).lower().compile({option: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -69,13 +69,14 @@ class Program:
         is_plain = is_plain_call()
         if not is_plain or default_device().platform != "cpu":
             return self._jitted()(is_plain, *arguments)
+        options = _CPU_OPTIONS.copy()  # Another thread may be dropping some too.
         try:
-            return self._jitted(**_CPU_OPTIONS)(True, *arguments)
+            return self._jitted(**options)(True, *arguments)
         except jax.errors.JaxRuntimeError:
             # XLA refuses an option that it does not have, so go on without those.
-            unknown = [option for option in _CPU_OPTIONS if not _is_known(option)]
+            unknown = [name for name in options if not _is_known(name, options[name])]
             if not unknown:
                 raise
         for option in unknown:
-            del _CPU_OPTIONS[option]
+            _CPU_OPTIONS.pop(option, None)
         return self(*arguments)

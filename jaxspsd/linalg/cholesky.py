@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from .dense import (
@@ -20,6 +19,7 @@ from .dense import (
     symmetrised,
     with_row,
 )
+from .lapack import solve_triangular
 
 PIVOT_FLOOR = 10
 """A pivot below this many eps of the largest diagonal entry is round-off."""

@@ -8,6 +8,7 @@ from ..core.checks import poison
 from ..core.transforms import differentiate_as
 from .cholesky import RANK_FLOOR
 from .dense import epsilon, magnitude, symmetrised
+from .lapack import eigh
 
 
 def constant_eigh(
@@ -18,7 +19,7 @@ def constant_eigh(
     scaled = jax.lax.stop_gradient(matrix) / unit
     # Bad input under a trace arrives as NaN, on which a TPU's `eigh` would never end.
     is_finite = jnp.isfinite(scaled).all()
-    values, vectors = jnp.linalg.eigh(jnp.where(is_finite, scaled, 0))
+    values, vectors = eigh(jnp.where(is_finite, scaled, 0))
     return poison((unit * values, vectors), is_finite)
 
 

@@ -1,23 +1,16 @@
-"""L⁻¹ for a definite matrix LLᵀ, in a form that is safe to run in large batches.
-
-JAX on a CPU spreads a batch of LAPACK calls over its threads, and blocks one of them to
-wait. Two such batches at once can block them all, for ever. A derivative, or a program on
-several CPU devices, would run two at once. So there the members of a batch take turns, and
-the derivative uses products alone.
-"""
+"""L⁻¹ for a definite matrix LLᵀ, with a derivative that uses products alone."""
 
 import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Float
 
-from ..core.devices import default_device
 from ..core.programs import may_be_differentiated
 from .cholesky import inverse_root_of
 from .dense import symmetrised
+from .lapack import in_turn
 
 
 def _last_rows(matrix: Float[Array, "k k"], count: int) -> Float[Array, "count k"]:
@@ -29,12 +22,8 @@ def _last_rows(matrix: Float[Array, "k k"], count: int) -> Float[Array, "count k
 
 def whitener_of(matrix: Float[Array, "k k"], last: int) -> Float[Array, "last k"]:
     """The `last` rows of L⁻¹, or NaN if `matrix` is not definite."""
-    is_cpu = default_device().platform == "cpu"
-    is_alone = not is_cpu or jax.device_count("cpu") == 1
-    in_turn = sequential_vmap if is_cpu else lambda function: function
     if not may_be_differentiated():
-        rows = functools.partial(_last_rows, count=last)
-        return rows(matrix) if is_alone else in_turn(lambda one: rows(one))(matrix)
+        return in_turn(lambda one: _last_rows(one, last))(matrix)
     invert = in_turn(lambda one: _last_rows(one, len(one)))
     return _last_of(last, matrix, invert(jax.lax.stop_gradient(matrix)))
 

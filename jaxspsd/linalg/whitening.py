@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from .cholesky import PIVOT_FLOOR, invert_lower, pivoted_factor
 from .dense import epsilon, nonzero
+from .lapack import cholesky
 
 _PASSES = 3
 # How far from orthonormal a column may be left, for `polishing` to mend.
@@ -66,5 +67,5 @@ def polishing(
 ) -> tuple[Float[Array, "c c"], Bool[Array, " c"]]:
     """The upper triangle that makes a nearly orthonormal basis exact; its live set."""
     live = jnp.diagonal(gram) != 0
-    lower = jnp.linalg.cholesky(gram + jnp.diag((~live).astype(gram.dtype)))
+    lower = cholesky(gram + jnp.diag((~live).astype(gram.dtype)))
     return invert_lower(lower, live).T, live

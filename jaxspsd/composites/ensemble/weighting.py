@@ -6,6 +6,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...approximations.approximation import Approximation
 from ...linalg.dense import epsilon, magnitude, nonzero, safe_sqrt
+from ...linalg.lapack import lu_factor, lu_solve
 from ...matrices.base import AbstractMatrix, with_entries
 from ...tiles.random import draw
 
@@ -71,7 +72,7 @@ def _ridge(gram: Float[Array, "q q"]) -> Float[Array, "options q-1"]:
             system = (
                 jnp.where(jnp.outer(active, active), normal, 0) + penalty * identity
             )
-            return equal + jnp.linalg.solve(system, jnp.where(active, left, 0))
+            return equal + lu_solve(lu_factor(system), jnp.where(active, left, 0))
 
         active = jax.lax.fori_loop(
             0, count, lambda _, a: a & (on(a) >= 0), jnp.ones(count, bool)

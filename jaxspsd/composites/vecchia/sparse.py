@@ -8,7 +8,6 @@ L⁻¹.
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
 from ...approximations.low_rank import AbstractLowRank
@@ -18,6 +17,7 @@ from ...core.checks import require
 from ...core.transforms import constant
 from ...linalg.cholesky import RANK_FLOOR
 from ...linalg.dense import epsilon
+from ...linalg.lapack import solve_triangular
 from ...linalg.whitener import whitener_of
 from ...matrices.base import AbstractEntryMatrix
 from ...tall.batches import for_each, gram_of_each, rows_of
