@@ -58,7 +58,7 @@ def as_array(value: Any, name: str, *, durations: bool = False) -> Array | np.nd
     if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
         advice = f" {CATEGORIES}" if array.dtype.kind in "SU" else ""
         where = ""
-        if array.dtype.kind == "c" and column_names(value):
+        if array.dtype.kind == "c" and (array.ndim == 1 or column_names(value)):
             is_complex = np.iscomplex(array).any(axis=0)
             where = in_column(value, np.asarray(array), int(is_complex.argmax()))
         raise TypeError(
