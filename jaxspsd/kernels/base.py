@@ -57,6 +57,9 @@ class AbstractKernel(eqx.Module):
     def check(self) -> None:
         """Require valid parameters. Run on every use: an optimiser may change them."""
 
+    def _require_points(self, points: Points, name: str) -> None:
+        """Require finite `points` to be ones on which the kernel is defined."""
+
     def _structure(self, dimension: int) -> Structure:
         return Structure(is_built_in=False, rank=float("inf"))
 
@@ -126,6 +129,8 @@ def _combined(kind: type, kernel: AbstractKernel, other: Any) -> Any:
 @entry
 def _on_two_points(kernel: AbstractKernel, a: Points, b: Points) -> Float[Array, ""]:
     kernel.check()
+    kernel._require_points(a, "x")
+    kernel._require_points(b, "y")
     floats = [point.value for point in (a, b) if not point.integral]
     dtype = jnp.result_type(*floats or [a.value])
     return kernel.pairwise(a.astype(dtype), b.astype(dtype))[0, 0]
@@ -180,6 +185,9 @@ class OnColumns(AbstractKernel):
     def check(self) -> None:
         self.kernel.check()
 
+    def _require_points(self, points: Points, name: str) -> None:
+        self.kernel._require_points(self.selection.points(points), name)
+
     def _structure(self, dimension: int) -> Structure:
         return self.kernel._structure(len(self.selection.places(dimension)))
 
@@ -214,6 +222,10 @@ class AbstractCombination(AbstractKernel):
     def check(self) -> None:
         for part in self._parts():
             part.check()
+
+    def _require_points(self, points: Points, name: str) -> None:
+        for part in self._parts():
+            part._require_points(points, name)
 
     def _structure(self, dimension: int) -> Structure:
         left, right = (part._structure(dimension) for part in self._parts())
@@ -261,6 +273,10 @@ class Pointwise(AbstractKernel):
 
     def diagonal(self, a: Points) -> Float[Array, " n"]:
         return self.function.diagonal(a)
+
+    def _require_points(self, points: Points, name: str) -> None:
+        if domain := self.function.domain(points):
+            domain.require_holds(points, name)
 
     def _rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:
         return self.function.rounding_effect(rounding)

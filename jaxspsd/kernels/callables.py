@@ -8,11 +8,13 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
 from ..core.checks import is_concrete
 from ..core.conversion import as_array
 from ..core.meshes import loop_body
+from .discrete import Domain, domain_of, point_types
 from .integers import is_exact_on_integers
 from .points import Points
 from .rounding import Rounding
@@ -45,7 +47,7 @@ class PairFunction(eqx.Module):
     def _call(self, x: Array, y: Array) -> Any:
         return self.structure.unflatten(eqx.combine(self.arrays, list(self.rest)))(x, y)
 
-    def _evaluate(self, x: Array, y: Array) -> Float[Array, ""]:
+    def _evaluate(self, dtype: DTypeLike, x: Array, y: Array) -> Float[Array, ""]:
         try:
             value = as_array(self._call(x, y), "kernel(x, y)")
         except _NEEDS_VALUES as error:
@@ -59,7 +61,7 @@ class PairFunction(eqx.Module):
                 f"scalar, but it returned shape {value.shape}. For a tinygp kernel "
                 "`k`, pass `k.evaluate`."
             )
-        return jnp.asarray(value, f"f{x.dtype.itemsize}").reshape(())
+        return jnp.asarray(value, dtype).reshape(())
 
     def _takes_integers(self, *points: Points) -> bool:
         if not all(p.integral for p in points):
@@ -68,21 +70,31 @@ class PairFunction(eqx.Module):
             return False
         value = points[0].value
         point = jax.ShapeDtypeStruct(value.shape[1:], f"i{value.dtype.itemsize}")
-        return is_exact_on_integers(self._evaluate, point)
+        return is_exact_on_integers(
+            functools.partial(self._evaluate, value.dtype), point
+        )
+
+    def domain(self, points: Points) -> Domain | None:
+        """The whole numbers that it takes, if it cannot take floats."""
+        value = points.value
+        return domain_of(self._call, jax.ShapeDtypeStruct(value.shape[1:], value.dtype))
 
     def _arguments(self, *points: Points) -> list[Array]:
+        if domain := self.domain(points[0]):
+            return [p.integers().astype(domain.dtype) for p in points]
         if self._takes_integers(*points):
             return [p.integers() for p in points]
         return [jnp.asarray(p.value) for p in points]
 
     def pairwise(self, a: Points, b: Points) -> Float[Array, "n m"]:
         left, right = self._arguments(a, b)
+        evaluate = functools.partial(self._evaluate, a.value.dtype)
         # The callable may well hold a difference of points for every pair.
         pairs = max(_BUDGET // math.prod(left.shape[1:]), 1)
         columns = min(len(right), max(math.isqrt(pairs), pairs // len(left)))
 
         def block(xs: Array, ys: Array) -> Array:
-            return jax.vmap(jax.vmap(self._evaluate, (None, 0)), (0, None))(xs, ys)
+            return jax.vmap(jax.vmap(evaluate, (None, 0)), (0, None))(xs, ys)
 
         def strip(xs: Array) -> Array:
             return _in_batches(lambda ys: block(xs, ys).T, right, columns).T
@@ -91,16 +103,16 @@ class PairFunction(eqx.Module):
 
     def diagonal(self, a: Points) -> Float[Array, " n"]:
         (x,) = self._arguments(a)
-        return jax.vmap(self._evaluate)(x, x)
+        return jax.vmap(functools.partial(self._evaluate, a.value.dtype))(x, x)
 
     def rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:
         x = jnp.asarray(rounding.probes.value)
-        if self._takes_integers(rounding.probes):
+        if self.domain(rounding.probes) or self._takes_integers(rounding.probes):
             return jnp.zeros((), x.dtype)
         step = jnp.finfo(x.dtype).eps * jnp.abs(x) * rounding.coarse[None]
 
         def after(move: Array) -> Array:
-            return jax.vmap(self._evaluate)(x, x + move)
+            return jax.vmap(functools.partial(self._evaluate, x.dtype))(x, x + move)
 
         # A jump at distance zero, as of white noise, is harmless unless points merge.
         moves = jnp.stack([0 * step, ~rounding.merges * step, _PROBE_STEP * step])
@@ -134,7 +146,7 @@ class PairFunction(eqx.Module):
         shapes = tuple(
             jax.ShapeDtypeStruct(a.shape, jax.typeof(a).dtype) for a in arrays
         )
-        return _can_be_traced(structure, shapes, point)
+        return any(_can_be_traced(structure, shapes, p) for p in point_types(point))
 
 
 @functools.lru_cache(256)

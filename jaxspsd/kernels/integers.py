@@ -1,7 +1,8 @@
 """Whether a callable kernel is exact on integers that are too wide for a float.
 
 It is if it only compares them, or subtracts them before any other arithmetic. Any other
-callable is given floats, in which nothing wraps around.
+callable is given floats, in which nothing wraps around, unless it fails on them: see
+`discrete.py`.
 """
 
 from collections.abc import Callable

@@ -33,6 +33,7 @@ class Points(eqx.Module):
         return self.integral and self.remainder is not None
 
     def integers(self) -> Int[Array, "n ..."]:
+        """Their exact values, if those are whole and fit an integer of the same width."""
         dtype = np.dtype(f"i{self.value.dtype.itemsize}")
         return sum(jnp.asarray(part).astype(dtype) for part in jax.tree.leaves(self))  # pyright: ignore[reportReturnType]
 

@@ -126,6 +126,7 @@ class KernelMatrix(AbstractEntryMatrix):
         super().check()
         vectorised(self.kernel).check()
         require_finite(self.sites.points.value, "x")
+        vectorised(self.kernel)._require_points(self.sites.points, "x")
 
     def frozen(self) -> "KernelMatrix":
         kernel = Frozen(vectorised(self.kernel))

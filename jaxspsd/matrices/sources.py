@@ -172,6 +172,7 @@ class KernelSource(AbstractSource):
 
     def require_usable(self, new: NewPoints, name: str) -> None:
         vectorised(self.kernel).check()
+        vectorised(self.kernel)._require_points(new.points, name)
         if self.as_floats is not None and not new.points.integral:
             # A callable that was given integers now gets floats, on both sides.
             require_digits(self.kernel, self.as_floats, name)
