@@ -1,25 +1,33 @@
 """What the estimators share that subclass scikit-learn's exact ones.
 
 Where the exact method is affordable the parent class does the work, and nothing compiles.
-Elsewhere the subclass approximates, and keeps its result in `_approximation`.
+Elsewhere the subclass works in linear time, and keeps its result in `_approximation`.
 """
 
 import inspect
+import math
 from typing import Any
 
 import equinox as eqx
 import numpy as np
+import scipy.sparse
 
 from ..composites.vecchia.vecchia import vecchia
 from ..core.arguments import as_count
 from ..core.buckets import bucket_of
+from ..kernels.base import AbstractKernel
 from .data import require_meaning_kept
+from .exact_features import Columns, Monomials, exact_features
 from .nystroem import Nystroem
 from .parameters import KernelEstimator
 
 EXACT_UP_TO = 4000
 """The most rows on which the default `rank` gives the exact method."""
 DEFAULT_FEATURES = 500
+MOST_FEATURES = 4000
+"""The most that the default `rank` takes, if they make the fit exact."""
+# Beyond the default count, the features may have this many entries: 2 GB.
+_MOST_ENTRIES = 2**28
 
 
 class ApproximatingEstimator(KernelEstimator):
@@ -70,16 +78,33 @@ class ApproximatingEstimator(KernelEstimator):
             ):
                 raise ValueError(f"`{name}` = {value!r} cannot take effect {why}.")
 
-    def _vecchia_counts(self, n: int) -> dict[str, Any]:
+    def _vecchia_counts(self, n: int, kernel_rank: float = math.inf) -> dict[str, Any]:
         defaults = inspect.signature(vecchia).parameters
         if self._is_exact_on(n):
             return {"rank": 0, "neighbours": bucket_of(n)[-1]}
         rank, neighbours = (defaults[name].default for name in ("rank", "neighbours"))
-        return {"rank": self.rank or rank, "neighbours": neighbours}
+        rank = self.rank or _count(n, rank, kernel_rank)
+        return {"rank": rank, "neighbours": neighbours}
 
-    def _nystroem(self, n: int, least: int = 0) -> Nystroem:
-        """The features of this estimator's kernel, to be fitted on n rows."""
-        params = self.get_params(deep=False)
+    def _features(
+        self, X: Any, least: int = 0, *, takes_sparse: bool = True
+    ) -> tuple[Nystroem | Columns | Monomials, Any]:
+        """The kernel's feature map, exact if it can be, and the features of `X`."""
+        (n, width), features = X.shape, self._nystroem(X, least)
+        if found := exact_features(self, features.kernel, width):
+            exact, size = found
+            # The columns of `X` take no more memory than it does, however many they are.
+            is_free = isinstance(exact, Columns) and (
+                takes_sparse or not scipy.sparse.issparse(X)
+            )
+            most = self.rank or (size if is_free else _count(n, DEFAULT_FEATURES, size))
+            if size <= most:
+                return exact, exact.transform(X)
+        return features, features.fit_transform(X)
+
+    def _nystroem(self, X: Any, least: int = 0) -> Nystroem:
+        """Approximate features of this estimator's kernel, to be fitted on `X`."""
+        params, (n, width) = self.get_params(deep=False), X.shape
         kernel = params[self._kernel_name]
         names = ["kernel_params", "n_jobs"]
         if self._has_module_kernel():
@@ -89,7 +114,8 @@ class ApproximatingEstimator(KernelEstimator):
         elif not callable(kernel) and kernel != "precomputed":
             names += ["gamma", "degree", "coef0"]
         is_exact = self._is_exact_on(n)
-        count = n if is_exact else min(self.rank or max(DEFAULT_FEATURES, 2 * least), n)
+        usual = _count(n, max(DEFAULT_FEATURES, 2 * least), rank_of(kernel, width))
+        count = n if is_exact else min(self.rank or usual, n)
         if count < min(least, n):
             raise ValueError(
                 f"`rank` must be at least the {least} components, but is {count}."
@@ -103,3 +129,15 @@ class ApproximatingEstimator(KernelEstimator):
         )
         features.set_output(transform="default")
         return features
+
+
+def rank_of(kernel: Any, width: int) -> float:
+    """A bound on the rank of one of the library's kernels, and infinity for any other."""
+    is_ours = isinstance(kernel, AbstractKernel)
+    return kernel._structure(width).rank if is_ours else math.inf
+
+
+def _count(n: int, usual: int, exact: float) -> int:
+    """The `usual` number of features, or a larger `exact` one if that is affordable."""
+    is_affordable = exact <= min(MOST_FEATURES, _MOST_ENTRIES // n)
+    return max(usual, int(exact)) if is_affordable else usual

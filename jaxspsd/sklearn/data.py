@@ -8,10 +8,12 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
 
-def read_data(estimator: Any, X: Any, *, reset: bool) -> Any:
+def read_data(estimator: Any, X: Any, *, reset: bool, **checks: Any) -> Any:
     """`X` as a float array or CSR matrix. With `reset`, its columns are remembered."""
     dtypes = [np.float64, np.float32]
-    array = validate_data(estimator, X, accept_sparse="csr", dtype=dtypes, reset=reset)
+    array = validate_data(
+        estimator, X, accept_sparse="csr", dtype=dtypes, reset=reset, **checks
+    )
     require_meaning_kept(estimator, X, reset=reset)
     return array
 

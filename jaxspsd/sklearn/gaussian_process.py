@@ -1,5 +1,6 @@
 """scikit-learn's `GaussianProcessRegressor`, for any number of rows."""
 
+import functools
 import warnings
 from typing import Any, NamedTuple, Self
 
@@ -10,27 +11,23 @@ import scipy.optimize
 from sklearn import gaussian_process
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
-from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
 from ..applications.gp.process import GaussianProcess
-from ..applications.gp.regression import gp_regression
 from ..applications.learning import objectives
 from ..applications.learning.parameters import Parameters, arrays_of
-from ..composites.vecchia.vecchia import vecchia
-from ..core.conversion import as_array
 from ..kernels.base import Constant
 from ..matrices.kernel_matrix import KernelMatrix
-from .base import ApproximatingEstimator
+from .accuracy import warn_if_inexact
+from .base import ApproximatingEstimator, rank_of
 from .data import key_from, require_meaning_kept
 from .gp_kernels import parameters_around, translated
+from .posterior import posterior
 from .precision import float64
 
 # A module's parameters may move by this on their own scale: a factor of 10⁵, if ours.
 _MODULE_RANGE = np.log(1e5)
-# Shares of the kernel's diagonal to add to `alpha`, until the matrix is definite.
-_JITTERS = (0.0, 1e-10, 1e-8, 1e-6)
 
 
 class _Fit(NamedTuple):
@@ -50,7 +47,8 @@ class GaussianProcessRegressor(
     On up to 4000 rows it is scikit-learn's own. On more it is `vecchia`, in float64 and in
     linear time, and the optimiser is given the likelihood of up to 8192 of the rows, as in
     `fit_gp`. There is then no `L_`, and `alpha_` is the approximate matrix's. If `alpha` is
-    too small for that matrix to be definite, it is raised, with a warning.
+    too small for that matrix to be definite, it is raised, with a warning. It also warns if
+    the approximation changes the predicted mean.
 
     **Arguments:**
 
@@ -59,7 +57,7 @@ class GaussianProcessRegressor(
     - `copy_X_train`, `n_targets`, `random_state`: likewise.
     - `n_jobs`: for the restarts of an exact fit, from scikit-learn 1.10 on.
     - `rank`: the number of columns; n or more is exact. By default it is exact on up to
-        4000 rows, and above has 256.
+        4000 rows, and above has 256, or all that a kernel of finite rank needs.
 
     ```python
     from jaxspsd.sklearn import GaussianProcessRegressor
@@ -113,15 +111,17 @@ class GaussianProcessRegressor(
                 f"`alpha` must be a number, or one for each of the {len(y)} rows, but has "
                 f"shape {np.shape(self.alpha)}."
             )
+        if not np.min(self.alpha) >= 0:
+            raise ValueError(
+                f"`alpha` must not be negative, but holds {np.min(self.alpha)}."
+            )
         centre, scale = np.zeros(targets.shape[1]), np.ones(targets.shape[1])
         if self.normalize_y:
             centre = targets.mean(axis=0)
             scale = np.where(np.ptp(targets, axis=0) > 0, targets.std(axis=0), 1)
         self.X_train_ = X.copy() if self.copy_X_train else X
         self.y_train_ = ((targets - centre) / scale).reshape(y.shape)
-        self.kernel_: Any = (
-            ConstantKernel() * RBF() if self.kernel is None else self.kernel
-        )
+        self.kernel_: Any = _default_kernel() if self.kernel is None else self.kernel
         self.kernel_ = clone(self.kernel_, safe=False)
         random = check_random_state(self.random_state)
         seed = random.randint(2**31 - 1)
@@ -129,12 +129,14 @@ class GaussianProcessRegressor(
             if self.optimizer is not None and len(self._theta()[0]):
                 self._learn(seed, random)
             kernel, white = self._own(self.kernel_)
-            P = self._factorised(KernelMatrix(kernel, X), white, seed)
-            self.alpha_ = np.asarray(P.solve(self.y_train_))
-            # NumPy's arrays stay float64 through a pickle, where JAX's may not.
-            gp = jax.device_get(gp_regression(P, self.y_train_.reshape(len(y), -1)))
+            counts = self._vecchia_counts(len(y), rank_of(kernel, X.shape[1]))
+            targets, noise = self.y_train_.reshape(len(y), -1), self.alpha + white
+            gp, dual, error = posterior(kernel, X, targets, noise, seed, **counts)
+        self.alpha_ = dual.reshape(y.shape)
         self.log_marginal_likelihood_value_ = float(gp.log_marginal_likelihood)
         self._approximation = _Fit(gp, white, centre, scale, seed)
+        if not self._is_exact_on(len(y)):
+            warn_if_inexact(error, "predictions", len(y))
         return self
 
     def _own(self, kernel: Any) -> tuple[Any, float]:
@@ -197,28 +199,6 @@ class GaussianProcessRegressor(
         else:
             self.kernel_.theta = best
 
-    def _factorised(self, K: KernelMatrix, white: float, seed: int) -> Any:
-        noise = as_array(self.alpha, "alpha") + white
-        size = np.mean(np.asarray(K.diagonal()))
-        counts = self._vecchia_counts(K.shape[0])
-        for jitter in _JITTERS:
-            try:
-                P = vecchia(K, noise + jitter * size, key=key_from(seed), **counts)
-                P.solve(self.y_train_)
-            except ValueError as error:
-                if "`noise`" not in str(error):
-                    raise
-                continue
-            if jitter:
-                message = (
-                    f"`alpha` was raised by {jitter * size:.1g}, to make K definite."
-                )
-                warnings.warn(message, stacklevel=3)
-            return P
-        raise np.linalg.LinAlgError(
-            "The kernel's matrix is not definite. Raise `alpha`."
-        )
-
     def predict(
         self, X: Any, return_std: bool = False, return_cov: bool = False
     ) -> Any:
@@ -277,6 +257,13 @@ class GaussianProcessRegressor(
         if not clone_kernel:
             self.kernel_.theta = theta
         return found if eval_gradient else found[0]
+
+
+@functools.cache
+def _default_kernel() -> Any:
+    """scikit-learn's, whose parameters are fixed or free, depending on its version."""
+    unlearnt = gaussian_process.GaussianProcessRegressor(optimizer=None)  # pyright: ignore[reportArgumentType]
+    return unlearnt.fit([[0.0]], [0.0]).kernel_
 
 
 def _squeezed(array: np.ndarray) -> np.ndarray:

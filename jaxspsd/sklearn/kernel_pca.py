@@ -1,5 +1,6 @@
 """scikit-learn's `KernelPCA`, for any number of rows."""
 
+import math
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -7,7 +8,8 @@ import scipy.sparse
 from sklearn import decomposition
 from sklearn.exceptions import NotFittedError
 
-from .base import ApproximatingEstimator
+from .accuracy import ExactRows, rms, warn_if_inexact
+from .base import MOST_FEATURES, ApproximatingEstimator
 from .data import read_data, require_meaning_kept
 from .kernel_ridge import KernelRidge
 from .nystroem import Nystroem
@@ -17,7 +19,7 @@ _NEGLIGIBLE = 1e-12
 
 
 class _Projection(NamedTuple):
-    features: Nystroem
+    features: Any
     mean: np.ndarray
     axes: np.ndarray
     inverse: KernelRidge | None = None
@@ -26,9 +28,11 @@ class _Projection(NamedTuple):
 class KernelPCA(ApproximatingEstimator, decomposition.KernelPCA):
     """Kernel PCA, in place of scikit-learn's.
 
-    On up to 4000 rows it is scikit-learn's own. On more it is PCA of `Nystroem` features,
-    in O(n·rank²) time, and its inverse transform is this package's `KernelRidge`.
-    `max_iter` is then refused.
+    On up to 4000 rows it is scikit-learn's own. On more it is PCA of the kernel's
+    features, in O(n·rank²) time. Those are exact for `"linear"` and `"cosine"`, and for
+    `"poly"` with few enough terms. For any other they are `Nystroem`'s, and it warns if
+    that changes the components. It then chooses its own solver, and its inverse transform
+    is this package's `KernelRidge`.
 
     **Arguments:**
 
@@ -37,7 +41,8 @@ class KernelPCA(ApproximatingEstimator, decomposition.KernelPCA):
     - `eigen_solver`, `tol`, `max_iter`, `iterated_power`, `random_state`: likewise.
     - `kernel`: as in scikit-learn, or one of the library's.
     - `rank`: the number of features; n or more is exact. By default it is exact on up to
-        4000 rows, and above has 500, or twice `n_components` if that is more.
+        4000 rows, and above has 500, or twice `n_components` if that is more, or a
+        kernel's exact ones.
 
     ```python
     from jaxspsd.sklearn import KernelPCA
@@ -88,31 +93,26 @@ class KernelPCA(ApproximatingEstimator, decomposition.KernelPCA):
     def fit(self, X: Any, y: Any = None) -> Self:
         if self._begin_fit(X):
             return super().fit(X, y)
-        self._refuse_changed("max_iter", why="in an approximate fit")
-        X = read_data(self, X, reset=True)
+        given, X = X, read_data(self, X, reset=True)
         if self.fit_inverse_transform and (
             self.kernel == "precomputed" or scipy.sparse.issparse(X)
         ):
             raise ValueError("`fit_inverse_transform` needs dense points as `X`.")
-        features = self._nystroem(X.shape[0], self.n_components or 0)
-        rows = features.fit_transform(X.astype(float, copy=False))
-        is_dense = self.eigen_solver in ("auto", "dense")
-        pca = decomposition.PCA(
-            self.n_components and min(self.n_components, rows.shape[1]),
-            svd_solver="covariance_eigh" if is_dense else self.eigen_solver,
-            tol=self.tol,
-            iterated_power=self.iterated_power,
-            random_state=self.random_state,
-        )
-        # Centring first keeps the digits of a covariance matrix.
-        rows -= (mean := rows.mean(axis=0))
-        values = pca.fit(rows).singular_values_ ** 2
-        axes = np.asarray(pca.components_).T
-        is_live = values > _NEGLIGIBLE * values[0]
-        values, axes = values * is_live, axes * is_live
-        if self.remove_zero_eig or self.n_components is None:
-            values, axes = values[is_live], axes[:, is_live]
+        n, points = X.shape[0], X.astype(float, copy=False)
+        features, rows = self._features(points, self.n_components or 0)
+        count = min(self.n_components or n, n)
+        if count == n < rows.shape[1]:
+            # The result is as large as the kernel's matrix.
+            return super().fit(given, y)
+        mean = np.asarray(rows.mean(axis=0)).ravel()
+        if isinstance(rows, np.ndarray):
+            rows -= mean  # Centring first keeps the digits of a covariance matrix.
+        values, axes = _principal_axes(rows, count, self.random_state)
+        if not self.remove_zero_eig and self.n_components is not None:
+            zeros = (0, count - len(values))
+            values, axes = np.pad(values, zeros), np.pad(axes, ((0, 0), zeros))
         embedding = rows @ axes
+        embedding -= embedding.mean(axis=0)
         signs = np.where(embedding.max(axis=0) + embedding.min(axis=0) < 0, -1, 1)
         embedding, inverse = embedding * signs, None
         self.eigenvalues_ = values.astype(X.dtype)
@@ -126,9 +126,12 @@ class KernelPCA(ApproximatingEstimator, decomposition.KernelPCA):
             inverse = KernelRidge(**{name: getattr(self, name) for name in shared})
             if isinstance(self.kernel, str):
                 inverse.set_params(gamma=self.gamma_)
-            self.dual_coef_ = inverse.fit(embedding, X).dual_coef_
-            self.X_transformed_fit_ = embedding
+            self.X_transformed_fit_ = embedding.astype(X.dtype)
+            self.dual_coef_ = inverse.fit(self.X_transformed_fit_, X).dual_coef_
         self._approximation = _Projection(features, mean, axes * signs, inverse)
+        if isinstance(features, Nystroem) and not self._is_exact_on(n):
+            error = _error(ExactRows(features, points), rows, mean, embedding, count)
+            warn_if_inexact(error, "components", n)
         return self
 
     def fit_transform(self, X: Any, y: Any = None, **params: Any) -> np.ndarray:
@@ -142,6 +145,8 @@ class KernelPCA(ApproximatingEstimator, decomposition.KernelPCA):
         features, mean, axes, _ = self._approximation
         X = read_data(self, X, reset=False)
         rows = features.transform(X.astype(float, copy=False))
+        if scipy.sparse.issparse(rows):
+            return (rows @ axes - mean @ axes).astype(X.dtype)
         return ((rows - mean) @ axes).astype(X.dtype)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
@@ -150,3 +155,41 @@ class KernelPCA(ApproximatingEstimator, decomposition.KernelPCA):
         if self._approximation.inverse is None:
             raise NotFittedError("`fit_inverse_transform` was not set for the fit.")
         return self._approximation.inverse.predict(np.asarray(X))
+
+
+def _principal_axes(rows: Any, count: int, random_state: Any) -> tuple[np.ndarray, ...]:
+    """The centred kernel's non-zero eigenvalues, at most `count`, and their axes."""
+    width = rows.shape[1]
+    is_wide = width > max(count, min(MOST_FEATURES, rows.shape[0]))
+    pca = decomposition.PCA(
+        min(count, width),
+        svd_solver="arpack" if is_wide else "covariance_eigh",
+        random_state=random_state,
+    )
+    # Its shares of the variance, which are not used, are 0/0 if all the rows are equal.
+    with np.errstate(invalid="ignore", divide="ignore"):
+        values = pca.fit(rows).singular_values_ ** 2
+    is_live = values > _NEGLIGIBLE * values[0]
+    return values[is_live], np.asarray(pca.components_).T[:, is_live]
+
+
+def _error(
+    exact: ExactRows,
+    centred: np.ndarray,
+    mean: np.ndarray,
+    embedding: np.ndarray,
+    count: int,
+) -> float:
+    """An estimate of the embedding's relative error, from the eigenvectors' residuals."""
+    values = np.sum(embedding**2, axis=0)
+    sampled = centred[exact.rows] + mean
+    missed = exact.times(embedding) - sampled @ (centred.T @ embedding)
+    residuals = rms(missed - missed.mean(axis=0))[values > 0] / values[values > 0]
+    # Residuals do not show a component that was missed altogether. It would hold at least
+    # the variance that the features miss at one row.
+    diagonal = exact.diagonal()
+    lost = count * np.mean(diagonal - np.sum(sampled**2, axis=1))
+    total = max(values.sum(), _NEGLIGIBLE * len(centred) * np.abs(diagonal).max())
+    if total == 0:
+        return 0.0
+    return max(math.sqrt(len(centred) * np.sum(residuals**2) / total), lost / total)

@@ -3,38 +3,39 @@
 import math
 from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
-import scipy.linalg
+import scipy.sparse
 from sklearn import kernel_ridge
 from sklearn.utils.validation import check_array, validate_data
 
 from ..applications.gp.process import GaussianProcess
-from ..applications.gp.regression import gp_regression
-from ..composites.vecchia.vecchia import vecchia
-from ..core.checks import require_non_negative
-from ..matrices.kernel_matrix import KernelMatrix
-from .base import ApproximatingEstimator
-from .data import key_from, read_data, require_meaning_kept
+from .accuracy import ExactRows, rms, share_of_spread, warn_if_inexact
+from .base import ApproximatingEstimator, rank_of
+from .data import read_data, require_meaning_kept
 from .kernels import EitherWay, InJax, evaluator_for
 from .nystroem import Nystroem
+from .posterior import posterior
 from .precision import float64
+from .ridge_solvers import ridge
 
 
 class KernelRidge(ApproximatingEstimator, kernel_ridge.KernelRidge):
     """Kernel ridge regression, in place of scikit-learn's.
 
-    On up to 4000 rows it is scikit-learn's own. On more it takes linear time, in float64:
-    by `vecchia` for `"rbf"`, `"laplacian"` and the library's distance kernels on dense
-    data, and by `Nystroem` features for any other. `dual_coef_` is then the approximate
-    matrix's, so predict with `predict`, and not with the exact kernel.
+    On up to 4000 rows it is scikit-learn's own. On more it takes linear time, in float64.
+    It stays exact for `"linear"` and `"cosine"`, and for `"poly"` with few enough terms.
+    It approximates by `vecchia` for `"rbf"`, `"laplacian"` and the library's distance
+    kernels on dense data, and by `Nystroem` features for any other, and warns if that
+    changes the predictions. `dual_coef_` is then the approximate matrix's, so predict
+    with `predict`, and not with the exact kernel.
 
     **Arguments:**
 
     - `alpha`, `gamma`, `degree`, `coef0`, `kernel_params`: as in scikit-learn.
     - `kernel`: as in scikit-learn, or one of the library's.
     - `rank`: the number of columns; n or more is exact. By default it is exact on up to
-        4000 rows, and above has 256 columns for `vecchia` or 500 features.
+        4000 rows, and above has 256 columns for `vecchia` or 500 features, or a
+        kernel's exact ones.
 
     ```python
     from jaxspsd.sklearn import KernelRidge
@@ -65,59 +66,54 @@ class KernelRidge(ApproximatingEstimator, kernel_ridge.KernelRidge):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         if self._begin_fit(X, y):
             return super().fit(X, y, sample_weight)
-        X, y = validate_data(
+        checked: Any = validate_data(
             self,
             X,
             y,
             accept_sparse="csr",
             multi_output=True,
             y_numeric=True,
-            dtype=float,
+            dtype=[np.float64, np.float32],
         )
-        targets = np.asarray(y, float).reshape(len(y), -1)
-        weights = _one_for_each(sample_weight, "sample_weight", len(y), "row")
+        points, y = checked
+        n, targets = len(y), np.asarray(y, float).reshape(len(y), -1)
+        weights = _one_for_each(sample_weight, "sample_weight", n, "row")
         alphas = _one_for_each(self.alpha, "alpha", targets.shape[1], "target")
-        if not (alphas.all() and weights.any()):
-            raise ValueError(
-                "`alpha` must be positive for an approximate fit, and some "
-                "`sample_weight` must be above zero."
-            )
-        features = self._nystroem(len(y))
-        kernel = evaluator_for(features, X)
-        kernel = kernel.in_jax if isinstance(kernel, EitherWay) else kernel
-        with float64():
-            if (
-                isinstance(kernel, InJax)
-                and math.isinf(kernel.kernel._structure(X.shape[1]).rank)
-                and isinstance(X, np.ndarray)
-            ):
-                K = KernelMatrix(kernel.kernel, X[weights > 0])
-                found = self._by_vecchia(K, targets, weights, alphas)
-            else:
-                found = _by_features(features, X, targets, weights, alphas)
-        self._approximation, dual = found
-        self.dual_coef_, self.X_fit_ = dual.reshape(y.shape), X
+        if not weights.any():
+            raise ValueError("Some `sample_weight` must be above zero.")
+        problem = points.astype(float, copy=False), targets, weights, alphas
+        if (kernel := self._distance_kernel(points)) is not None:
+            found = _by_vecchia(kernel, *problem, self._vecchia_counts(n))
+        else:
+            features, rows = self._features(problem[0])
+            if rows.shape[1] > n and isinstance(rows, np.ndarray):
+                # The kernel's matrix is smaller than its features.
+                return super().fit(X, y, sample_weight)
+            found = _by_features(features, rows, *problem)
+        self._approximation, dual, error = found
+        self.dual_coef_ = dual.reshape(y.shape).astype(np.result_type(points.dtype, y))
+        self.X_fit_ = points
+        if not self._is_exact_on(n):
+            warn_if_inexact(error, "predictions", n)
         return self
 
-    def _by_vecchia(
-        self, K: KernelMatrix, y: np.ndarray, weights: np.ndarray, alphas: np.ndarray
-    ) -> tuple["_Posteriors", np.ndarray]:
-        dual, used, parts = np.zeros_like(y), np.flatnonzero(weights), []
-        counts = self._vecchia_counts(len(y))
-        for alpha in np.unique(alphas):
-            P = vecchia(K, alpha / weights[used], key=key_from(0), **counts)
-            places = np.ix_(used, outputs := np.flatnonzero(alphas == alpha))
-            dual[places] = P.solve(y[places])
-            # NumPy's arrays stay float64 through a pickle, where JAX's may not.
-            parts.append((outputs, jax.device_get(gp_regression(P, y[places]))))
-        return _Posteriors(parts), dual
+    def _distance_kernel(self, X: Any) -> Any:
+        """The library's kernel, if `vecchia` suits it and `X`; or else `None`."""
+        found = evaluator_for(self._nystroem(X), X)
+        found = found.in_jax if isinstance(found, EitherWay) else found
+        if isinstance(found, InJax) and isinstance(X, np.ndarray):
+            return (
+                found.kernel if rank_of(found.kernel, X.shape[1]) == math.inf else None
+            )
+        return None
 
     def predict(self, X: Any) -> np.ndarray:
         if self._approximation is None:
             require_meaning_kept(self, X, reset=False)
             return super().predict(X)
-        X = read_data(self, X, reset=False).astype(float, copy=False)
-        return self._approximation(X).reshape(-1, *self.dual_coef_.shape[1:])
+        X, dual = read_data(self, X, reset=False), self.dual_coef_
+        found = self._approximation(X.astype(float, copy=False))
+        return found.reshape(-1, *dual.shape[1:]).astype(np.result_type(X.dtype, dual))
 
 
 class _Posteriors(NamedTuple):
@@ -136,31 +132,71 @@ class _Posteriors(NamedTuple):
 
 
 class _Linear(NamedTuple):
-    features: Nystroem
+    features: Any
     weights: np.ndarray
 
     def __call__(self, X: Any) -> np.ndarray:
         return self.features.transform(X) @ self.weights
 
 
+def _by_vecchia(
+    kernel: Any,
+    X: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    alphas: np.ndarray,
+    counts: dict[str, int],
+) -> tuple[_Posteriors, np.ndarray, float]:
+    dual, used, parts, errors = np.zeros_like(y), np.flatnonzero(weights), [], []
+    for alpha in np.unique(alphas):
+        places = np.ix_(used, outputs := np.flatnonzero(alphas == alpha))
+        with float64():
+            gp, dual[places], error = posterior(
+                kernel, X[used], y[places], alpha / weights[used], 0, **counts
+            )
+        parts.append((outputs, gp))
+        errors.append(error)
+    return _Posteriors(parts), dual, np.max(errors)
+
+
 def _by_features(
-    features: Nystroem, X: Any, y: np.ndarray, weights: np.ndarray, alphas: np.ndarray
-) -> tuple[_Linear, np.ndarray]:
+    features: Any,
+    design: Any,
+    X: Any,
+    y: np.ndarray,
+    weights: np.ndarray,
+    alphas: np.ndarray,
+) -> tuple[_Linear, np.ndarray, float]:
+    """`design` holds the features of `X`, and is overwritten."""
     roots = np.sqrt(weights)[:, None]
-    design = features.fit_transform(X)
-    design *= roots
-    values, axes = scipy.linalg.eigh(design.T @ design)
-    projected = axes.T @ (design.T @ (roots * y))
-    solution = axes @ (projected / (np.maximum(values, 0)[:, None] + alphas))
-    return _Linear(features, solution), roots * (roots * y - design @ solution) / alphas
+    if scipy.sparse.issparse(design):
+        design = design.multiply(roots).tocsr()
+    else:
+        design *= roots
+    coefficients, dual = ridge(design, roots * y, alphas)
+    error = 0.0
+    if isinstance(features, Nystroem):
+        # What the features miss of the kernel has some variance v along the misfit, of
+        # which the exact fit would then explain the share v / (v + alpha).
+        exact, misfit = ExactRows(features, X), roots * y - design @ coefficients
+        missed = roots[exact.rows] * exact.times(roots * misfit)
+        missed = rms(missed - design[exact.rows] @ (design.T @ misfit))
+        total = missed + alphas * rms(misfit)
+        explained = rms(misfit) * missed / np.where(total > 0, total, 1)
+        error = share_of_spread(explained / rms(roots), y[weights > 0])
+    return _Linear(features, coefficients), roots * dual, error
 
 
 def _one_for_each(value: Any, name: str, count: int, what: str) -> np.ndarray:
-    array = check_array(np.atleast_1d(1 if value is None else value), ensure_2d=False)
-    if array.shape not in ((1,), (count,)):
+    array = np.asarray(1 if value is None else value)
+    if array.shape not in ((), (1,), (count,)):
         raise ValueError(
             f"`{name}` must be a number, or one for each {what}, of which there are "
             f"{count}, but has shape {array.shape}."
         )
-    require_non_negative(array, name)
-    return np.broadcast_to(array.astype(float), count)
+    array = check_array(
+        array.ravel(), dtype="float64", ensure_2d=False, input_name=name
+    )
+    if array.min() < 0:
+        raise ValueError(f"`{name}` must not be negative, but holds {array.min()}.")
+    return np.broadcast_to(array, count)

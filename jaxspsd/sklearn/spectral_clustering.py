@@ -4,9 +4,12 @@ from typing import Any, Self
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 from sklearn import cluster
+from sklearn.cluster._spectral import cluster_qr, discretize
 
+from .accuracy import ExactRows, warn_if_inexact
 from .base import ApproximatingEstimator
 from .data import read_data
 
@@ -18,10 +21,9 @@ class SpectralClustering(ApproximatingEstimator, cluster.SpectralClustering):
     """Spectral clustering, in place of scikit-learn's.
 
     On up to 4000 rows, and for an affinity that is precomputed or from nearest neighbours,
-    it is scikit-learn's own. Otherwise it finds the same embedding within the span of
-    `Nystroem` features, in O(n·rank²) time. `affinity_matrix_` is then a SciPy
-    `LinearOperator`, and `eigen_solver`, `eigen_tol` and `assign_labels` are refused
-    unless they have their defaults.
+    it is scikit-learn's own. Otherwise it finds the same embedding within the span of the
+    kernel's features, in O(n·rank²) time, and warns if that changes the embedding. It then
+    chooses its own solver, and `affinity_matrix_` is a SciPy `LinearOperator`.
 
     **Arguments:**
 
@@ -30,7 +32,8 @@ class SpectralClustering(ApproximatingEstimator, cluster.SpectralClustering):
     - `eigen_solver`, `eigen_tol`, `assign_labels`: likewise.
     - `affinity`: as in scikit-learn, or one of the library's kernels.
     - `rank`: the number of features; n or more is exact. By default it is exact on up to
-        4000 rows, and above has 500, or twice the components if that is more.
+        4000 rows, and above has 500, or twice the components if that is more, or a
+        kernel's exact ones.
 
     ```python
     from jaxspsd.sklearn import SpectralClustering
@@ -84,24 +87,33 @@ class SpectralClustering(ApproximatingEstimator, cluster.SpectralClustering):
         if str(self.affinity).endswith(("precomputed", "nearest_neighbors")):
             self._refuse_changed("rank", why=f"with `affinity` = {self.affinity!r}")
             return super().fit(X, y)
-        why = "in an approximate fit"
-        self._refuse_changed("eigen_solver", "eigen_tol", "assign_labels", why=why)
-        X = read_data(self, X, reset=True).astype(float, copy=False)
+        X = read_data(self, X, reset=True, ensure_min_samples=2)
+        X = X.astype(float, copy=False)
         count = self.n_components or self.n_clusters
-        features = self._nystroem(X.shape[0], count).fit_transform(X)
-        self.affinity_matrix_ = aslinearoperator(features) @ aslinearoperator(
-            features.T
-        )
+        rows = self._features(X, count, takes_sparse=False)[1]
+        rows = rows.toarray() if scipy.sparse.issparse(rows) else rows
+        self.affinity_matrix_ = aslinearoperator(rows) @ aslinearoperator(rows.T)
+        values, embedding = _eigenpairs(rows, count)
+        self.labels_ = self._labels(embedding)
+        if not self._is_exact_on(len(rows)):
+            error = _error(ExactRows(self._nystroem(X), X), values, embedding)
+            error = error if len(values) == count else 1
+            warn_if_inexact(error, "embedding", len(rows))
+        return self
+
+    def _labels(self, embedding: np.ndarray) -> np.ndarray:
+        if self.assign_labels == "cluster_qr":
+            return cluster_qr(embedding)
+        if self.assign_labels == "discretize":
+            return discretize(embedding, random_state=self.random_state)
         options = {
             name: getattr(self, name) for name in ("random_state", "n_init", "verbose")
         }
-        means = cluster.KMeans(self.n_clusters, **options)
-        self.labels_ = means.fit(_embedding(features, count)).labels_
-        return self
+        return cluster.KMeans(self.n_clusters, **options).fit_predict(embedding)
 
 
-def _embedding(features: np.ndarray, count: int) -> np.ndarray:
-    """The leading v of Av = λDv, for A = ΦΦᵀ less its diagonal, and its row sums D."""
+def _eigenpairs(features: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The leading λ and v of Av = λDv, for A = ΦΦᵀ less its diagonal, with row sums D."""
     loops = np.einsum("ij,ij->i", features, features)
     degrees = features @ features.sum(axis=0) - loops
     if not (typical := np.median(degrees)) > 0:
@@ -117,4 +129,15 @@ def _embedding(features: np.ndarray, count: int) -> np.ndarray:
     is_live = values > len(values) * np.finfo(float).eps * values[-1]
     basis = scaled @ (axes[:, is_live] / np.sqrt(values[is_live]))
     core = np.diag(values[is_live]) - basis.T @ (loops[:, None] * scales**2 * basis)
-    return scales * (basis @ scipy.linalg.eigh(core)[1][:, -count:])
+    values, vectors = scipy.linalg.eigh(core)
+    return values[::-1][:count], scales * (basis @ vectors[:, ::-1][:, :count])
+
+
+def _error(exact: ExactRows, values: np.ndarray, vectors: np.ndarray) -> float:
+    """The relative residual of D⁻¹Av = λv, with the exact A and D."""
+    columns = np.column_stack([np.ones(len(vectors)), vectors])
+    sums = exact.times(columns) - exact.diagonal()[:, None] * columns[exact.rows]
+    degrees, expected = sums[:, :1], values * vectors[exact.rows]
+    # A row with no neighbours has no equation.
+    found = np.divide(sums[:, 1:], degrees, expected.copy(), where=degrees != 0)
+    return float(np.linalg.norm(found - expected) / np.linalg.norm(expected))

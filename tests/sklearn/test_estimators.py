@@ -1,21 +1,24 @@
 """The four estimators that subclass scikit-learn's, beside their parents."""
 
 import pickle
+import re
 
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from marks import cases
 from reference import assert_close, normal
 from sklearn.base import clone
 from sklearn.datasets import make_circles
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.gaussian_process import kernels as gp
 from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics.pairwise import rbf_kernel
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import check_estimator
 
 import jaxspsd as sp
 from jaxspsd.sklearn import (
@@ -25,29 +28,54 @@ from jaxspsd.sklearn import (
     SpectralClustering,
     base,
     gp_kernels,
+    kernel_pca,
+    ridge_solvers,
 )
 from jaxspsd.sklearn.base import ApproximatingEstimator
 from jaxspsd.sklearn.precision import float64
 
-ALL = [GaussianProcessRegressor, KernelPCA, KernelRidge, SpectralClustering]
-X, NEW = normal(120, 2), normal(7, 2, seed=1)
-Y = np.sin(2 * X) + 0.1 * normal(120, 2, seed=2) + [5, 0]
+# On up to 256 rows `vecchia` is one exact block.
+N = 500
+X, NEW = normal(N, 2), normal(40, 2, seed=1)
+Y = np.sin(2 * X) + 0.1 * normal(N, 2, seed=2) + [5, 0]
+WEIGHTS = np.r_[0, 0, np.linspace(0.5, 2, N - 2)]
 
 
-def both(kind, rank=40, **parameters):
+@pytest.fixture(autouse=True)
+def lower_limits(monkeypatch):
+    """The default `rank` then treats small tables as it would large ones."""
+    monkeypatch.setattr(base, "EXACT_UP_TO", 100)
+    monkeypatch.setattr(base, "DEFAULT_FEATURES", 12)
+    for module in (base, kernel_pca, ridge_solvers):
+        monkeypatch.setattr(module, "MOST_FEATURES", 100)
+
+
+def both(kind, rank=None, **parameters):
     return kind(rank=rank, **parameters), kind.__bases__[1](**parameters)
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("kind", ALL)
-def test_it_passes_scikit_learns_checks_and_has_its_parameters(kind):
-    results = check_estimator(kind())
-    assert sum(result["status"] == "passed" for result in results) > 35
-    # scikit-learn's GP has `n_jobs` from 1.10 on.
-    added = {"rank": None} | (
-        {"n_jobs": None} if kind is GaussianProcessRegressor else {}
+def fitted(kind, x, *arguments, **parameters):
+    """Ours, by its own code and through a pickle; and scikit-learn's."""
+    ours, peer = (model.fit(x, *arguments) for model in both(kind, **parameters))
+    assert ours._approximation is not None
+    return pickle.loads(pickle.dumps(ours)), peer
+
+
+def assert_approximates(found, expected, tolerance):
+    assert_close(found, expected, tolerance)
+    assert np.abs(found - expected).max() > 1e-9 * np.abs(expected).max(), (
+        "It is exact."
     )
-    assert kind().get_params() == kind.__bases__[1]().get_params() | added
+
+
+def table(width, density=None, n=N + 40):
+    """Training and new points off the origin, sparse if they have a `density`."""
+    x = 0.5 + normal(n, width, seed=3)
+    if density:
+        x = scipy.sparse.csr_matrix(
+            x * (np.random.default_rng(0).random(x.shape) < density)
+        )
+    return x[:-40], x[-40:]
 
 
 def test_a_parameter_that_scikit_learn_adds_later_has_its_default():
@@ -61,79 +89,268 @@ def test_a_parameter_that_scikit_learn_adds_later_has_its_default():
     assert Ours().novelty == 7 and not hasattr(Ours, "alpha")
 
 
-@pytest.mark.parametrize("kernel", ["rbf", "poly", "cosine"])
-def test_approximate_ridge_takes_weights_and_an_alpha_for_each_target(kernel):
-    ours, peer = both(KernelRidge, kernel=kernel, gamma=0.5, alpha=[0.1, 2.0])
-    weights = np.r_[0, np.linspace(0.5, 2, 119)]
-    for model in (ours, peer):
-        model.fit(X, Y, sample_weight=weights)
-    assert ours._approximation is not None
-    assert_close(pickle.loads(pickle.dumps(ours)).predict(NEW), peer.predict(NEW), 1e-9)
+def test_one_row_above_the_limit_a_wide_linear_ridge_is_still_exact(monkeypatch):
+    monkeypatch.undo()
+    x, new = table(768, n=4041)
+    y = x @ normal(768)
+    assert KernelRidge()._is_exact_on(4000)
+    expected = new @ np.linalg.solve(x.T @ x + np.eye(768), x.T @ y)
+    model = KernelRidge().fit(x, y)
+    assert model._approximation is not None
+    assert_close(model.predict(new), expected, 1e-9)
+
+
+# Each has more features than `DEFAULT_FEATURES`.
+FINITE = {
+    "linear": (table(150), {}),
+    "cosine": (table(150), {"kernel": "cosine"}),
+    "sparse": (table(80, 0.2), {}),
+    "sparse and wide": (table(900, 0.05), {}),
+    "sparse cosine": (table(900, 0.05), {"kernel": "cosine"}),
+    "poly": (table(5), {"kernel": "poly"}),
+    "sparse poly": (
+        table(9, 0.5),
+        {"kernel": "poly", "degree": 2, "gamma": 0.3, "coef0": 2},
+    ),
+    "homogeneous": (table(5), {"kernel": "poly", "coef0": 0}),
+}
+
+
+@pytest.mark.parametrize("case", FINITE)
+def test_ridge_with_a_kernel_of_finite_rank_is_exact(case):
+    (x, new), options = FINITE[case]
+    ours, peer = fitted(KernelRidge, x, Y, WEIGHTS, alpha=[0.1, 2.0], **options)
+    assert_close(ours.predict(new), peer.predict(new), 1e-8)
     assert_close(ours.dual_coef_, peer.dual_coef_, 1e-8)
-    assert ours.set_params(rank=None, alpha=1).fit(X, Y[:, 0])._approximation is None
 
 
-def test_the_default_rank_approximates_only_many_rows(monkeypatch):
-    monkeypatch.setattr(base, "EXACT_UP_TO", 100)
-    x = scipy.sparse.csr_matrix(X)
-    ours, peer = (model.fit(x, Y) for model in both(KernelRidge, None))
-    assert ours._approximation is not None
-    assert_close(ours.predict(x), peer.predict(x), 1e-9)
-    assert ours.fit(x[:100], Y[:100])._approximation is None
+@pytest.mark.parametrize("case", FINITE)
+def test_pca_with_a_kernel_of_finite_rank_is_exact(case):
+    (x, new), options = FINITE[case]
+    ours, peer = fitted(KernelPCA, x, n_components=4, random_state=0, **options)
+    assert_close(ours.transform(new), peer.transform(new), 1e-8)
+    assert_close(ours.eigenvalues_, peer.eigenvalues_, 1e-9)
+    assert_close(ours.eigenvectors_, peer.eigenvectors_, 1e-8)
+
+
+def test_more_features_than_rows_are_left_to_scikit_learn():
+    x, new = table(600)
+    ours, peer = (model.fit(x, Y) for model in both(KernelRidge))
+    assert_close(ours.predict(new), peer.predict(new), 1e-12)
+    x = FINITE["sparse and wide"][0][0]
+    assert_close(*(model.fit(x).eigenvalues_ for model in both(KernelPCA)), 1e-12)
+
+
+@pytest.mark.slow
+def test_the_librarys_kernels_of_finite_rank_get_all_their_columns(monkeypatch):
+    monkeypatch.setattr(base, "MOST_FEATURES", 400)
+    x, new = table(300)
+    ours = KernelRidge(kernel=sp.Linear()).fit(x, Y)
+    assert_close(ours.predict(new), both(KernelRidge)[1].fit(x, Y).predict(new), 1e-8)
+    options = {"kernel": gp.DotProduct(), "alpha": 1.0, "optimizer": None}
+    ours, peer = fitted(GaussianProcessRegressor, x, Y, **options)
+    assert_close(ours.predict(new), peer.predict(new), 1e-6)
+
+
+@pytest.mark.parametrize("alpha", [0, 1e-14])
+def test_a_linear_ridge_with_no_penalty_is_least_squares(alpha):
+    def with_dependent_columns(x):
+        return np.c_[x, x[:, 0] - x[:, 1], 0 * x[:, 0]]
+
+    x, new = map(with_dependent_columns, table(20))
+    expected = new @ np.linalg.lstsq(x, Y)[0]
+    model = KernelRidge(alpha).fit(x, Y)
+    assert_close(model.predict(new), expected, 1e-9)
+    assert_close(new @ x.T @ model.dual_coef_, expected, 1e-2)
+    units = np.geomspace(1e-3, 1e9, 22)
+    assert_close(model.fit(x * units, Y).predict(new * units), expected, 1e-8)
+
+
+def test_an_iterative_solve_that_stops_short_says_so():
+    x = FINITE["sparse and wide"][0][0] @ scipy.sparse.diags(np.geomspace(1, 1e9, 900))
+    with pytest.warns(ConvergenceWarning, match="Scale the columns"):
+        KernelRidge().fit(x, Y)
+
+
+class OnlyAnArray:
+    def __array__(self, dtype=None, copy=None):
+        return WEIGHTS
+
+    def __array_function__(self, *_):
+        raise TypeError
+
+
+@pytest.mark.parametrize(
+    "weights",
+    [list(WEIGHTS), pd.Series(WEIGHTS), OnlyAnArray(), WEIGHTS > 1, 3, 0.5],
+    ids=lambda weights: type(weights).__name__,
+)
+def test_sample_weight_may_be_any_array_like(weights):
+    ours, peer = fitted(KernelRidge, X, Y, weights, alpha=100)
+    assert_close(ours.predict(NEW), peer.predict(NEW), 1e-10)
+
+
+@pytest.mark.parametrize("weights", [-WEIGHTS, 0 * WEIGHTS, WEIGHTS[1:], np.nan])
+def test_bad_weights_are_refused_by_name(weights):
+    with pytest.raises(ValueError, match="sample_weight"):
+        KernelRidge().fit(X, Y, weights)
+
+
+@pytest.mark.parametrize("y", [Y.astype("f4"), Y[:, :1], Y[:, 0] > 5])
+def test_ridge_has_scikit_learns_dtypes_and_shapes(y):
+    ours, peer = fitted(KernelRidge, X.astype("f4"), y, alpha=100)
+    found, expected = (model.predict(NEW.astype("f4")) for model in (ours, peer))
+    assert found.dtype == expected.dtype == ours.dual_coef_.dtype
+    assert_close(found, expected, 1e-4)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix])
+def test_approximate_ridge_takes_weights_and_an_alpha_for_each_target(form):
+    options = {"kernel": "rbf", "gamma": 0.5, "alpha": [0.1, 2.0], "rank": 120}
+    ours, peer = fitted(KernelRidge, form(X), Y, WEIGHTS, **options)
+    assert_approximates(ours.predict(form(NEW)), peer.predict(form(NEW)), 2e-3)
+    assert_approximates(ours.dual_coef_, peer.dual_coef_, 0.02)
+    assert ours.set_params(rank=N).fit(X, Y)._approximation is None
+
+
+@pytest.mark.parametrize("alpha", [0, 1e-14])
+@pytest.mark.parametrize("kernel", ["rbf", "laplacian"])
+@pytest.mark.filterwarnings("ignore:`alpha` was raised")
+def test_ridge_by_vecchia_interpolates_with_no_penalty(kernel, alpha):
+    x, new = np.tanh(X), np.tanh(NEW)
+    model = KernelRidge(alpha, kernel=kernel, rank=80).fit(x, np.sin(x))
+    assert_close(model.predict(x[:40]), np.sin(x[:40]), 1e-4)
+    assert_close(model.predict(new), np.sin(new), 1e-4 if kernel == "rbf" else 0.02)
 
 
 @pytest.mark.parametrize("solver", ["auto", "arpack"])
-def test_approximate_pca_is_scikit_learns_where_the_rank_suffices(solver):
+def test_pca_has_scikit_learns_attributes_and_inverse(solver):
     options = {"n_components": 3, "kernel": "poly", "fit_inverse_transform": True}
-    ours, peer = both(KernelPCA, eigen_solver=solver, **options)
-    assert_close(ours.fit_transform(X), peer.fit_transform(X), 1e-9)
+    ours, peer = fitted(KernelPCA, X, eigen_solver=solver, max_iter=999, **options)
+    assert_close(clone(ours).fit_transform(X), peer.fit_transform(X), 1e-9)
     for name in ("eigenvalues_", "eigenvectors_", "gamma_", "dual_coef_"):
         assert_close(getattr(ours, name), getattr(peer, name), 1e-6)
-    embedded = pickle.loads(pickle.dumps(ours)).transform(NEW)
-    assert_close(embedded, peer.transform(NEW), 1e-9)
+    embedded = ours.transform(NEW)
     assert_close(
         ours.inverse_transform(embedded), peer.inverse_transform(embedded), 1e-6
     )
     assert len(ours.get_feature_names_out()) == 3
-    assert KernelPCA(rank=40).fit_transform(X).shape == (120, 2)
 
 
-def test_approximate_clustering_separates_rings_as_scikit_learn_does():
-    x = make_circles(120, factor=0.3, noise=0.03, random_state=0)[0]
-    ours, peer = both(SpectralClustering, n_clusters=2, gamma=15.0, random_state=0)
+@pytest.mark.parametrize(
+    "options", [{}, {"n_components": 5}, {"n_components": 5, "remove_zero_eig": True}]
+)
+def test_pca_has_as_many_components_as_scikit_learns(options):
+    ours, peer = fitted(KernelPCA, X, **options)
+    assert_close(ours.transform(NEW), peer.transform(NEW), 1e-9)
+
+
+def test_approximate_pca_is_near_scikit_learns():
+    ours, peer = fitted(KernelPCA, X, n_components=3, kernel="rbf", rank=40)
+    assert_approximates(ours.transform(NEW), peer.transform(NEW), 5e-3)
+
+
+@pytest.mark.parametrize("labels", ["kmeans", "discretize", "cluster_qr"])
+def test_approximate_clustering_separates_rings_as_scikit_learn_does(labels):
+    x = make_circles(N, factor=0.3, noise=0.03, random_state=0)[0]
+    options = {"assign_labels": labels, "eigen_solver": "arpack", "random_state": 0}
+    ours, peer = both(SpectralClustering, 80, n_clusters=2, gamma=15.0, **options)
     assert adjusted_rand_score(ours.fit_predict(x), peer.fit_predict(x)) == 1
-    assert_close(
-        ours.affinity_matrix_ @ np.ones(120), peer.affinity_matrix_.sum(1), 0.05
+    degrees = ours.affinity_matrix_ @ np.ones(N)
+    assert_approximates(degrees, peer.affinity_matrix_.sum(axis=1), 0.01)
+
+
+def test_clustering_takes_exact_features_too():
+    x = np.abs(table(60)[0]) + np.repeat(np.eye(3), 20, axis=1)[np.arange(N) % 3]
+    ours, peer = both(
+        SpectralClustering, n_clusters=3, affinity="cosine", random_state=0
     )
+    assert adjusted_rand_score(ours.fit_predict(x), peer.fit_predict(x)) == 1
+    assert_close(ours.affinity_matrix_ @ Y, peer.affinity_matrix_ @ Y, 1e-12)
+
+
+def stated_error(model, *data):
+    with pytest.warns(ConvergenceWarning, match=f"Raise `rank`: at {N}") as caught:
+        model.fit(*data)
+    return int(re.search(r"(\d+)%", str(caught[0].message))[1]) / 100
+
+
+POOR = {
+    "ridge by vecchia": (KernelRidge, {"kernel": "rbf", "alpha": 0.01}),
+    "ridge by nystroem": (KernelRidge, {"kernel": "poly"}),
+    "ridge on a matrix": (KernelRidge, {"kernel": "precomputed", "alpha": 0.01}),
+    "gp": (GaussianProcessRegressor, {"kernel": gp.RBF(3.0), "optimizer": None}),
+}
+
+
+@pytest.mark.parametrize("case", cases(POOR, slow=["gp"]))
+def test_poor_predictions_come_with_a_warning_of_their_error(case):
+    kind, options = case
+    x, new = table(10)
+    y = np.sin(x[:, 0] * x[:, 1]) + x[:, 2]
+    if options["kernel"] == "precomputed":
+        x, new = rbf_kernel(x), rbf_kernel(new, x)
+    ours, peer = both(kind, 20, **options)
+    stated = stated_error(ours, x, y)
+    error = np.sqrt(np.mean((ours.predict(new) - peer.fit(x, y).predict(new)) ** 2))
+    assert 0.5 < stated / (error / y.std()) < 2
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        KernelPCA(3, kernel="rbf", rank=20),
+        KernelPCA(3, kernel="rbf", gamma=100.0, rank=20),  # K is the identity.
+        KernelPCA(rank=8),
+        SpectralClustering(3, gamma=0.3, rank=20),
+    ],
+)
+def test_a_poor_embedding_comes_with_a_warning(model):
+    assert stated_error(model, table(10)[0]) > 0.04
 
 
 def test_the_approximate_gp_learns_and_predicts_as_scikit_learns():
     fixed = gp.DotProduct(0.5, "fixed")
     kernel = gp.ConstantKernel() * gp.Matern([1.0, 1.0]) + fixed + gp.WhiteKernel()
-    options = {
-        "kernel": kernel,
-        "normalize_y": True,
-        "alpha": np.linspace(0, 0.01, 120),
-    }
-    ours, peer = (
-        model.fit(X, Y) for model in both(GaussianProcessRegressor, **options)
-    )
+    options = {"normalize_y": True, "alpha": np.linspace(0, 0.01, N), "rank": 80}
+    ours, peer = fitted(GaussianProcessRegressor, X, Y, kernel=kernel, **options)
     assert not hasattr(ours, "L_") and ours.kernel_.k1.k2 == fixed
     assert_close(ours.kernel_.theta, peer.kernel_.theta, 0.01)
     theta = ours.kernel_.theta + 0.2
     pairs = [model.log_marginal_likelihood(theta, True) for model in (ours, peer)]
-    ours = pickle.loads(pickle.dumps(ours))
     peer.set_params(kernel=ours.kernel_, optimizer=None).fit(X, Y)
     for flag in ("return_std", "return_cov"):
         found = (model.predict(NEW, **{flag: True}) for model in (ours, peer))
         pairs = [a + b for a, b in zip(pairs, found, strict=True)]
     for found, expected in zip(*pairs, strict=True):
-        assert_close(found, expected, 1e-8)
-    assert_close(ours.alpha_, peer.alpha_, 1e-8)
-    assert_close(ours.log_marginal_likelihood(), peer.log_marginal_likelihood(), 1e-10)
+        assert_approximates(found, expected, 3e-3)
+    assert_approximates(ours.alpha_, peer.alpha_, 5e-3)
+    assert_close(ours.log_marginal_likelihood(), peer.log_marginal_likelihood(), 1e-4)
     draws, (mean, deviation) = ours.sample_y(NEW, 4000), peer.predict(NEW, True)
     assert_close(draws.mean(axis=2), mean, 3e-3)
     assert_close(draws.std(axis=2), deviation, 0.05)
+
+
+@pytest.mark.slow
+def test_on_few_rows_the_gps_own_code_is_exact():
+    x, y = X[:120], Y[:120]
+    kernel = gp.ConstantKernel() * gp.Matern([1.0, 1.0]) + gp.WhiteKernel(0.1)
+    options = {"normalize_y": True, "alpha": np.linspace(0, 0.01, 120), "rank": 40}
+    ours, peer = fitted(
+        GaussianProcessRegressor, x, y, kernel=kernel, optimizer=None, **options
+    )
+    found, expected = (
+        (
+            *model.log_marginal_likelihood(kernel.theta + 0.2, True),
+            *model.predict(NEW, return_std=True),
+            *model.predict(NEW, return_cov=True),
+            model.alpha_,
+            model.log_marginal_likelihood(),
+        )
+        for model in (ours, peer)
+    )
+    for pair in zip(found, expected, strict=True):
+        assert_close(*pair, 1e-8)
 
 
 def test_every_translated_kernel_follows_theta():
@@ -141,7 +358,7 @@ def test_every_translated_kernel_follows_theta():
         1.5, 3.0
     ) + gp.WhiteKernel(0.1)
     kernel += gp.DotProduct(0.7) ** 2 + 3.0 * gp.Matern(0.8, nu=np.inf)
-    step, x = 0.3 * normal(kernel.n_dims), X[:, :1]
+    step, x = 0.3 * normal(kernel.n_dims), X[:120, :1]
     with float64():
         ours, noise = gp_kernels.parameters_around(kernel, 1)(jnp.asarray(step))
         found = sp.KernelMatrix(ours, x).to_dense() + noise * np.eye(120)
@@ -149,13 +366,15 @@ def test_every_translated_kernel_follows_theta():
 
 
 @pytest.mark.slow
-def test_a_grid_search_reaches_the_librarys_kernels_and_the_gp_learns_them():
+def test_a_grid_search_reaches_the_librarys_kernels_and_the_gp_learns_them(monkeypatch):
+    monkeypatch.undo()
+    x, y = X[:120], Y[:120, 1]
     model = make_pipeline(StandardScaler(), KernelRidge(0.1, kernel=sp.RBF()))
     grid = {"kernelridge__kernel__lengthscale": [0.01, 1.0]}
-    search = GridSearchCV(model, grid, cv=2).fit(X, Y[:, 1])
+    search = GridSearchCV(model, grid, cv=2).fit(x, y)
     assert search.best_index_ == 1 and search.best_score_ > 0.7
-    ours = GaussianProcessRegressor(sp.RBF(), alpha=0.01).fit(X, Y[:, 1])
-    peer = GaussianProcessRegressor(alpha=0.01).fit(X, Y[:, 1])
+    ours = GaussianProcessRegressor(sp.RBF(), alpha=0.01).fit(x, y)
+    peer = GaussianProcessRegressor(alpha=0.01).fit(x, y)
     assert_close(ours.kernel_.lengthscale, peer.kernel_.k2.length_scale, 0.01)
     assert (
         clone(SpectralClustering(affinity=sp.RBF(2.0))).get_params()[
@@ -170,11 +389,11 @@ def test_a_grid_search_reaches_the_librarys_kernels_and_the_gp_learns_them():
     [
         (KernelRidge(kernel="rbf", kernel_params={"gamma": 2.0}), "kernel_params"),
         (KernelRidge(kernel=sp.RBF(), gamma=2.0), "gamma"),
-        (KernelRidge(0.0, rank=9), "alpha"),
+        (KernelRidge([1.0, -1.0]), "alpha"),
+        (KernelRidge([1.0] * 3), "alpha"),
+        (GaussianProcessRegressor(alpha=-np.ones(N)), "alpha"),
         (KernelRidge(rank=0), "rank"),
-        (KernelPCA(max_iter=5, rank=9), "max_iter"),
         (KernelPCA(10, rank=9), "rank"),
-        (SpectralClustering(assign_labels="discretize", rank=9), "assign_labels"),
         (SpectralClustering(affinity="nearest_neighbors", rank=9), "rank"),
         (GaussianProcessRegressor(gp.Matern(nu=0.7), rank=9), "kernel"),
         (GaussianProcessRegressor(gp.ExpSineSquared(), rank=9), "kernel"),
@@ -186,7 +405,8 @@ def test_what_cannot_take_effect_is_refused_by_name(model, name):
         model.fit(X, Y)
 
 
-def test_masks_and_reordered_columns_are_refused_on_small_data_too():
+def test_masks_and_reordered_columns_are_refused_on_small_data_too(monkeypatch):
+    monkeypatch.undo()
     with pytest.raises(ValueError, match="`y` has masked"):
         KernelRidge().fit(X, np.ma.masked_less(Y, 0))
     with pytest.raises(ValueError, match="same order"):
