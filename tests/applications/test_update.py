@@ -167,4 +167,4 @@ def test_a_posterior_on_a_mesh_is_one_devices(is_sparse):
 
     pairs = zip(results(jax.make_mesh((4,), ("rows",))), results(None), strict=True)
     for found, expected in pairs:
-        assert_close(found, expected, 1e-3)
+        assert_close(found, expected, 1e-5)

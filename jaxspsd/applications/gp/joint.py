@@ -16,7 +16,12 @@ from ...core.entry import entry
 from ...core.transforms import constant
 from ...kernels.base import KernelLike, vectorised
 from ...kernels.points import Points
-from ...linalg.cholesky import pivoted_factor, root_with_diagonal, shortened
+from ...linalg.cholesky import (
+    beyond_round_off,
+    pivoted_factor,
+    root_with_diagonal,
+    shortened,
+)
 from ...linalg.dense import magnitude, nonzero, safe_sqrt, symmetrised
 from ...matrices.groups import Groups
 from ...matrices.kernel_matrix import KernelMatrix
@@ -109,7 +114,8 @@ def sample(
 def _coloured(matrix: Array, variances: Array, white: Float[Array, "m twice"]) -> Array:
     root, rest = root_with_diagonal(matrix, variances)
     shared, own = jnp.split(white, 2, axis=1)
-    return root @ shared + safe_sqrt(rest)[:, None] * own
+    # The root of a rest that is only round-off would move a draw by √eps.
+    return root @ shared + safe_sqrt(beyond_round_off(rest, variances))[:, None] * own
 
 
 def _densely(
