@@ -154,7 +154,7 @@ def check(name, kind, results):
         wrong = {
             at: pair
             for at, pair in wrong.items()
-            if at[0] not in ("sample", "features")
+            if at[0] not in ("sample", "features") or not np.isfinite(pair[0])
         }
     assert wrong == {}
 

@@ -182,7 +182,7 @@ def test_an_indefinite_matrix_is_named(name):
 def test_a_replaced_lengthscale_is_used(name):
     K = eqx.tree_at(lambda K: K.kernel.lengthscale, lazy(X), np.float32(0.8))
     expected = build(name, lazy(X, 0.8)).to_dense()
-    np.testing.assert_array_equal(build(name, K).to_dense(), expected)
+    assert_close(build(name, K).to_dense(), expected, 0)
 
 
 def apply_all(K, A, new, noise):

@@ -166,7 +166,8 @@ def test_gradients_equal_finite_differences(x64):
         parts = weights * gp.covariance(new), gp.sample(new, key=key()), gp.prior_mean
         return jax.numpy.stack([part.sum() for part in (*parts, *left)])
 
-    np.testing.assert_allclose(jax.jacrev(results)(1.5), ref.slope(results, 1.5), 1e-6)
+    found, expected = jax.jacrev(results)(1.5), ref.slope(results, 1.5)
+    np.testing.assert_allclose(found, expected, 1e-6, equal_nan=False)
 
 
 def test_what_cannot_be_known_is_refused():

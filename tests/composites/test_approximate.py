@@ -69,7 +69,7 @@ def test_the_default_beats_rpcholesky_and_the_papers_method_on_digits():
         sp.relative_error(K, sp.approximate(K, 100, key=key(), **options))
         for options in ({}, {"sampler": sp.rpcholesky}, paper)
     )
-    assert default < 0.9 * min(others)
+    assert default < 0.9 * np.min(others)
 
 
 def test_the_defaults_gradient_is_that_of_its_formula_on_fixed_columns(x64):

@@ -117,26 +117,27 @@ def test_meka_far_from_round_off_keeps_each_clusters_own_columns():
 @pytest.mark.slow
 def test_gradients_pass_through_refitted_clusters_with_dead_columns(x64):
     x = smooth(np.float64, 1, N)
-    y = np.sin(6 * x[:, 0])
+    y, new = np.sin(6 * x[:, 0]), x[:7] + 0.01 * np.eye(4)[0]
 
     def results(scale):
         A = sp.meka(
             lazy(x, scale), 36, key=key(), clusters=2, model=sp.diagonal_nystrom
         )
         gp = sp.gp_regression(A, y, 0.1)
-        return gp.log_marginal_likelihood, gp.mean(x[:7] + 0.01 * np.eye(4)[0]).sum()
+        return jax.numpy.append(gp.log_marginal_likelihood, gp.mean(new))
 
     def exact(scale):
         noisy = rbf(x, x, scale) + 0.1 * np.eye(N)
-        cross = rbf(x[:7] + 0.01 * np.eye(4)[0], x, scale)
-        mean = cross @ np.linalg.solve(noisy, y)
-        return np.array([multivariate_normal(cov=noisy).logpdf(y), mean.sum()])
+        mean = rbf(new, x, scale) @ np.linalg.solve(noisy, y)
+        return np.append(multivariate_normal(cov=noisy).logpdf(y), mean)
 
-    slopes, expected = jax.jit(jax.jacfwd(results))(0.7), ref.slope(exact, 0.7)
-    assert_close(slopes[0], expected[0], 1e-9)
-    # New points feel the basis's weakest directions, whose derivative has few digits.
-    if not (miss := abs(slopes[1] - expected[1])) < 1e-4:
-        pytest.xfail(f"A known limit: the mean's derivative errs by {miss:.0e}.")
+    slopes = jax.jit(jax.jacfwd(results))
+    # New points reach the basis through weights of 1e13, which magnify the round-off in a
+    # derivative. On the smoother kernel that leaves the three digits of the manual.
+    for scale, tolerance in [(0.2, 1e-5), (0.7, 2e-3)]:
+        found, expected = slopes(scale), ref.slope(exact, scale, scale / 3000)
+        assert_close(found[0], expected[0], 1e-9)
+        assert_close(found[1:], expected[1:], tolerance)
 
 
 def test_mekas_size_is_its_bases_and_links():

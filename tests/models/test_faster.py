@@ -55,4 +55,4 @@ def test_faster_spectral_shift_is_repaired_to_psd():
         )
         least.append(np.linalg.eigvalsh(A.to_dense()).min())
     # Some draw needed the repair, which leaves an eigenvalue of zero.
-    assert abs(min(least)) < 1e-4
+    assert abs(np.min(least)) < 1e-4
