@@ -23,6 +23,7 @@ from ..core.host import on_device, on_host, padded_copy
 from ..core.meshes import AnyMesh, automatic, loop_body
 from ..core.modules import with_fields
 from ..core.row_axes import state_rows
+from .padding import first_rows, zero_padded
 from .progress import draw_progress
 
 T = TypeVar("T")
@@ -205,6 +206,8 @@ class Tiling(AbstractLayout):
         """A row array from an array of n rows. With `"edge"`, the last one is repeated."""
         if isinstance(array := on_host(array), np.ndarray):
             array = padded_copy(array, self.padded, mode)
+        elif self.padded > len(array) and mode == "constant":
+            array = zero_padded(array, self.padded)
         elif self.padded > len(array):
             padding = [(0, self.padded - len(array))] + [(0, 0)] * (array.ndim - 1)
             array = jnp.pad(array, padding, mode=mode)
@@ -215,7 +218,7 @@ class Tiling(AbstractLayout):
         if self.static_n is None:
             # A copy, in case the result also holds `rows` as a row array.
             return state_rows(jnp.copy(rows), axis, is_uncut=True)
-        real = jax.lax.slice_in_dim(rows, 0, self.n, axis=axis)
+        real = first_rows(rows, self.n, axis)
         if axis == 0:
             real = self.sharded(real, split=self.n % self.devices == 0)
         return state_rows(real, axis)
@@ -226,7 +229,9 @@ class Tiling(AbstractLayout):
 
     def adopt(self, rows: Array, other: "Tiling") -> Array:
         """A row array of `other`, as one of this tiling."""
-        return rows if other.padded == self.padded else self.pad(rows[: self.n])
+        if other.padded == self.padded:
+            return rows
+        return self.pad(first_rows(rows, self.n))
 
     def masked(self, rows: Array) -> Array:
         """`rows` with its padding zeroed."""

@@ -18,6 +18,7 @@ from ...linalg.dense import epsilon, symmetrised
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.sites import ABSENT
 from ...tall.basis import orthonormal_basis
+from ...tiles.padding import zero_padded
 from .cluster import Cluster
 from .columns import spanning_columns
 from .links import fit_block, link_map
@@ -86,7 +87,7 @@ def _with_new_basis(
         basis=tiling.unpad(basis.vectors()),
         live=basis.live,
         anchors=K.source().as_anchors(anchors),
-        weights=jnp.pad(basis.rough @ basis.polish, (surplus, (0, 0))),
+        weights=zero_padded(basis.rough @ basis.polish, len(part.weights)),
     )
     return part, jax.lax.stop_gradient(columns).sum()
 
