@@ -70,21 +70,22 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
 
     def run(call: _Call) -> _Outcome:
         """With the program for the whole bucket of sizes, where there can be one."""
-        if is_plain_call() and (sizes := Sizes.of(call.arguments)).hidden:
-            kind = None
-            try:
-                hidden = sizes.hide(
-                    call.arguments, [n for n in per_row if n in call.arguments]
+        if not is_plain_call() or not (sizes := Sizes.of(call.arguments)).hidden:
+            return program(call, False)
+        kind = None
+        # A fault of the user's is raised again below, with the true sizes in it.
+        with contextlib.suppress(SizeIsHidden, TypeError, ValueError, MemoryError):
+            hidden = sizes.hide(
+                call.arguments, [n for n in per_row if n in call.arguments]
+            )
+            if (kind := _static_part(hidden)) not in need_exact_size:
+                outcome = program(call._replace(arguments=hidden), False)
+                return outcome._replace(
+                    result=sizes.reveal(outcome.result, outcome.uncut)
                 )
-                if (kind := _static_part(hidden)) not in need_exact_size:
-                    outcome = program(call._replace(arguments=hidden), False)
-                    return outcome._replace(
-                        result=sizes.reveal(outcome.result, outcome.uncut)
-                    )
-            except (SizeIsHidden, TypeError, ValueError, MemoryError):
-                # A fault of the user's is raised again below, with the true sizes in it.
-                need_exact_size.add(kind)
-        return program(call, False)
+        outcome = program(call, False)
+        need_exact_size.add(kind)  # Only now is it clear that the call was no mistake.
+        return outcome
 
     @functools.wraps(function)
     def wrapper(*args: P.args, **kwargs: P.kwargs) -> R:
@@ -131,7 +132,7 @@ def _first_failure(checks: list[Check]) -> Any:
 
 def _static_part(arguments: PyTree) -> Hashable:
     leaves, structure = jax.tree.flatten(arguments)
-    return structure, *(a.shape if eqx.is_array(a) else a for a in leaves)
+    return structure, *((a.shape, a.dtype) if eqx.is_array(a) else a for a in leaves)
 
 
 class _Outcome(NamedTuple):

@@ -91,6 +91,28 @@ def test_a_sampler_that_needs_the_exact_size_gets_it(how):
         assert A.indices.tolist() == [n - 1]
 
 
+MISTAKES = {
+    "integer column indices": lambda K: sp.nystrom(K, np.arange(9.0)),
+    "column indices from 0 to": lambda K: sp.nystrom(K, np.arange(9) + 60),
+    "`count` must be an integer": lambda K: sp.uniform(K, 9.0, key=key()),
+    "`key` must be one PRNG key": lambda K: sp.uniform(K, 9, key=np.zeros((), "f4")),
+}
+
+
+def test_a_mistake_does_not_stop_later_calls_from_sharing_programs():
+    def fit(K):
+        return sp.nystrom(K, sp.uniform(K, 9, key=key()))
+
+    first, *others = (lazy(cloud(n=n), variance=3.0) for n in (61, 60, 59))
+    for message, mistake in MISTAKES.items():
+        with pytest.raises((TypeError, ValueError), match=message):
+            mistake(first)
+    fit(first)
+    with counting_programs() as seen:
+        assert [fit(K).shape for K in others] == [(60, 60), (59, 59)]
+    assert seen == []
+
+
 def test_an_argument_as_long_as_the_padding_is_still_refused():
     K = lazy(cloud())
     y = normal(K.tiling.padded)
