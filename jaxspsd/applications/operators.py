@@ -2,6 +2,7 @@
 
 import functools
 import math
+import traceback
 from typing import Any
 
 import equinox as eqx
@@ -40,28 +41,6 @@ class _Operand(AbstractGuarded):
     schema: Schema
 
 
-@jax.tree_util.register_pytree_node_class
-class _Gain:
-    """A factor on an operator's products, which is dropped when it is flattened.
-
-    lineax's CG takes a step longer than 1/(200·eps·n) for a breakdown, and a good
-    preconditioner makes steps of 1. A multiple of it gives the same iterates in shorter
-    steps, so `linearise`, which solvers call on a preconditioner just before they use it,
-    adds a gain. They also call it on the system's own operator, where a gain would change
-    the answer; but that one is then flattened, on its way into the solver's primitive.
-    """
-
-    def __init__(self, factor: float = 1.0):
-        self.factor = factor
-
-    def tree_flatten(self) -> tuple[tuple[()], None]:
-        return (), None
-
-    @classmethod
-    def tree_unflatten(cls, *_: Any) -> "_Gain":
-        return cls()
-
-
 class _PSDOperator(lx.AbstractLinearOperator):
     """A matrix, or the inverse that a factorised system applies, plus a diagonal.
 
@@ -71,7 +50,6 @@ class _PSDOperator(lx.AbstractLinearOperator):
 
     operand: _Operand
     noise: Float[Array, "..."] = eqx.field(metadata=PER_ROW)
-    gain: _Gain = eqx.field(default_factory=_Gain)
 
     @entry
     def _times(self, columns: Numeric) -> Float[Array, "n k"]:
@@ -91,7 +69,7 @@ class _PSDOperator(lx.AbstractLinearOperator):
                 f"{jnp.shape(vector)}. For several, use `jax.vmap`."
             )
         column = jnp.asarray(as_traced(vector, "vector"))[:, None]
-        return self.gain.factor * self._times(column)[:, 0]
+        return self._times(column)[:, 0]
 
     @entry
     def as_matrix(self) -> Float[Array, "n n"]:
@@ -117,16 +95,25 @@ class _PSDOperator(lx.AbstractLinearOperator):
         return self.in_structure()
 
 
-def _linearise(operator: _PSDOperator) -> _PSDOperator:
+def _linearise(operator: _PSDOperator) -> lx.AbstractLinearOperator:
+    """`operator` itself, or a multiple of it for a solver that takes it to precondition.
+
+    lineax's CG takes a step longer than 1/(200·eps·n) for a breakdown, and a good
+    preconditioner makes steps of 1. A multiple gives the same iterates in shorter steps.
+    Anywhere else it would be a wrong value, and only the caller tells the uses apart.
+    """
     least_curvature = 200 * epsilon(operator.noise) * operator.in_size()
+    callers = [caller.name for caller in traceback.extract_stack()]
     if (
         not isinstance(operator.operand.matrix, AbstractWoodbury)
         or least_curvature < 0.01
+        or "preconditioner_and_y0" not in callers
     ):
         return operator
     # A power of two changes no digits. This one leaves room for a poor preconditioner.
-    gain = _Gain(2.0 ** math.ceil(math.log2(least_curvature) + 12))
-    return _PSDOperator(operator.operand, operator.noise, gain)
+    gain = 2.0 ** math.ceil(math.log2(least_curvature) + 12)
+    multiple = operator * jnp.asarray(gain, operator.noise.dtype)
+    return lx.TaggedLinearOperator(multiple, lx.positive_semidefinite_tag)
 
 
 def _materialise(operator: _PSDOperator) -> lx.AbstractLinearOperator:
@@ -202,8 +189,7 @@ def as_preconditioner(
     """(K̃ + diag(noise))⁻¹, for lineax's `options={"preconditioner": ...}`.
 
     It is factorised once, in O(n·rank²) time, and each product takes O(n·rank). It has no
-    derivative, as a solve's answer does not depend on it. In float32, `lineax.linearise`
-    gives a multiple of it, which lineax's CG needs on large systems.
+    derivative, as a solve's answer does not depend on it.
 
     **Arguments:**
 

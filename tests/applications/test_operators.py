@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import lineax as lx
@@ -21,6 +22,17 @@ def test_lineaxs_cg_takes_the_preconditioner_at_200_000_rows():
     assert_close(inverse.mv(y), expected, 1e-5)
     solved = lx.linear_solve(inverse, expected, lx.GMRES(1e-3, 1e-4, restart=8))
     assert_close(solved.value, y, 0.05)
+
+
+def test_a_linearised_preconditioner_is_the_inverse_in_and_out_of_jit():
+    # From about 420 rows in float32, a solver is given a multiple of it.
+    x, y = cloud(n=600), normal(600, dtype=np.float32)
+    A = sp.nystrom(sp.KernelMatrix(sp.RBF(), x), COLUMNS)
+    expected = np.linalg.solve(np.asarray(A.to_dense(), float) + np.eye(600), y)
+    linear = lx.linearise(sp.as_preconditioner(A, 1.0))
+    assert_close(linear.mv(y), expected, 1e-4)
+    assert_close(linear.as_matrix() @ y, expected, 1e-4)
+    assert_close(eqx.filter_jit(lambda op: op.mv(y))(linear), expected, 1e-4)
 
 
 X, Y = cloud(np.float64), normal(N, seed=5)
