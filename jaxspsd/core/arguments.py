@@ -1,5 +1,6 @@
 """Reading scalars, counts, choices and keys, with errors that name the argument."""
 
+import functools
 from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
@@ -13,6 +14,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from .checks import require_finite
 from .conversion import as_array, as_traced
 from .host import on_device, on_host
+
+_THREEFRY = "threefry2x32"
 
 
 class Traced(NamedTuple):
@@ -60,13 +63,25 @@ def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
 
 
 def as_key(key: Any) -> PRNGKeyArray:
-    """One typed key, from a key of either style."""
+    """One typed Threefry key, from a key of either style and of any generator."""
     if isinstance(key, jax.Array | np.ndarray):
         if key.dtype == jnp.uint32 and key.ndim == 1:
-            return jax.random.wrap_key_data(jnp.asarray(key))
+            return _threefry(jax.random.wrap_key_data(jnp.asarray(key)))
         if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.ndim == 0:
-            return key  # pyright: ignore[reportReturnType]
+            return _threefry(key)
         key = f"an array of {key.dtype} with shape {key.shape}"
     raise TypeError(
         f"`key` must be one PRNG key, such as `jax.random.key(0)`, but got {key}."
     )
+
+
+def _threefry(key: Any) -> PRNGKeyArray:
+    """`key`, or a Threefry key that depends on all its bits.
+
+    What an `rbg` key draws depends on the array's shape, and under `vmap` on the batch's
+    first key alone. So it would change with the tiles, the padding and the mesh.
+    """
+    if jax.random.key_impl(key) == _THREEFRY:
+        return key
+    start = jax.random.key(0, impl=_THREEFRY)
+    return functools.reduce(jax.random.fold_in, jax.random.key_data(key), start)

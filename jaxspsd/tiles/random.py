@@ -1,5 +1,6 @@
 """Random row arrays and random rows. No draw depends on the tile size."""
 
+import contextlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -52,6 +53,8 @@ def unpadded_gaussian(
 def _gaussian_rows(
     indices: Int[Array, " m"], count: int, dtype: DTypeLike, key: PRNGKeyArray
 ) -> Float[Array, "m count"]:
+    key = as_key(key)  # The library's own fixed keys are of JAX's default generator.
+
     def row(index: Array) -> Array:
         return jax.random.normal(jax.random.fold_in(key, index), (count,), dtype)
 
@@ -144,7 +147,9 @@ def draw(
     """Distinct rows in proportion to `weights`, or uniformly, starting with `include`."""
     if weights is None:
         weights = tiling.is_real().astype(jnp.float32)
-    gumbel = jax.random.gumbel(key, weights.shape, jnp.float32)
+    # In JAX's legacy mode, which it may drop, each draw depends on the amount of padding.
+    with getattr(jax, "threefry_partitionable", contextlib.nullcontext)(True):
+        gumbel = jax.random.gumbel(key, weights.shape, jnp.float32)
     return arrival_order(tiling, weights, count, gumbel, exclude, include)[1]
 
 
