@@ -160,3 +160,8 @@ def lu_solve(
 def eigh(matrix: Float[Array, "c c"]) -> tuple[Float[Array, " c"], Float[Array, "c c"]]:
     """Ascending eigenpairs of a constant matrix. `spectral.py` has their derivatives."""
     return in_turn(lambda one: tuple(jnp.linalg.eigh(one)))(matrix)
+
+
+def qr(matrix: Float[Array, "c c"]) -> tuple[Float[Array, "c c"], Float[Array, "c c"]]:
+    """The orthogonal and the upper triangular factor of a constant matrix."""
+    return in_turn(jnp.linalg.qr)(matrix)

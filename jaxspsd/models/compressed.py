@@ -9,6 +9,7 @@ from ..approximations.residuals.scalar import ScalarResidual
 from ..linalg.cholesky import beyond_round_off, factor_core
 from ..linalg.compensated import compensated_product
 from ..linalg.dense import magnitude
+from ..linalg.smooth import triangular_rotation
 from ..matrices.base import AbstractEntryMatrix, AbstractMatrix, with_entries
 from ..matrices.definiteness import require_psd
 from ..matrices.sketches import Sketch
@@ -37,6 +38,7 @@ def from_core(
     factor, scale = factor_core(core), magnitude(core)
     require_psd(factor.leftover, scale, "factoring it on the sketch's span leaves {}")
     root = basis.polish @ factor.root
+    root = root @ triangular_rotation(basis.rough @ root, factor.live)
     if shift is None:
         low_rank = Factor(K.tiling, times_in_place(K.tiling, basis.nearly, root))
         transform = compensated_product(basis.rough, root)

@@ -13,13 +13,13 @@ from ..core.entry import entry
 from ..core.programs import may_be_differentiated
 from ..core.transforms import constant, deferring, differentiate_as
 from ..linalg.cholesky import (
-    DenseCholesky,
     beyond_round_off,
     inverse_root_of,
     numerical_rank,
     pivoted_factor,
 )
 from ..linalg.dense import inner, magnitude, symmetrised, times_upper
+from ..linalg.smooth import InverseRoot, in_given_order
 from ..matrices.array import require_symmetric
 from ..matrices.base import AbstractEntryMatrix, AbstractMatrix, with_entries
 from ..matrices.definiteness import (
@@ -93,14 +93,21 @@ def diagonal_nystrom(
 def _nystrom(K: AbstractMatrix, sketch: SketchLike) -> tuple[Approximation, Array]:
     """The approximation with no residual, and the diagonal that it leaves of K's."""
     if (sampled := factor_left_for(K, sketch)) is not None:
-        return _from_cholesky(K, _made_differentiable(with_entries(K), sampled), sketch)
+        done = _made_differentiable(with_entries(K), sampled)
+        scale = magnitude(with_entries(K).diagonal_at(done.pivots))
+        return _from_cholesky(K, done, numerical_rank(done.inverse, scale), sketch)
     checked = as_sketch(K, sketch)
     if isinstance(checked, ProjectionSketch):
         return _from_projection(K, checked)
-    return _from_cholesky(K, _on_sites(with_entries(K), checked.sites), checked.indices)
+    return _from_cholesky(
+        K, *_on_sites(with_entries(K), checked.sites), checked.indices
+    )
 
 
-def _on_sites(K: AbstractEntryMatrix, sites: Sites) -> PartialCholesky:
+def _on_sites(
+    K: AbstractEntryMatrix, sites: Sites
+) -> tuple[PartialCholesky, Int[Array, ""]]:
+    """The factor, and its numerical rank."""
     diagonal = K.psd_diagonal()
     W = _factor_intersection(K.block(sites, sites))
     # The inverse ignores dead columns, but their entries are still evidence about K.
@@ -111,7 +118,7 @@ def _on_sites(K: AbstractEntryMatrix, sites: Sites) -> PartialCholesky:
     require_psd_residual(K.tiling, unexplained, factor, W.inverse, magnitude(diagonal))
     pivots = sites.where(W.live)
     unexplained = jnp.where(is_among(K.tiling, pivots.index), 0, unexplained)
-    return PartialCholesky(pivots, factor, W.inverse, unexplained)
+    return PartialCholesky(pivots, factor, W.inverse, unexplained), W.rank
 
 
 def _made_differentiable(
@@ -141,10 +148,11 @@ def _made_differentiable(
     return PartialCholesky(K.sites_at(done.pivots.index), *parts)
 
 
-def _factor_intersection(W: Float[Array, "c c"]) -> DenseCholesky:
-    factor = pivoted_factor(symmetrised(with_finite_entries(W)))
+def _factor_intersection(W: Float[Array, "c c"]) -> InverseRoot:
+    W = symmetrised(with_finite_entries(W))
+    factor = pivoted_factor(constant(W))
     require_psd(factor.leftover, magnitude(W), "factoring its sketch leaves {}")
-    return factor
+    return in_given_order(W, factor)
 
 
 def _columns_times(
@@ -165,16 +173,18 @@ def _columns_times(
 
 
 def _from_cholesky(
-    K: AbstractMatrix, done: PartialCholesky, indices: Int[Array, " c"] | None
+    K: AbstractMatrix,
+    done: PartialCholesky,
+    rank: Int[Array, ""],
+    indices: Int[Array, " c"] | None,
 ) -> tuple[Approximation, Array]:
-    scale = magnitude(with_entries(K).diagonal_at(done.pivots))
     A = Approximation(
         K,
         Factor(K.tiling, done.factor),
         ScalarResidual.zero(K),
         SiteExpansion(K.source(), done.pivots, done.inverse.T),
         indices,
-        numerical_rank(done.inverse, scale),
+        rank,
         "nystrom",
     )
     return A, done.unexplained
