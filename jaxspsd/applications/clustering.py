@@ -97,6 +97,7 @@ def spectral_clustering(
     weights = jnp.where(usable, 1 / jnp.where(usable, degrees, 1), 0)
     values, axes = principal_axes(part, part.gram(weights), clusters, "clusters")
     A._resolution.require_rank(clusters, A.rank, "clusters")
+    A._resolution.require_clear(basis_map(A).source, A.rank, clusters, "clusters")
     # These axes give unit eigenvectors, but for a factor √degree on each row, which
     # scaling the rows to unit length removes anyway.
     is_real = values > 1e-6 * values[0]

@@ -98,6 +98,8 @@ def kernel_pca(A: Approximation, components: int, *, center: bool = True) -> Ker
     A._resolution.require_rank(components, A.rank, "components")
     if center:
         A._resolution.require_centred(values, "components")
+    source = basis_map(A).source
+    A._resolution.require_clear(source, A.rank, components, "components", values[-1])
     embedding = part.tiling.masked(part.expand(axes) - mean @ axes)
     signs = orientation(embedding)
     axes, embedding = axes * signs, part.tiling.unpad(embedding * signs)

@@ -236,6 +236,8 @@ class Approximation(AbstractLazy):
         k = as_count(k, "k", most=decomposition.tiling.fewest)
         self._resolution.require_rank(k, self.rank, "k")
         (values, vectors), error = top_eigenpairs(decomposition, k)
+        source = self._basis_map.source
+        self._resolution.require_clear(source, self.rank, k, "k", values[-1])
         require(
             error <= eigen_tolerance(error),
             f"The `k` = {k} eigenpairs did not converge in {MAX_ITERATIONS} iterations: "

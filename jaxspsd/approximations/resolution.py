@@ -5,16 +5,24 @@ accurate. But a solve or an eigenvalue may depend on just the part that was lost
 a linear trend in raw years is a million times the rest of the kernel.
 """
 
+import math
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from ..core.checks import require
+from ..core.transforms import constant
+from ..kernels.base import vectorised
 from ..linalg.cholesky import RANK_FLOOR
 from ..linalg.dense import epsilon, magnitude, nonzero
 from ..matrices.base import AbstractEntryMatrix, AbstractMatrix
+from ..matrices.kernel_matrix import KernelMatrix
 from ..matrices.sketches import is_repeat
+from ..matrices.sources import AbstractSource, KernelSource
+from ..tall.basis import whitening
+from ..tiles.random import signs
 from .low_rank import AbstractLowRank
 
 _REMEDIES = "Centre and scale the columns of `x`, or enable float64."
@@ -22,6 +30,8 @@ _REMEDIES = "Centre and scale the columns of `x`, or enable float64."
 _LOST_TERM = 300
 # The limit on (round-off / noise) × (the share of y's variance that the fit leaves).
 _SWAMPED = 0.3
+# Each row's share of an eigenvalue may err by this many times the entries' round-off.
+_HIDDEN = 100
 
 
 class Resolution(eqx.Module):
@@ -46,6 +56,8 @@ class Resolution(eqx.Module):
         if indices is not None:
             asked = jnp.sum(~is_repeat(indices))
         ran_out = (rank < asked) & (rank < K.rank_bound)
+        if isinstance(K, KernelMatrix):
+            ran_out &= ~_has_dependent_columns(K, rank, part.width, ran_out)
         if isinstance(K, AbstractEntryMatrix):
             diagonal, faintest = K.padded_diagonal(), K.faintest_term()
         else:
@@ -109,6 +121,39 @@ class Resolution(eqx.Module):
             self.lost_term,
         )
 
+    def require_clear(
+        self,
+        source: AbstractSource,
+        rank: Int[Array, ""],
+        count: int,
+        name: str,
+        last: Float[Array, ""] | float = math.inf,
+    ) -> None:
+        """Refuse `count` eigenvalues, down to `last`, if large columns may drown others.
+
+        A smooth kernel's spectrum fades into round-off, and its tail is rightly zero. A dot
+        product's has an eigenvalue for each column, which matters whatever its units.
+        """
+        if not isinstance(source, KernelSource):
+            return
+        dimension = math.prod(source.point_shape)
+        structure = vectorised(source.kernel)._structure(dimension)
+        is_short = self.round_off > 0
+        if not structure.is_built_in:
+            # A callable that depends on distances alone has a level diagonal.
+            is_short &= (self.indistinct < self.round_off) & (rank < dimension)
+        elif math.isinf(structure.rank):
+            return
+        error = _HIDDEN * self.n * self.round_off
+        require(
+            ~(is_short & ((count > rank) | (last < error))),
+            self._swamps(f"the last of the `{name}` = {count} eigenvalues")
+            + ": K's numerical rank is {}, and eigenvalues below {} may be wrong or "
+            f"missing. {_REMEDIES} Or ask for fewer, or sketch other columns of K.",
+            rank,
+            error,
+        )
+
     def require_centred(self, values: Float[Array, " k"], name: str) -> None:
         """Refuse eigenvalues of the centred matrix that centring has left to round-off."""
         error = self.n * self.round_off
@@ -121,3 +166,32 @@ class Resolution(eqx.Module):
             values[-1],
             error,
         )
+
+
+def _has_dependent_columns(
+    K: KernelMatrix, rank: Int[Array, ""], width: int, ran_out: Bool[Array, ""]
+) -> Bool[Array, ""]:
+    """Whether dependent columns of the points explain why a dot product has only `rank`.
+
+    The points show that to twice the digits of their products, and in any units.
+    """
+    tiling, dimension = K.tiling, K.dimension
+    bound = vectorised(K.kernel)._structure(dimension).rank
+    if K.added_diagonal is not None or not dimension <= bound < math.inf:
+        return jnp.array(False)
+    points = constant(K.sites.points.flat().value)
+
+    def count_independent() -> Array:
+        units = nonzero(jnp.maximum(points.max(axis=0), -points.min(axis=0)))[None]
+        mixture = signs(dimension, width, K.dtype, 0) if width < dimension else None
+
+        def scaled(rows: Array, present: Array) -> Array:
+            rows = jnp.where(present[:, None], rows / units, 0)
+            return rows if mixture is None else rows @ mixture
+
+        columns = tiling.map(scaled, points, K.sites.present)
+        transform = whitening(tiling, columns, check_finite=lambda _: None)
+        return jnp.any(transform != 0, axis=0).sum(dtype=jnp.int32)
+
+    independent = jax.lax.cond(ran_out, count_independent, lambda: jnp.int32(dimension))
+    return rank - independent >= min(int(bound) - dimension, width + 1)

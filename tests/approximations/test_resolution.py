@@ -89,3 +89,71 @@ def test_a_negligible_term_and_a_close_fit_at_low_noise_pass():
         gp = sp.gp_regression(build("approximate", trend(t, variance)), y, noise)
         expected = exact_mean(lambda s, t: rbf(s, t, 1.0), t, y, noise, t[:3] + 0.5)
         assert_close(gp.mean(t[:3] + 0.5), expected, 2e-3)
+
+
+Z = normal(N, 3, seed=2)
+DROWNED = {
+    "units": Z * [1e4, 10, 1],
+    "offsets": Z + np.array([2000, 1990, 0]),
+    "nearly equal": np.c_[1e3 * Z[:, :2], 1e3 * Z[:, 0] + Z[:, 2]],
+    "timestamps": np.c_[1.7e9 + 1e7 * Z[:, 0], Z[:, 1:] > 0],
+}
+
+
+def components(x, count=3):
+    return np.linalg.svd(x - x.mean(axis=0), compute_uv=False)[:count] ** 2
+
+
+@pytest.mark.parametrize("name", DROWNED)
+def test_eigenvalues_that_a_large_column_drowns_are_refused(name):
+    A = build("approximate", sp.KernelMatrix(sp.Linear(), x := DROWNED[name]))
+    for call in [
+        lambda: A.eigenpairs(3),
+        lambda: sp.kernel_pca(A, 3),
+        lambda: sp.kernel_pca(A, 3, center=False),
+        lambda: sp.spectral_clustering(A, 3, key=key()),
+    ]:
+        with pytest.raises(ValueError, match=REFUSAL):
+            call()
+    assert_close(A.eigenpairs(1)[0], [np.linalg.norm(x, 2) ** 2], 1e-5)
+    x = (x - x.mean(axis=0)) / x.std(axis=0)
+    if name != "nearly equal":
+        pca = sp.kernel_pca(build("approximate", sp.KernelMatrix(sp.Linear(), x)), 3)
+        np.testing.assert_allclose(pca.eigenvalues, components(x), 1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "model"),
+    [
+        (jnp.dot, "nystrom"),
+        # The constant counts in the rank, and centring then removes it.
+        (sp.Linear() + 1e8, "nystrom"),
+        pytest.param(sp.Polynomial(2), "nystrom", marks=pytest.mark.slow),
+        pytest.param(sp.Linear(), "spectral_shift", marks=pytest.mark.slow),
+        pytest.param(sp.Linear(), "ensemble", marks=pytest.mark.slow),
+    ],
+)
+def test_they_are_refused_for_any_dot_product_and_model(kernel, model):
+    A = build(model, sp.KernelMatrix(kernel, Z * [1e4, 1e4, 1]))
+    with pytest.raises(ValueError, match=REFUSAL):
+        sp.kernel_pca(A, 4 if isinstance(kernel, sp.Polynomial) else 3)
+
+
+@pytest.mark.parametrize("width", [3, 40])
+def test_dependent_columns_rightly_give_zero_eigenvalues(width):
+    x = Z[:, :2] @ normal(2, width, seed=3)
+    pca = sp.kernel_pca(build("approximate", sp.KernelMatrix(sp.Linear(), x)), 3)
+    assert_close(pca.eigenvalues, components(x), 1e-5)
+
+
+def test_a_callable_of_distances_may_have_fewer_distinct_points_than_columns():
+    x = Z[np.arange(N) % 2]
+    K = sp.KernelMatrix(lambda a, b: jnp.exp(-jnp.sum((a - b) ** 2) / 2), x)
+    expected = np.linalg.eigvalsh(rbf(x, x, 1.0))[:-4:-1]
+    assert_close(build("nystrom", K).eigenpairs(3)[0], expected, 1e-5)
+
+
+@pytest.mark.slow
+def test_float64_finds_what_a_large_column_drowns(x64):
+    A = build("approximate", sp.KernelMatrix(sp.Linear(), x := DROWNED["units"]))
+    np.testing.assert_allclose(sp.kernel_pca(A, 3).eigenvalues, components(x), 1e-6)
