@@ -11,12 +11,10 @@ from scipy.sparse.linalg import aslinearoperator, cg
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.extmath import row_norms, safe_sparse_dot
 
+from .accuracy import TOLERANCE, rms, share_of_spread
 from .base import MOST_FEATURES
 
 _EPS = np.finfo(float).eps
-# The Gram matrix's diagonal is raised by this many eps for each column: a bound on its
-# round-off, so that it is definite at any `alpha`, whatever the columns' units.
-_DAMPING = 8
 
 
 def ridge(design: Any, y: np.ndarray, alphas: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -28,10 +26,13 @@ def ridge(design: Any, y: np.ndarray, alphas: np.ndarray) -> tuple[np.ndarray, .
     for alpha in np.unique(alphas):
         targets = alphas == alpha
         if gram is None:
-            solve = functools.partial(_by_iteration, design, alpha)
+            solve, damping = functools.partial(_by_iteration, design, alpha), 0
         else:
-            solve = functools.partial(scipy.linalg.cho_solve, _factor(gram, alpha))
+            solve, damping = _by_cholesky(gram, alpha)
         coefficients[:, targets] = found = solve(design.T @ y[:, targets])
+        bias = rms(design @ solve(damping * found))
+        if share_of_spread(bias, y[:, targets]) > TOLERANCE:
+            _warn("Round-off changes this fit.")
         if alpha > _EPS * trace:
             dual[:, targets] = (y[:, targets] - design @ found) / alpha
         else:  # The kernel's system is singular, and this is its least-squares solution.
@@ -39,9 +40,19 @@ def ridge(design: Any, y: np.ndarray, alphas: np.ndarray) -> tuple[np.ndarray, .
     return coefficients, dual
 
 
-def _factor(gram: np.ndarray, alpha: float) -> Any:
-    damping = _DAMPING * len(gram) * _EPS * gram.diagonal() + (gram.diagonal() == 0)
-    return scipy.linalg.cho_factor(gram + np.diag(alpha + damping))
+def _by_cholesky(gram: np.ndarray, alpha: float) -> tuple[Any, np.ndarray]:
+    """A solver, and what it adds to the diagonal to be definite at any `alpha`."""
+    # The usual size of the Gram matrix's round-off, in each column's own units.
+    diagonal = gram.diagonal()
+    damping = 4 * len(gram) ** 0.5 * _EPS * diagonal
+    damping[damping == 0] = 1
+    while True:
+        try:
+            factor = scipy.linalg.cho_factor(gram + np.diag(alpha + damping))
+        except np.linalg.LinAlgError:
+            damping *= 8
+        else:
+            return functools.partial(scipy.linalg.cho_solve, factor), damping[:, None]
 
 
 def _by_iteration(design: Any, alpha: float, columns: np.ndarray) -> np.ndarray:
@@ -51,9 +62,10 @@ def _by_iteration(design: Any, alpha: float, columns: np.ndarray) -> np.ndarray:
     system = gram + aslinearoperator(alpha * scipy.sparse.identity(width))
     found = [cg(system, column, rtol=1e-12, maxiter=width) for column in columns.T]
     if any(failed for _, failed in found):
-        warnings.warn(
-            "The solve did not converge. Scale the columns of `X`, or raise `alpha`.",
-            ConvergenceWarning,
-            stacklevel=5,
-        )
+        _warn("The solve did not converge.", depth=1)
     return np.column_stack([solution for solution, _ in found])
+
+
+def _warn(fault: str, depth: int = 0) -> None:
+    message = f"{fault} Standardise the columns of `X`, or raise `alpha`."
+    warnings.warn(message, ConvergenceWarning, stacklevel=5 + depth)

@@ -166,9 +166,27 @@ def test_a_linear_ridge_with_no_penalty_is_least_squares(alpha):
     assert_close(model.fit(x * units, Y).predict(new * units), expected, 1e-8)
 
 
+def test_columns_far_from_the_origin_give_the_right_ridge_or_a_warning():
+    x, new = table(100)
+    y = x @ normal(100)
+    stacked = np.vstack([x + 3e5, np.eye(100)])
+    expected = (new + 3e5) @ np.linalg.lstsq(stacked, np.r_[y, np.zeros(100)])[0]
+    assert_close(KernelRidge().fit(x + 3e5, y).predict(new + 3e5), expected, 3e-3)
+    with pytest.warns(ConvergenceWarning, match="Round-off .* Standardise"):
+        KernelRidge().fit(x + 1e7, y)
+
+
+def test_a_singular_gram_matrix_of_many_sparse_rows_is_still_solved():
+    # A sparse product sums in order, so equal terms build up round-off.
+    x = np.tile([[0.1, 0.3, 0.7], [0.3, 0.1, 0.7]], (20_000, 1))
+    y = x[:, 0]
+    model = KernelRidge(0).fit(scipy.sparse.csr_matrix(x), y)
+    assert_close(model.predict(x[:2]), y[:2], 1e-9)
+
+
 def test_an_iterative_solve_that_stops_short_says_so():
     x = FINITE["sparse and wide"][0][0] @ scipy.sparse.diags(np.geomspace(1, 1e9, 900))
-    with pytest.warns(ConvergenceWarning, match="Scale the columns"):
+    with pytest.warns(ConvergenceWarning, match="not converge. Standardise"):
         KernelRidge().fit(x, Y)
 
 
