@@ -7,20 +7,13 @@ from ...approximations.low_rank import Factor
 from ...approximations.residuals.block import significance
 from ...core.transforms import constant
 from ...linalg.cholesky import PIVOT_FLOOR, ordered_factor
-from ...linalg.dense import (
-    epsilon,
-    identity_like,
-    inner,
-    nonzero,
-    squared_norms,
-    times_upper,
-)
-from ...linalg.whitener import whitener_of
+from ...linalg.dense import epsilon, nonzero, squared_norms, times_upper
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.expansion import AbstractExpansion, SiteExpansion
 from ...matrices.groups import evenly_spread
 from ...matrices.sites import ABSENT, Sites
 from ...samplers.cholesky.samplers import screened_cholesky
+from .pattern import BLOCK
 
 # These are in eps of K's diagonal. Round-off gives a block of the residual eigenvalues down
 # to about -500 without damping, and -50 with it.
@@ -64,31 +57,38 @@ def _inverse_root(
     K: AbstractEntryMatrix, sites: Sites, diagonal: Array, noise: Array
 ) -> tuple[Sites, Float[Array, "r r"]]:
     """The sites in pivot order, and the triangle U with UUᵀ = (W + damping)⁻¹ on them."""
-    W = ordered_factor(K.block(sites, sites))
-    sites, upper = sites[W.order], W.inverse.T
-    share = _share_of_damping(K.frozen(), *constant((sites, upper, diagonal, noise)))
-    damping = share * _DAMPING * epsilon(upper) * constant(K.diagonal_at(sites))
-    # W + D = L(I + UᵀDU)Lᵀ, in which the dead columns stay dead.
-    middle = identity_like(upper) + inner(upper, damping[:, None] * upper)
-    return sites, upper @ whitener_of(middle, len(middle)).T
+    W = K.block(sites, sites)
+    share = _share_of_damping(K.frozen(), *constant((sites, W, diagonal, noise)))
+    damping = share * _DAMPING * epsilon(W) * constant(K.diagonal_at(sites))
+    factored = ordered_factor(W + jnp.diag(damping))
+    return sites[factored.order], factored.inverse.T
 
 
 def _share_of_damping(
-    K: AbstractEntryMatrix, sites: Sites, upper: Array, diagonal: Array, noise: Array
+    K: AbstractEntryMatrix, sites: Sites, W: Array, diagonal: Array, noise: Array
 ) -> Float[Array, ""]:
     """From 0 to 1, and positive only where a block of the residual might be indefinite.
 
     Raising W's diagonal leaves a margin for round-off in the residual. But the margin is
     as smooth as K, so no set of neighbours can learn it, and it spoils a posterior that is
     narrower than itself. It is not needed if the noise outweighs the round-off, or if the
-    residual is all round-off, and so is dropped.
+    residual is all round-off, and so is dropped. Some rows are tried without it.
     """
-    eps = epsilon(diagonal)
-    least_noise = 1 / jnp.max(diagonal / jnp.where(K.tiling.is_real(), noise, 1))
+    eps, undamped = epsilon(diagonal), ordered_factor(W)
     probes = K.sites_at(evenly_spread(_PROBES, K.tiling))
-    prior = K.diagonal_at(probes)
-    captured = squared_norms(K.block(probes, sites) @ upper)
+    features = K.block(probes, sites[undamped.order]) @ undamped.inverse.T
+    prior, captured = K.diagonal_at(probes), squared_norms(features)
     left = significance(prior, captured) * jnp.abs(prior - captured) / nonzero(prior)
-    typical = jnp.mean(left) / (PIVOT_FLOOR * eps)
-    is_noise_low = jnp.clip(2 - 2 * least_noise / (_SAFE_NOISE * eps), 0, 1)
-    return is_noise_low * jnp.clip(2 * typical - 2, 0, 1)
+    has_residual = _ramp(jnp.mean(left) / (PIVOT_FLOOR * eps), 1, 1.5)
+    # Columns that were chosen for another kernel may give a row huge weights, W⁻¹k, which
+    # multiply the round-off in W.
+    scales = jnp.sqrt(K.diagonal_at(sites))[undamped.order]
+    growth = squared_norms(features @ undamped.inverse * scales[None]) / nonzero(prior)
+    round_off = eps * jnp.maximum(_SAFE_NOISE, BLOCK * growth.max())
+    over_noise = jnp.max(diagonal / jnp.where(K.tiling.is_real(), noise, 1))
+    return has_residual * _ramp(round_off * over_noise, 1, 2)
+
+
+def _ramp(value: Array, start: float, end: float) -> Array:
+    """From 0 at `start` to 1 at `end`. A NaN gives 1."""
+    return jnp.where(value < end, jnp.maximum(value - start, 0) / (end - start), 1)
