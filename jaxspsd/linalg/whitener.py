@@ -14,18 +14,20 @@ from .lapack import in_turn
 
 
 def _last_rows(matrix: Float[Array, "k k"], count: int) -> Float[Array, "count k"]:
-    # Transposing the symmetric matrix puts it in LAPACK's order, with no copy.
-    lower = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    lower = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
     rows = jnp.eye(count, len(matrix), len(matrix) - count, dtype=matrix.dtype)
     return jax.lax.linalg.triangular_solve(lower, rows, lower=True)
 
 
 def whitener_of(matrix: Float[Array, "k k"], last: int) -> Float[Array, "last k"]:
     """The `last` rows of L⁻¹, or NaN if `matrix` is not definite."""
+    # Transposing the symmetric matrix puts it in LAPACK's order. Do so before the loop
+    # over a batch: otherwise XLA's code for the entries is over ten times slower on a CPU.
+    transposed = jax.lax.stop_gradient(matrix).T
     if not may_be_differentiated():
-        return in_turn(lambda one: _last_rows(one, last))(matrix)
+        return in_turn(lambda one: _last_rows(one, last))(transposed)
     invert = in_turn(lambda one: _last_rows(one, len(one)))
-    return _last_of(last, matrix, invert(jax.lax.stop_gradient(matrix)))
+    return _last_of(last, matrix, invert(transposed))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
