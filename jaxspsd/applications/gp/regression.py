@@ -12,7 +12,7 @@ from ...core.arguments import Numeric, PerRow, as_choice
 from ...core.checks import require_finite
 from ...core.entry import entry
 from ...core.transforms import constant
-from ...linalg.dense import nonzero
+from ...linalg.dense import magnitude, nonzero
 from ...matrices.expansion import Predictor
 from ...tiles.rows import as_columns, shaped_like
 from .evidence import Evidence, NoEvidence
@@ -47,6 +47,7 @@ def _centred(
         # The weights below cancel, so they must not meet a large offset.
         rough = constant(tiling.mean(columns))
         weights = system.precondition(tiling.is_real().astype(columns.dtype)[:, None])
+        weights /= magnitude(weights)  # The derivative squares their sum.
         shift = jnp.sum(weights * (columns - rough[None]), axis=0) / weights.sum()
         mean = rough + shift
     else:

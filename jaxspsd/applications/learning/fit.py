@@ -35,6 +35,7 @@ from ...matrices.kernel_matrix import KernelMatrix
 from ..gp.process import GaussianProcess, Learning
 from ..gp.regression import gp_regression
 from .ascent import Ascent, advanced, ascent_from, restarted
+from .final import final_model
 from .objectives import (
     CHUNK,
     MOST_BLOCKS,
@@ -46,13 +47,13 @@ from .objectives import (
     read_data,
 )
 from .parameters import Parameters
-from .starts import NOISE_SHARE, OWN_STARTS, starts
+from .starts import CENTRAL_START, FAMILIES, NOISE_SHARE, starts
 
 T = TypeVar("T")
 
 _MOST_STEPS = 400
 # For each round: its blocks, its most steps, and the gain for one row that counts as none.
-# The first is a race between two starts, and the last repeats as often as it must.
+# The first is a race between some starts, and the last repeats as often as it must.
 _BLOCKS = (CHUNK, 2 * CHUNK, MOST_BLOCKS)
 _STEPS = (12, 25, 60)
 _TOLERANCES = (1e-3, 3e-4, 1e-4)
@@ -111,7 +112,7 @@ def fit_gp(
     with unchecked():
         require_same_order(K.schema.rows, fingerprint(y), "The index of `y`", "`x`")
     y, centre = _centred(y, K.dtype)
-    data = read_data(*constant((K, y)), 0.0, rank, neighbours, "constant")
+    data = read_data(*constant((K, y)), 0.0, rank, neighbours, "constant", steps > 0)
     variance = on_host(data.variance)
     with unchecked():  # `vecchia` checks a traced one.
         noise = NOISE_SHARE * variance if noise is None else noise
@@ -121,12 +122,17 @@ def fit_gp(
         # A module's Python floats are not learnt, and `as_kernel` would make them arrays.
         start: Any = kernel if isinstance(kernel, eqx.Module) else as_kernel(kernel)
         start = bound_to(start, K.sites.points, K.schema.columns.names)
-        found = starts(data.K, constant(start), variance, constant(noise))
+        found = starts(data, constant(start), constant(noise))
         kernel, noise, learning = _learn(data, *found, key, steps, progress)
 
     K = KernelMatrix(kernel, x)
-    P = vecchia(K, noise, key=key, rank=rank, neighbours=neighbours)
-    gp = gp_regression(P, y, prior_mean="constant")
+    if steps > 0:
+        gp, has_digits = final_model(data, K, y, noise, key)
+        converged = on_device(on_host(learning.converged) & has_digits)
+        learning = with_fields(learning, converged=converged)
+    else:
+        P = vecchia(K, noise, key=key, rank=rank, neighbours=neighbours)
+        gp = gp_regression(P, y, prior_mean="constant")
     mean = on_device((on_host(gp._posterior.prior_mean) + centre).astype(K.dtype))
     posterior = with_fields(gp._posterior, prior_mean=mean)
     return with_fields(gp, _posterior=posterior, _learning=learning)
@@ -137,21 +143,36 @@ def _centred(y: PerRow, dtype: np.dtype) -> tuple[Any, Any]:
     y = on_host(as_array(y, "y"))
     if y.ndim not in (1, 2) or y.size == 0:
         return y, 0.0  # Its reader names the fault.
-    if not is_concrete(y):
-        centre = constant(jnp.mean(y, axis=0, keepdims=True))
-        return y - centre, centre.reshape(-1)
-    y = np.asarray(y, np.result_type(y.dtype, np.float64))
-    require_finite(y, "y")
-    centre, spread = y.mean(axis=0), y.std(axis=0).astype(float).max()
+    xp = np if is_concrete(y) else jnp
+    # Values that differ by their own rounding alone, as c·q/q does, are one constant.
+    rounding = 4 * float(jnp.finfo(y.dtype).eps) if eqx.is_inexact_array(y) else 0
+    if xp is np:
+        y = np.asarray(y, np.result_type(y.dtype, np.float64))
+        require_finite(y, "y")
+    fixed = constant(y) if xp is jnp else y
+    centre = fixed[:1] + xp.mean(fixed - fixed[:1], axis=0, keepdims=True)
+    is_constant = xp.ptp(fixed, axis=0, keepdims=True) <= rounding * abs(centre)
+    y = y - xp.where(is_constant, fixed, centre)
+    if xp is jnp:
+        return y, centre.reshape(-1)
+    spread = y.std(axis=0).astype(float).max()
     step = float(np.finfo(dtype).eps * np.abs(centre).max())
     require(
-        step <= 0.3 * spread or np.ptp(y, axis=0).max() == 0,
+        step <= 0.3 * spread or is_constant.all(),
         f"`y` is too far from zero for predictions in {dtype}, which are rounded by {{}} "
         "where its standard deviation is {}. Subtract an origin, or enable float64.",
         step,
         spread,
     )
-    return as_traced(y - centre, "y"), np.reshape(centre, -1).astype(float)
+    # The kernel holds y's variance, and the noise may be far below that.
+    widest = float(np.finfo(dtype).max) ** 0.4
+    require(
+        1 / widest < spread < widest or is_constant.all(),
+        f"`y` has a standard deviation of {{}}, whose square {dtype} has no room to work "
+        "with. Rescale `y`, or enable float64.",
+        spread,
+    )
+    return as_traced(y, "y"), centre.reshape(-1).astype(float)
 
 
 class _Climb(NamedTuple):
@@ -176,7 +197,7 @@ def _either(condition: Any, if_true: T, if_false: T) -> T:
 
 
 def _best(
-    function: Callable[[Any], tuple[Any, T]], items: Any, groups: list[slice]
+    function: Callable[[Any], tuple[Any, T]], items: Any, groups: tuple[slice, ...]
 ) -> list[T]:
     """For each group of `items`, the result of `function` that has the highest score."""
     if is_plain_call():
@@ -234,7 +255,7 @@ def _learn(
             lambda s: ~xp.asarray(s.ascent.is_done) & (s.steps < end), step, start
         )
 
-    first = objective_at(data, around(origins[OWN_STARTS]), zero, key)
+    first = objective_at(data, around(origins[CENTRAL_START]), zero, key)
 
     def score(origin: Any) -> tuple[Any, Any]:
         return evaluate(first, around(origin), zero, np.asarray(CHUNK))[0], origin
@@ -264,8 +285,8 @@ def _learn(
         )
         return after, stage + 1, is_settled | has_failed
 
-    finalists = _best(score, origins, [slice(OWN_STARTS), slice(OWN_STARTS, None)])
-    (winner,) = _best(race, xp.stack(finalists), [slice(None)])
+    finalists = _best(score, origins, FAMILIES)
+    (winner,) = _best(race, xp.stack(finalists), (slice(None),))
     with unchecked():  # Under a trace, `.converged` is false.
         require(
             xp.isfinite(winner.ascent.value),

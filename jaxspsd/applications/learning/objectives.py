@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from ...approximations.residuals.block import with_noise
 from ...composites.vecchia.factor import low_rank_part
 from ...composites.vecchia.pattern import BLOCK, Pattern, find_neighbours
-from ...composites.vecchia.vecchia import is_one_block, vecchia
+from ...composites.vecchia.vecchia import find_pattern, is_one_block, vecchia
 from ...core.arguments import Numeric, PerRow, as_count
 from ...core.checks import array_module, unchecked
 from ...core.entry import entry
@@ -36,6 +36,7 @@ from ...tiles.rows import as_columns, as_noise
 from ...tiles.tiling import add
 from ..gp.regression import gp_regression
 from .parameters import Parameters
+from .repeats import counted_once, find_repeats, tie_penalty
 
 CHUNK, MOST_BLOCKS = 16, 128
 """Blocks that are differentiated at once, and the most in a batch."""
@@ -54,16 +55,24 @@ class Data(eqx.Module):
     """Noise that is there besides what is learnt."""
     variance: Float[Array, ""]
     """The mean square of the targets, or 1 if they are all zero."""
+    copies: Float[Array, "..."] = eqx.field(metadata=PER_ROW)
+    """A factor on each row's noise, which makes its copies count once."""
+    distinct: Float[Array, ""]
+    """The number of rows, without their copies."""
+    tie_chance: Float[Array, ""]
     rank: int = eqx.field(static=True)
     neighbours: int = eqx.field(static=True)
     prior_mean: float | str = eqx.field(static=True)
 
     def model(self, kernel: KernelLike, noise: Array) -> tuple[KernelMatrix, Array]:
-        """The matrix, and all of the noise."""
+        """The matrix, and all of one observation's noise."""
+        K = with_fields(self.K, kernel=kernel)
+        return K, self.known_noise + noise.astype(K.dtype) + self.noise_floor(kernel)
+
+    def noise_floor(self, kernel: KernelLike) -> Float[Array, ""]:
         K = with_fields(self.K, kernel=kernel)
         size = K.tiling.mean(K.padded_diagonal()) + 1e-3 * self.variance
-        floor = _NOISE_FLOOR * epsilon(size) * size
-        return K, self.known_noise + noise.astype(K.dtype) + floor
+        return _NOISE_FLOOR * epsilon(size) * size
 
     def as_given(self, rows: Array) -> Array:
         """A row array or a scalar, as an entry point takes it."""
@@ -72,7 +81,12 @@ class Data(eqx.Module):
     @property
     def count(self) -> Any:
         """The number of observed values."""
-        return self.K.tiling.real_rows * self.targets.shape[1]
+        return on_host(self.distinct) * self.targets.shape[1]
+
+    def for_copies(self, noise: Array) -> Float[Array, ""]:
+        """What turns the likelihood of all the rows into that of the distinct ones."""
+        terms = self.K.tiling.is_real() * counted_once(self.copies, noise)
+        return self.targets.shape[1] * terms.sum()
 
     def in_own_units(self, value: Any) -> Any:
         """An objective's value, as the log likelihood of all the rows."""
@@ -88,6 +102,7 @@ def read_data(
     rank: int,
     neighbours: int,
     prior_mean: float | str,
+    discount_repeats: bool = False,
 ) -> Data:
     targets = as_columns(y, "y", K.tiling, K.dtype)
     unit = magnitude(targets)
@@ -97,14 +112,20 @@ def read_data(
         as_count(neighbours, "neighbours", least=0),
     )
     noise = as_noise(known_noise, K.tiling, K.dtype)
-    return Data(K, targets, noise, variance, *counts, prior_mean)
+    copies, chance = jnp.ones((), K.dtype), jnp.zeros((), K.dtype)
+    if discount_repeats:
+        copies, chance = find_repeats(K.tiling, K.sites.points, targets)
+    distinct = jnp.sum(K.tiling.is_real() / copies)
+    return Data(
+        K, targets, noise, variance, copies, distinct, chance, *counts, prior_mean
+    )
 
 
 @entry
 def model_at(
     data: Data, parameters: Parameters, position: Numeric
 ) -> tuple[Any, Array]:
-    """The kernel and all of the noise, as `vecchia` takes it."""
+    """The kernel and all of one observation's noise, as `vecchia` takes it."""
     K, noise = data.model(*parameters(position))
     return K.kernel, K.tiling.unpad(noise) if noise.ndim else noise
 
@@ -142,8 +163,7 @@ class WholeLikelihood(AbstractObjective):
         K = with_fields(data.K, kernel=kernel)
         # So few rows are exact without columns, whose derivative is slow to compile.
         rank = 0 if is_one_block(K.tiling, data.neighbours) else data.rank
-        P = vecchia(K, noise, key=key, rank=rank, neighbours=data.neighbours)
-        return cls(data, P.pattern)
+        return cls(data, find_pattern(K, noise, key, rank, data.neighbours))
 
     def value_and_gradient(
         self, parameters: Parameters, position: Array, blocks: Any
@@ -152,11 +172,12 @@ class WholeLikelihood(AbstractObjective):
 
         def value(position: Array) -> Array:
             K, noise = data.model(*parameters(position))
-            P = vecchia(K, data.as_given(noise), pattern=self.pattern)
+            P = vecchia(K, data.as_given(data.copies * noise), pattern=self.pattern)
             gp = gp_regression(
                 P, data.as_given(data.targets), prior_mean=data.prior_mean
             )
-            return gp.log_marginal_likelihood / data.count + jnp.log(data.variance) / 2
+            likelihood = gp.log_marginal_likelihood + data.for_copies(noise)
+            return likelihood / data.count + jnp.log(data.variance) / 2
 
         with differentiating(), unchecked():
             return jax.value_and_grad(value)(position)
@@ -195,14 +216,20 @@ class SampledLikelihood(AbstractObjective):
         n = jnp.asarray(data.K.tiling.real_rows, dtype)
         width = jnp.sum(self.columns >= 0)
 
-        def density(whitener: Array, rows: Array, targets: Array) -> Array:
-            inverse = jnp.diagonal(whitener, whitener.shape[1] - len(whitener))
-            volume = jnp.log(inverse**2 * data.variance / (2 * math.pi))
-            squares = jnp.mean((whitener @ targets) ** 2, axis=1)
-            return jnp.sum(jnp.where(rows >= 0, volume - squares, 0)) / 2
-
         def value(position: Array, chunk: Array) -> Array:
-            (K, noise), columns = data.model(*parameters(position)), self.columns
+            (K, single), columns = data.model(*parameters(position)), self.columns
+            noise = data.copies * single
+
+            def density(whitener: Array, rows: Array, targets: Array) -> Array:
+                inverse = jnp.diagonal(whitener, whitener.shape[1] - len(whitener))
+                volume = jnp.log(inverse**2 * data.variance / (2 * math.pi))
+                squares = jnp.mean((whitener @ targets) ** 2, axis=1)
+                terms = (volume - squares) / 2
+                if data.copies.ndim:
+                    copies = jnp.maximum(rows_of(data.copies, rows), 1)
+                    terms += counted_once(copies, single / data.variance)
+                return jnp.sum(jnp.where(rows >= 0, terms, 0))
+
             core = with_noise(K.block_at(columns, columns), noise, columns)
             inverse = whitener_of(core, len(columns))
             known = rows_of(data.targets, columns)
@@ -218,7 +245,8 @@ class SampledLikelihood(AbstractObjective):
 
             sampled = jax.vmap(block)(self.neighbours[chunk], self.members[chunk]).sum()
             whole = density(inverse, columns, known) / chunks.astype(dtype)
-            return (whole + sampled * (n - width.astype(dtype)) / nonzero(counted)) / n
+            rest = sampled * (n - width.astype(dtype)) / nonzero(counted)
+            return (whole + rest) / data.distinct
 
         def step(chunk: Array, total: Any) -> Any:
             return add(total, jax.value_and_grad(value)(position, chunk))
@@ -267,4 +295,13 @@ def evaluate(
     position: Numeric,
     blocks: Numeric,
 ) -> tuple[Array, Array]:
-    return objective.value_and_gradient(parameters, position, blocks)
+    """The objective less the penalty for ties, and its gradient."""
+    data = objective.data
+    value, slope = objective.value_and_gradient(parameters, position, blocks)
+
+    def penalised(step: Array) -> Array:
+        moved = value + slope @ step
+        noise = parameters(position + step)[1] / data.variance
+        return moved - tie_penalty(data.tie_chance, moved, noise)
+
+    return jax.value_and_grad(penalised)(jnp.zeros_like(position))

@@ -1,5 +1,6 @@
 """Where learning starts: at the user's kernel, and at others in the data's own units."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -18,14 +19,20 @@ from ...kernels.periodic import Periodic
 from ...kernels.stationary import AbstractStationary
 from ...linalg.dense import magnitude, nonzero
 from ...matrices.kernel_matrix import KernelMatrix
+from .objectives import Data
 from .parameters import Elementary, Parameters, arrays_of, flattened
 
 NOISE_SHARE = 0.1
 """The share of y's variance at which the noise starts."""
-OWN_STARTS = 2
-"""The first starts keep the user's length scales. The next is the standardised table's."""
-# Length scales to try, in standard deviations of their columns.
-_REACHES = (1.0, 0.03, 0.2, 5.0)
+FAMILIES = (slice(0, 2), slice(2, 4), slice(4, 5), slice(5, 7))
+"""Starts that tend to one maximum: the user's length scales, then long to short ones."""
+CENTRAL_START = 2
+# Length scales to try, in typical distances between two rows of the standardised table.
+_REACHES, _SHORTEST_REACH = (1.0, 5.0, 0.2), 0.03
+# Dense rows can show finer detail, so the shortest is at most a few of their spacings.
+_SPACINGS = 8
+# With the usual noise, a small wiggle on a large trend would be taken for noise.
+_FAINT_NOISE = 1e-4
 # Each term or factor starts this much wider than the last, or equal ones would stay equal.
 _WIDENING = 4.0
 # Columns whose spreads differ by more are in different units.
@@ -50,29 +57,51 @@ def _rebuilt(
     kernel: Any,
     scales: _Scales,
     change: Callable[[Any, _Scales], Any],
+    *,
     split: bool = True,
+    into_modules: bool = True,
 ) -> Any:
-    """`kernel` with `change` applied to each part. If `split`, terms share the variance."""
-    if isinstance(kernel, OnColumns):
-        places = kernel.selection.places(len(scales.spreads))
-        scales = _Scales(scales.spreads[places], scales.sizes[places], scales.variance)
-        return with_fields(
-            kernel, kernel=_rebuilt(kernel.kernel, scales, change, split)
-        )
-    if isinstance(kernel, Sum | Product):
-        shares = [scales.variance / (2 if split else 1)] * 2
-        if isinstance(kernel, Product):
-            # A user's own kernel cannot be scaled, so the other factor takes the variance.
-            shares = [scales.variance, 1.0][:: 1 if _is_scalable(kernel.left) else -1]
-        parts = zip((kernel.left, kernel.right), shares, strict=True)
-        return type(kernel)(
-            *(_rebuilt(k, scales._replace(variance=v), change, split) for k, v in parts)
-        )
-    return change(kernel, scales) if isinstance(kernel, Elementary) else kernel
+    """`kernel` with `change` applied to each part. If `split`, terms share the variance.
+
+    A part inside a user's module is taken to see the columns that the module sees.
+    """
+
+    def rebuilt(part: Any, scales: _Scales) -> Any:
+        if isinstance(part, Elementary):
+            return change(part, scales)
+        if isinstance(part, OnColumns):
+            places = part.selection.places(len(scales.spreads))
+            seen = scales._replace(
+                spreads=scales.spreads[places], sizes=scales.sizes[places]
+            )
+            return with_fields(part, kernel=rebuilt(part.kernel, seen))
+        if isinstance(part, Sum | Product):
+            shares = [scales.variance / (2 if split else 1)] * 2
+            if isinstance(part, Product):
+                # A user's function cannot be scaled, so the other side takes the variance.
+                shares = [scales.variance, 1.0][:: 1 if _is_scalable(part.left) else -1]
+            sides = zip((part.left, part.right), shares, strict=True)
+            return type(part)(
+                *(rebuilt(side, scales._replace(variance=v)) for side, v in sides)
+            )
+        return jax.tree.map(lambda node: inside(node, scales), part, is_leaf=_is_ours)
+
+    def inside(node: Any, scales: _Scales) -> Any:
+        if into_modules and _is_ours(node):
+            # It may select among columns that the module computes, and `x` lacks.
+            with contextlib.suppress(ValueError):
+                return rebuilt(node, scales)
+        return node
+
+    return rebuilt(kernel, scales)
+
+
+def _is_ours(node: Any) -> bool:
+    return isinstance(node, Elementary | Sum | Product | OnColumns)
 
 
 def _is_scalable(kernel: Any) -> bool:
-    return isinstance(kernel, Elementary | Sum | Product | OnColumns)
+    return any(map(_is_ours, jax.tree.leaves(kernel, is_leaf=_is_ours)))
 
 
 def _with(kernel: Any, **values: Any) -> Any:
@@ -102,7 +131,7 @@ def _typical(spreads: Array, like: Array) -> Array:
     return nonzero(spreads)
 
 
-def _from_data(kernel: Any, scales: _Scales, reach: float) -> Any:
+def _from_data(kernel: Any, scales: _Scales, reach: Any) -> Any:
     widths = (reach * _WIDENING**power for power in range(10**6))
 
     def change(part: Any, scales: _Scales) -> Any:
@@ -116,7 +145,9 @@ def _from_data(kernel: Any, scales: _Scales, reach: float) -> Any:
         elif isinstance(part, Periodic):
             part = _with(part, lengthscale=1.0, variance=1.0)
         else:
-            lengthscale = next(widths) * _typical(scales.spreads, part.lengthscale)
+            distance = jnp.sqrt(nonzero(jnp.sum(scales.spreads > 0)))
+            spreads = _typical(scales.spreads, part.lengthscale)
+            lengthscale = next(widths) * distance * spreads
             part = _with(part, lengthscale=lengthscale, variance=1.0)
         return _amplified(part, scales)
 
@@ -126,21 +157,22 @@ def _from_data(kernel: Any, scales: _Scales, reach: float) -> Any:
 def _paces(kernel: Any, scales: _Scales) -> Any:
     """For each parameter, a change that alters the kernel about as much as any other's."""
 
-    def change(part: Any, scales: _Scales) -> Any:
-        ones = jax.tree.map(jnp.ones_like, part)
+    def with_cycles(part: Any, scales: _Scales) -> Any:
         if not isinstance(part, Periodic):
+            return part
+        return _with(part, period=_typical(scales.spreads, part.period) / part.period)
+
+    def pace(node: Any) -> Any:
+        if not isinstance(node, Elementary):
+            return jnp.maximum(jnp.abs(node), 1) if arrays_of(node) else node
+        ones = jax.tree.map(jnp.ones_like, node)
+        if not isinstance(node, Periodic):
             return ones
         # A small change of period shifts the far cycles, whose phase is well known.
-        cycles = _typical(scales.spreads, part.period) / part.period
-        return _with(ones, period=1 / jnp.maximum(_PHASES * cycles, 1))
+        return _with(ones, period=1 / jnp.maximum(_PHASES * node.period, 1))
 
-    def own(node: Any) -> Any:
-        if isinstance(node, Elementary) or not arrays_of(node):
-            return node
-        return jnp.maximum(jnp.abs(node), 1)
-
-    paces = _rebuilt(kernel, scales, change)
-    return jax.tree.map(own, paces, is_leaf=lambda node: isinstance(node, Elementary))
+    counted = _rebuilt(kernel, scales, with_cycles)
+    return jax.tree.map(pace, counted, is_leaf=lambda n: isinstance(n, Elementary))
 
 
 @entry
@@ -159,7 +191,11 @@ def _column_scales(K: KernelMatrix) -> tuple[Float[Array, " d"], Float[Array, " 
 
 @entry
 def _origins(
-    parameters: Parameters, scales: Numeric, variance: Numeric, noise: Numeric
+    parameters: Parameters,
+    scales: Numeric,
+    rows: Numeric,
+    variance: Numeric,
+    noise: Numeric,
 ) -> tuple[Float[Array, "starts p"], Float[Array, " p"]]:
     kernel, seen = parameters.kernel, _Scales(scales[0], scales[1], variance)
 
@@ -167,9 +203,13 @@ def _origins(
         leaves = jax.tree.leaves(kernel)
         return flattened([leaves[place] for place in parameters.places], noise)
 
-    amplified, usual = _rebuilt(kernel, seen, _amplified, False), NOISE_SHARE * variance
+    amplified = _rebuilt(kernel, seen, _amplified, split=False)
+    usual = NOISE_SHARE * variance
     starts = [values(kernel, noise), values(amplified, usual)]
+    spacing = rows ** (-1 / nonzero(jnp.sum(seen.spreads > 0, dtype=rows.dtype)))
+    finest = _from_data(kernel, seen, jnp.minimum(_SHORTEST_REACH, _SPACINGS * spacing))
     starts += [values(_from_data(kernel, seen, reach), usual) for reach in _REACHES]
+    starts += [values(finest, usual), values(finest, _FAINT_NOISE * variance)]
     return jnp.stack(starts), values(_paces(kernel, seen), jnp.ones_like(usual))
 
 
@@ -186,20 +226,19 @@ def _in_own_units(kernel: Any, scales: _Scales) -> Any:
     return with_fields(kernel, lengthscale=lengthscale)
 
 
-def starts(
-    K: KernelMatrix, kernel: KernelLike, variance: Any, noise: Any
-) -> tuple[Parameters, Any, int]:
+def starts(data: Data, kernel: KernelLike, noise: Any) -> tuple[Parameters, Any, int]:
     """The parameters, each start's origin, and the length of a position."""
-    scales, widened = _column_scales(K), kernel
+    scales, widened = _column_scales(data.K), kernel
     if is_concrete(scales[0]):
         scales = np.stack(scales)
-        widened = _rebuilt(kernel, _Scales(scales[0], scales[1], 1.0), _in_own_units)
+        seen = _Scales(scales[0], scales[1], 1.0)
+        widened = _rebuilt(kernel, seen, _in_own_units, into_modules=False)
     ties, size = [], 0
     for given, learnt in zip(arrays_of(kernel), arrays_of(widened), strict=True):
         ties.append(np.resize(size + np.arange(given.size), learnt.size))
         size += given.size
     ties = np.concatenate([*ties, [size]]).astype(np.int32)
-    blank = np.zeros(len(ties), K.dtype)
+    blank = np.zeros(len(ties), data.K.dtype)
     parameters = Parameters(widened, blank, blank, ties)
-    origins, pace = _origins(parameters, scales, variance, noise)
+    origins, pace = _origins(parameters, scales, data.distinct, data.variance, noise)
     return with_fields(parameters, pace=pace), origins, size + 1

@@ -79,6 +79,15 @@ def vecchia(
     return Vecchia(system, jnp.array(True))
 
 
+@entry
+def find_pattern(
+    K: MatrixLike, noise: PerRow, key: PRNGKeyArray, rank: int, neighbours: int
+) -> Pattern:
+    """The pattern that `vecchia` would choose, even where its blocks are not definite."""
+    K = with_entries(as_matrix(K))
+    return _search(K, as_noise(noise, K.tiling, K.dtype), rank, neighbours, key)[2]
+
+
 def is_one_block(tiling: Tiling, neighbours: int) -> bool:
     """Whether one block of all the rows, which is exact, costs no more than many."""
     return (
