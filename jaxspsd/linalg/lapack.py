@@ -164,4 +164,4 @@ def eigh(matrix: Float[Array, "c c"]) -> tuple[Float[Array, " c"], Float[Array, 
 
 def qr(matrix: Float[Array, "c c"]) -> tuple[Float[Array, "c c"], Float[Array, "c c"]]:
     """The orthogonal and the upper triangular factor of a constant matrix."""
-    return in_turn(jnp.linalg.qr)(matrix)
+    return in_turn(lambda one: tuple(jnp.linalg.qr(one)))(matrix)
