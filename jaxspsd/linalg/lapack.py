@@ -164,4 +164,5 @@ def eigh(matrix: Float[Array, "c c"]) -> tuple[Float[Array, " c"], Float[Array, 
 
 def qr(matrix: Float[Array, "c c"]) -> tuple[Float[Array, "c c"], Float[Array, "c c"]]:
     """The orthogonal and the upper triangular factor of a constant matrix."""
-    return in_turn(lambda one: tuple(jnp.linalg.qr(one)))(matrix)
+    # `custom_vmap` would trace the default of `mode`, which is a string.
+    return in_turn(lambda one: jnp.linalg.qr(one))(matrix)

@@ -12,7 +12,7 @@ from scipy.stats import multivariate_normal
 from sklearn.gaussian_process import kernels as peer
 
 import jaxspsd as sp
-from jaxspsd.applications.learning import objectives, starts
+from jaxspsd.applications.learning import objectives
 
 X = np.hstack([normal(120, 2), np.zeros((120, 1))])
 X[-10:] = X[:10]
@@ -164,12 +164,11 @@ def test_bad_input_is_refused_by_name(message, changes):
         fit(**{"kernel": START, "x": X, "y": Y} | changes)
 
 
-def test_the_widest_start_keeps_a_rare_value_within_reach():
-    x = np.c_[normal(2000), np.arange(2000) == 7]
-    K = sp.KernelMatrix(sp.Constant(), x)
-    origins = starts.starts(K, sp.RBF(np.ones(2)), 1.0, 0.1)[1]
-    assert_close(origins[-1, 0], 5 * x[:, 0].std(), 1e-5)
-    assert origins[-1, 1] > 0.5
+def test_a_column_with_one_rare_value_is_found_to_be_irrelevant():
+    x = X.copy()
+    x[50, 2] = 1.0
+    gp = fit(sp.Matern(1.5, np.full(3, 0.01)), x, Y)
+    assert_close(gp.mean(NEW + [0, 0, 1]), gp.mean(NEW), 0.1)
 
 
 class Edged(eqx.Module):

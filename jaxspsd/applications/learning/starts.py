@@ -50,6 +50,8 @@ class _Scales(NamedTuple):
     """Each column's standard deviation, or more if it has long tails; zero if constant."""
     sizes: Any
     """Each column's root mean square."""
+    spacings: Any
+    """The step from each column's most central value to the next; zero if constant."""
     variance: Any
 
 
@@ -71,9 +73,7 @@ def _rebuilt(
             return change(part, scales)
         if isinstance(part, OnColumns):
             places = part.selection.places(len(scales.spreads))
-            seen = scales._replace(
-                spreads=scales.spreads[places], sizes=scales.sizes[places]
-            )
+            seen = _Scales._make([*(each[places] for each in scales[:-1]), scales[-1]])
             return with_fields(part, kernel=rebuilt(part.kernel, seen))
         if isinstance(part, Sum | Product):
             shares = [scales.variance / (2 if split else 1)] * 2
@@ -148,6 +148,9 @@ def _from_data(kernel: Any, scales: _Scales, reach: Any) -> Any:
             distance = jnp.sqrt(nonzero(jnp.sum(scales.spreads > 0)))
             spreads = _typical(scales.spreads, part.lengthscale)
             lengthscale = next(widths) * distance * spreads
+            if lengthscale.shape == scales.spacings.shape:
+                # Levels that start many length scales apart would give no gradient.
+                lengthscale = jnp.maximum(lengthscale, scales.spacings)
             part = _with(part, lengthscale=lengthscale, variance=1.0)
         return _amplified(part, scales)
 
@@ -176,17 +179,25 @@ def _paces(kernel: Any, scales: _Scales) -> Any:
 
 
 @entry
-def _column_scales(K: KernelMatrix) -> tuple[Float[Array, " d"], Float[Array, " d"]]:
+def _column_scales(K: KernelMatrix) -> Float[Array, "3 d"]:
+    """The fields of `_Scales` that describe columns."""
     tiling, points = K.tiling, K.sites.points.flat()
     first = tiling.take(points, jnp.zeros(1, jnp.int32))
     offsets = points.relative_to(first.value[0])
     offsets = tiling.masked(offsets - first.relative_to(first.value[0]))
     unit = nonzero(jnp.abs(offsets).max(axis=0, keepdims=True))
     mean = tiling.mean(offsets / unit)[None]
-    spreads = unit[0] * jnp.sqrt(tiling.mean(tiling.masked(offsets / unit - mean) ** 2))
+    centred = offsets / unit - mean
+    spreads = unit[0] * jnp.sqrt(tiling.mean(tiling.masked(centred) ** 2))
     sizes = jnp.hypot(spreads, (first.value + unit * mean)[0])
     # A rare value would start so many length scales away that it gave no gradient.
-    return jnp.maximum(spreads, jnp.ptp(offsets, axis=0) / _WIDEST_RANGE), sizes
+    spreads = jnp.maximum(spreads, jnp.ptp(offsets, axis=0) / _WIDEST_RANGE)
+    # The padding has the first row's offsets, so it adds no value of its own.
+    distances = jnp.abs(centred)
+    is_central = distances == distances.min(axis=0, keepdims=True)
+    central = jnp.where(is_central, offsets, -jnp.inf).max(axis=0, keepdims=True)
+    steps = jnp.where(offsets == central, jnp.inf, jnp.abs(offsets - central))
+    return jnp.stack([spreads, sizes, jnp.nan_to_num(steps.min(axis=0), posinf=0)])
 
 
 @entry
@@ -197,7 +208,7 @@ def _origins(
     variance: Numeric,
     noise: Numeric,
 ) -> tuple[Float[Array, "starts p"], Float[Array, " p"]]:
-    kernel, seen = parameters.kernel, _Scales(scales[0], scales[1], variance)
+    kernel, seen = parameters.kernel, _Scales(scales[0], scales[1], scales[2], variance)
 
     def values(kernel: Any, noise: Any) -> Array:
         leaves = jax.tree.leaves(kernel)
@@ -229,9 +240,9 @@ def _in_own_units(kernel: Any, scales: _Scales) -> Any:
 def starts(data: Data, kernel: KernelLike, noise: Any) -> tuple[Parameters, Any, int]:
     """The parameters, each start's origin, and the length of a position."""
     scales, widened = _column_scales(data.K), kernel
-    if is_concrete(scales[0]):
-        scales = np.stack(scales)
-        seen = _Scales(scales[0], scales[1], 1.0)
+    if is_concrete(scales):
+        scales = np.asarray(scales)
+        seen = _Scales(scales[0], scales[1], scales[2], 1.0)
         widened = _rebuilt(kernel, seen, _in_own_units, into_modules=False)
     ties, size = [], 0
     for given, learnt in zip(arrays_of(kernel), arrays_of(widened), strict=True):
