@@ -57,7 +57,10 @@ def _conditioned(P: Any, X: np.ndarray, y: np.ndarray, noise: np.ndarray) -> Pos
     rows = sampled_rows(len(y))
     noise = np.broadcast_to(np.ravel(noise), len(y))[rows, None]
     gap = np.asarray(gp.mean(X[rows])) - (y[rows] - noise * dual[rows])
-    variances = np.asarray(leave_one_out(P, y)[1])[rows, None]
-    error = share_of_spread(rms(gap * variances / noise), y)
+    means, variances = (np.asarray(part)[rows] for part in leave_one_out(P, y))
+    errors = rms(gap * variances[:, None] / noise)
+    # At a tiny noise that factor magnifies round-off. But two fits that both predict
+    # left-out rows this well cannot be further apart.
+    error = share_of_spread(np.minimum(errors, 2 * rms(y[rows] - means)), y)
     # NumPy's arrays stay float64 through a pickle, where JAX's may not.
     return Posterior(jax.device_get(gp), dual, error)

@@ -241,6 +241,18 @@ def test_ridge_by_vecchia_interpolates_with_no_penalty(kernel, alpha):
     assert_close(model.predict(new), np.sin(new), 1e-4 if kernel == "rbf" else 0.02)
 
 
+def test_round_off_at_a_tiny_alpha_is_not_taken_for_a_poor_fit():
+    model = KernelRidge(1e-14, kernel="rbf", rank=80).fit(X, np.sin(X))
+    assert_close(model.predict(NEW), np.sin(NEW), 1e-3)
+
+
+def test_an_alpha_too_small_for_repeated_rows_is_raised_by_name():
+    x = X[np.arange(N) % 50]
+    with pytest.warns(UserWarning, match="`alpha` was raised by 1e-"):
+        model = KernelRidge(0, kernel="rbf", gamma=0.05, rank=80).fit(x, np.sin(x))
+    assert_close(model.predict(x[:40]), np.sin(x[:40]), 1e-4)
+
+
 @pytest.mark.parametrize("solver", ["auto", "arpack"])
 def test_pca_has_scikit_learns_attributes_and_inverse(solver):
     options = {"n_components": 3, "kernel": "poly", "fit_inverse_transform": True}
