@@ -12,7 +12,7 @@ define pytest
 endef
 MAY_BE_EMPTY = $(if $(ARGS),|| [ $$? = 5 ])
 
-.PHONY: demo test test-slow test-all test-oldest test-newest fuzz lint docs data reproduce clean
+.PHONY: demo test test-slow test-all test-oldest test-newest fuzz stress lint docs data reproduce clean
 .PRECIOUS: .venvs/%/ready
 
 demo: .venvs/examples/ready
@@ -46,6 +46,10 @@ test-newest: .venvs/uv/bin/uv
 # Many more damaged files than `make test` tries.
 fuzz: .venvs/test/ready
 	JAXSPSD_FUZZ_ROUNDS=1000 .venvs/test/bin/pytest -n 2 tests/storage/test_damage.py
+
+# Random problems against dense algebra, and `fit_gp` on each table in DATA, if that exists.
+stress: .venvs/test/ready
+	PYTHONPATH=tests .venvs/test/bin/python -m stress.run $(if $(wildcard $(DATA)),--data $(DATA)) $(ARGS)
 
 docs: .venvs/docs/ready
 	.venvs/docs/bin/zensical build --clean --strict

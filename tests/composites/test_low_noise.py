@@ -1,0 +1,53 @@
+"""Local residuals in float32, where the posterior is far narrower than the prior."""
+
+import numpy as np
+import pytest
+from reference import key, normal, rbf
+
+import jaxspsd as sp
+
+pytestmark = pytest.mark.precision
+NEW = np.random.default_rng(0).random(250)
+
+
+def smooth_problem(n, lengthscale, noise):
+    """A series on [0, 1], and its exact posterior from the kernel's own few features."""
+    x, grid = np.linspace(0, 1, n), np.linspace(-0.1, 1.1, 200)
+    values, vectors = np.linalg.eigh(rbf(grid, grid, lengthscale))
+    root = vectors[:, values > 1e-11] / np.sqrt(values[values > 1e-11])
+    F, f = (rbf(points, grid, lengthscale) @ root for points in (x, NEW))
+    y = F @ normal(F.shape[1]) + np.sqrt(noise) * normal(n, seed=1)
+    S = np.linalg.inv(np.eye(F.shape[1]) + F.T @ F / noise)
+    K = sp.KernelMatrix(sp.RBF(lengthscale), x)
+    return K, y, f @ S @ (F.T @ y) / noise, np.sum(f @ S * f, axis=1)
+
+
+def assert_is_exact(gp, mean, variance):
+    found = gp.predict(NEW)
+    assert np.sqrt(np.mean((found[0] - mean) ** 2 / variance)) < 0.5
+    assert 0.7 < np.min(found[1] / variance) <= np.median(found[1] / variance) < 1.5
+
+
+@pytest.mark.parametrize(("lengthscale", "noise"), [(0.1, 1e-2), (0.5, 1e-3)])
+def test_vecchia_is_exact_on_many_rows_of_a_smooth_series(lengthscale, noise):
+    K, y, *exact = smooth_problem(20_000, lengthscale, noise)
+    P = sp.vecchia(K, noise, key=key(), rank=32, neighbours=64)
+    assert_is_exact(sp.gp_regression(P, y), *exact)
+
+
+@pytest.mark.parametrize("noise", [1e-3, 1e-5])
+def test_blocks_of_round_off_do_not_spoil_block_nystrom(noise):
+    K, y, *exact = smooth_problem(4096, 0.5, noise)
+    A = sp.approximate(K, 256, key=key(), model=sp.block_nystrom)
+    assert_is_exact(sp.gp_regression(A, y, noise), *exact)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lengthscale", [0.1, 0.3, 0.6])
+def test_a_pattern_serves_a_much_narrower_kernel(lengthscale):
+    """Its columns are then far from the best, and magnify the round-off in W."""
+    x = np.random.default_rng(0).random((1000, 2))
+    pattern = sp.vecchia(sp.KernelMatrix(sp.RBF(3.0), x), 0.01, key=key()).pattern
+    P = sp.vecchia(sp.KernelMatrix(sp.RBF(lengthscale), x), 0.01, pattern=pattern)
+    exact = np.linalg.slogdet(rbf(x, x, lengthscale) + 0.01 * np.eye(1000))[1]
+    assert abs(P.logdet() / exact - 1) < 0.02

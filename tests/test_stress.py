@@ -1,0 +1,54 @@
+"""A small sample of `make stress`, and proof that its judge can tell a wrong answer."""
+
+import jax
+import numpy as np
+import pytest
+from stress import judge
+from stress.problems import Form, Problem
+
+import jaxspsd as sp
+
+pytestmark = pytest.mark.precision
+SMOOTH = Form("rbf", 2, range(1100, 1150), "float32")
+ROUGH = Form("matern 1.5", 6, range(2200, 2300), "float32")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", judge.POSTERIORS)
+@pytest.mark.parametrize("form", [SMOOTH, ROUGH], ids=str)
+def test_random_posteriors_are_right_or_admit_their_error(form, method):
+    for index in range(6):
+        problem = Problem(0, index, form)
+        verdict = judge.judge(problem, method)
+        assert verdict.name in (judge.RIGHT, judge.COARSE), (problem.name, verdict)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("form", [SMOOTH, ROUGH], ids=str)
+def test_random_fits_predict_as_well_as_the_kernel_that_drew_them(form):
+    for index in range(2):
+        problem = Problem(0, index, form)
+        verdict = judge.judge(problem, "fit_gp")
+        assert verdict.name == judge.RIGHT, (problem.name, verdict)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("y_factor", "noise_factor", "expected"),
+    [
+        (1, 1, judge.RIGHT),
+        (2, 1, judge.WRONG),
+        (1, 0.2, judge.WRONG),
+        (1, 10, judge.WRONG),
+        (np.nan, 1, judge.REFUSED),
+    ],
+)
+def test_the_judge_sees_a_spoilt_method(monkeypatch, y_factor, noise_factor, expected):
+    def spoilt(K, y, noise):
+        # Round-off spoils float32 alone.
+        factor = noise_factor if K.dtype == np.float32 else 1
+        P = sp.vecchia(K, factor * noise, key=jax.random.key(0))
+        return sp.gp_regression(P, y_factor * y)
+
+    monkeypatch.setitem(judge.POSTERIORS, "vecchia", spoilt)
+    assert judge.judge(Problem(0, 0, SMOOTH), "vecchia").name == expected
