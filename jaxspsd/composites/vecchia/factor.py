@@ -1,7 +1,7 @@
 """The Nyström factor F of a Vecchia approximation, and its features at new points."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...approximations.low_rank import Factor
 from ...approximations.residuals.block import significance
@@ -15,9 +15,12 @@ from ...matrices.sites import ABSENT, Sites
 from ...samplers.cholesky.samplers import screened_cholesky
 from .pattern import BLOCK
 
-# These are in eps of K's diagonal. Round-off gives a block of the residual eigenvalues down
-# to about -500 without damping, and -50 with it.
-_DAMPING, _SAFE_NOISE = 2048, 4000
+# In eps of K's diagonal. With it, a block of the residual has no eigenvalue below about
+# -100. Less is worse than none, as it lifts pivots that are round-off above the floor.
+_LEAST_DAMPING, _DAMPING_PER_COLUMN = 256, 2
+# Without it, the least eigenvalue is about -300 eps, or -300 times the mean excess of FFᵀ
+# over K on the diagonal. These allow for two or three times as much.
+_LEAST_ROUND_OFF, _BLOCK_GAIN = 600, 1024
 _PROBES = 256
 
 
@@ -58,37 +61,36 @@ def _inverse_root(
 ) -> tuple[Sites, Float[Array, "r r"]]:
     """The sites in pivot order, and the triangle U with UUᵀ = (W + damping)⁻¹ on them."""
     W = K.block(sites, sites)
-    share = _share_of_damping(K.frozen(), *constant((sites, W, diagonal, noise)))
-    damping = share * _DAMPING * epsilon(W) * constant(K.diagonal_at(sites))
+    is_damped = _needs_damping(K.frozen(), *constant((sites, W, diagonal, noise)))
+    share = max(_LEAST_DAMPING, _DAMPING_PER_COLUMN * len(W)) * epsilon(W)
+    damping = jnp.where(is_damped, share * constant(K.diagonal_at(sites)), 0)
     factored = ordered_factor(W + jnp.diag(damping))
     return sites[factored.order], factored.inverse.T
 
 
-def _share_of_damping(
+def _needs_damping(
     K: AbstractEntryMatrix, sites: Sites, W: Array, diagonal: Array, noise: Array
-) -> Float[Array, ""]:
-    """From 0 to 1, and positive only where a block of the residual might be indefinite.
+) -> Bool[Array, ""]:
+    """Whether round-off in the undamped residual, on some rows, might outweigh the noise.
 
-    Raising W's diagonal leaves a margin for round-off in the residual. But the margin is
-    as smooth as K, so no set of neighbours can learn it, and it spoils a posterior that is
-    narrower than itself. It is not needed if the noise outweighs the round-off, or if the
-    residual is all round-off, and so is dropped. Some rows are tried without it.
+    Raising W's diagonal leaves a margin for that round-off. But the margin is as smooth
+    as K, so no set of neighbours can learn it, and it spoils a posterior that is narrower
+    than itself. A residual that is all round-off is dropped, and needs no margin.
     """
     eps, undamped = epsilon(diagonal), ordered_factor(W)
     probes = K.sites_at(evenly_spread(_PROBES, K.tiling))
     features = K.block(probes, sites[undamped.order]) @ undamped.inverse.T
     prior, captured = K.diagonal_at(probes), squared_norms(features)
-    left = significance(prior, captured) * jnp.abs(prior - captured) / nonzero(prior)
-    has_residual = _ramp(jnp.mean(left) / (PIVOT_FLOOR * eps), 1, 1.5)
+    left = significance(prior, captured) * (prior - captured) / nonzero(prior)
+    # Pivots near round-off capture too much, and a block adds that up over its rows.
+    excess = _BLOCK_GAIN * jnp.mean(jnp.maximum(-left, 0))
     # Columns that were chosen for another kernel may give a row huge weights, W⁻¹k, which
     # multiply the round-off in W.
     scales = jnp.sqrt(K.diagonal_at(sites))[undamped.order]
     growth = squared_norms(features @ undamped.inverse * scales[None]) / nonzero(prior)
-    round_off = eps * jnp.maximum(_SAFE_NOISE, BLOCK * growth.max())
-    over_noise = jnp.max(diagonal / jnp.where(K.tiling.is_real(), noise, 1))
-    return has_residual * _ramp(round_off * over_noise, 1, 2)
-
-
-def _ramp(value: Array, start: float, end: float) -> Array:
-    """From 0 at `start` to 1 at `end`. A NaN gives 1."""
-    return jnp.where(value < end, jnp.maximum(value - start, 0) / (end - start), 1)
+    kept = jnp.minimum(jnp.mean(jnp.abs(left)) / (PIVOT_FLOOR * eps), 1)
+    round_off = excess + kept * eps * jnp.maximum(
+        _LEAST_ROUND_OFF, BLOCK * growth.max()
+    )
+    least_noise = 1 / jnp.max(diagonal / jnp.where(K.tiling.is_real(), noise, 1))
+    return ~(round_off < least_noise)

@@ -6,8 +6,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int
 
 from ...approximations.low_rank import Factor
+from ...approximations.residuals.block import significance
 from ...core.checks import require
 from ...core.transforms import constant
+from ...linalg.cholesky import RANK_FLOOR
+from ...linalg.dense import epsilon
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.groups import Groups
 from ...tall.batches import for_each, rows_of
@@ -52,7 +55,9 @@ def find_neighbours(
 ) -> Int[Array, "chosen count"]:
     """For each block, the `count` earlier rows whose residual says most about its own."""
     K, low_rank, factor = K.frozen(), constant(low_rank), constant(low_rank.basis)
-    variances = jnp.maximum(groups.diagonal - low_rank.diagonal(), 0) + constant(noise)
+    captured = low_rank.diagonal()
+    weights = significance(groups.diagonal, captured)
+    variances = weights * jnp.maximum(groups.diagonal - captured, 0) + constant(noise)
     blocks, size = groups.members.shape
     count = min(count, (blocks - 1) * size)
     if count == 0:
@@ -60,19 +65,23 @@ def find_neighbours(
     order = jnp.asarray(spread_order(blocks))
     searched = groups.groups_to_search(count // 2)
     find, scales = leaf_finder(groups.centres, searched), jax.lax.rsqrt(variances)
+    faint = RANK_FLOOR * epsilon(factor)
 
     def one(rows: Array, centre: Array, place: Array) -> Array:
         def is_earlier(others: Array) -> Array:
             return (rows_of(order, others) < place) & groups.is_filled(others)
 
         candidates = groups.rows_in(find(centre, is_earlier))
-        residual = K.block_at(rows, candidates)
-        residual -= rows_of(factor, rows) @ rows_of(factor, candidates).T
-        correlations = residual * jnp.outer(
-            rows_of(scales, rows), rows_of(scales, candidates)
-        )
+
+        def outer(values: Array) -> Array:
+            return jnp.outer(rows_of(values, rows), rows_of(values, candidates))
+
+        entries = K.block_at(rows, candidates)
+        residual = entries - rows_of(factor, rows) @ rows_of(factor, candidates).T
+        # Where no residual is left, K ranks the rows: the pattern may serve a narrower one.
+        covariances = outer(weights) * jnp.abs(residual) + faint * jnp.abs(entries)
         # Ranking by the closest tie gives every row of the block its own neighbours.
-        scores = jnp.abs(correlations).max(axis=0)
+        scores = (covariances * outer(scales)).max(axis=0)
         return candidates[top_places(jnp.where(candidates >= 0, scores, -1), count)]
 
     stacks = (stack[chosen] for stack in (groups.members, groups.centres, order))
