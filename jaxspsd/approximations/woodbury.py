@@ -154,6 +154,13 @@ class Woodbury(AbstractWoodbury):
         self.resolution = resolution
         self.solver = decomposition.residual.factorise(noise)
         least = self.solver.least_pivot()
+        # If every row has noise, only round-off in the residual can have undone it.
+        has_noise = jnp.all((noise > 0) | ~self.tiling.is_real())
+        require(
+            (least > 0) | ~has_noise,
+            f"`noise` is too small for the round-off in {noise.dtype}: a block of the "
+            "residual is not definite with it. Raise `noise`, or enable float64.",
+        )
         require(
             least > 0,
             "`noise` + shift must be positive in every row, but its least value is {}, "

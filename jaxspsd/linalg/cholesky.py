@@ -25,7 +25,7 @@ PIVOT_FLOOR = 10
 """A pivot below this many eps of the largest diagonal entry is round-off."""
 RANK_FLOOR = 100
 """The same for the numerical rank: looser, so that no round-off pivot counts."""
-_INEXACT = 1000
+INEXACT_PIVOT = 1000
 """A pivot below this many eps of its diagonal entry has few correct digits."""
 _PANEL = 128
 
@@ -206,7 +206,7 @@ def ordered_factor(matrix: Float[Array, "c c"]) -> DenseCholesky:
     def first_large(residual: Array, _: None) -> tuple[Array, Array]:
         sizes = residual / unit
         noise = jnp.maximum(PIVOT_FLOOR, -sizes.min())
-        large = jnp.maximum(_INEXACT, noise)
+        large = jnp.maximum(INEXACT_PIVOT, noise)
         return jnp.argmax(jnp.minimum(sizes, large)), sizes.max() > noise
 
     return _factor_by(first_large, matrix)

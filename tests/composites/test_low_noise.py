@@ -43,11 +43,19 @@ def test_blocks_of_round_off_do_not_spoil_block_nystrom(noise):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("lengthscale", [0.1, 0.3, 0.6])
-def test_a_pattern_serves_a_much_narrower_kernel(lengthscale):
-    """Its columns are then far from the best, and magnify the round-off in W."""
+@pytest.mark.parametrize("lengthscale", [0.03, 0.1])
+@pytest.mark.parametrize("widest", [0.3, 3.0])
+def test_a_pattern_serves_a_much_narrower_kernel(widest, lengthscale):
+    """Its columns magnify round-off, and its neighbours had no residual to go by."""
     x = np.random.default_rng(0).random((1000, 2))
-    pattern = sp.vecchia(sp.KernelMatrix(sp.RBF(3.0), x), 0.01, key=key()).pattern
+    pattern = sp.vecchia(sp.KernelMatrix(sp.RBF(widest), x), 0.01, key=key()).pattern
     P = sp.vecchia(sp.KernelMatrix(sp.RBF(lengthscale), x), 0.01, pattern=pattern)
     exact = np.linalg.slogdet(rbf(x, x, lengthscale) + 0.01 * np.eye(1000))[1]
-    assert abs(P.logdet() / exact - 1) < 0.02
+    assert abs(P.logdet() - exact) < 3
+
+
+def test_a_noise_that_round_off_in_the_blocks_outweighs_is_refused_by_name():
+    K = sp.KernelMatrix(sp.RBF(0.5), np.linspace(0, 1, 4096))
+    A = sp.block_nystrom(K, np.array([0, 2000, 4095]), block=256)
+    with pytest.raises(ValueError, match="`noise` is too small.*float64"):
+        A.solve(normal(4096), 1e-8)

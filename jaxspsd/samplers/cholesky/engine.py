@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ...approximations.handoff import PartialCholesky
 from ...core.checks import with_finite_entries
 from ...core.transforms import batch_max
-from ...linalg.cholesky import PIVOT_FLOOR, beyond_round_off, eliminate
+from ...linalg.cholesky import INEXACT_PIVOT, PIVOT_FLOOR, beyond_round_off, eliminate
 from ...linalg.dense import epsilon, magnitude, nonzero, safe_sqrt
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.definiteness import (
@@ -32,10 +32,9 @@ from ...tiles.memory import require_memory
 from ...tiles.progress import draw_progress
 from ...tiles.random import seed_of, signs
 
-# A pivot below `_INEXACT` eps of its diagonal entry has few correct digits, and its
-# relative error would spread to every larger residual. So it is not taken until it is
-# `_SHARE` of the largest residual.
-_INEXACT, _SHARE = 1000, 0.3
+# An inexact pivot's relative error would spread to every larger residual. So it is not
+# taken until it is this share of the largest.
+_SHARE = 0.3
 _LARGEST_BLOCK, _ROUND_OFF_PROBES = 256, 16
 
 
@@ -157,7 +156,7 @@ def _add_block(
     tiling, eps = K.tiling, epsilon(diagonal)
     filled, pivots, factor, inverse, residual, *_ = state
     weights = beyond_round_off(residual, diagonal)
-    floor = jnp.minimum(_SHARE * weights.max(), _INEXACT * eps * diagonal)
+    floor = jnp.minimum(_SHARE * weights.max(), INEXACT_PIVOT * eps * diagonal)
     floor = jnp.maximum(floor, PIVOT_FLOOR * eps * diagonal)
     # A residual too negative for round-off shows the size of errors in K itself, as in a
     # float64 copy of float32 entries. Pivoting on those would only magnify them.
