@@ -243,7 +243,7 @@ def test_ridge_by_vecchia_interpolates_with_no_penalty(kernel, alpha):
 
 def test_round_off_at_a_tiny_alpha_is_not_taken_for_a_poor_fit():
     model = KernelRidge(1e-14, kernel="rbf", rank=80).fit(X, np.sin(X))
-    assert_close(model.predict(NEW), np.sin(NEW), 1e-3)
+    assert_close(model.predict(NEW / 2), np.sin(NEW / 2), 1e-4)
 
 
 def test_an_alpha_too_small_for_repeated_rows_is_raised_by_name():

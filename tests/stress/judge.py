@@ -96,7 +96,9 @@ def _judge_fit(problem):
         mean, variance = (np.asarray(a, float) for a in gp.predict(problem.x_new))
     errors = mean - offset - problem.y_new
     informed = _predicted(problem, "vecchia", problem.form.dtype)[0]
-    ratio = _rms(errors) / _rms(informed - problem.y_new)
+    # In the exact deviations, or one far row's error would outweigh all the others'.
+    deviations = np.sqrt(problem.exact_variance + problem.noise)
+    ratio = _rms(errors / deviations) / _rms((informed - problem.y_new) / deviations)
     surprise = _rms(errors / np.sqrt(variance + float(gp.noise)))
     figures = f"error × {ratio:.2f}, at {surprise:.2f} of its own deviations"
     figures += f", {len(gp.history)} steps" + ", not converged" * (not gp.converged)

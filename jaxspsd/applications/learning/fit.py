@@ -78,10 +78,11 @@ def fit_gp(
 ) -> GaussianProcess:
     """Learn the kernel, the noise and a constant mean from a table, and fit `vecchia`.
 
-    It maximises the likelihood by L-BFGS, from the better of your start and one taken from
-    the data, so the columns and `y` need no scaling. Above 2048 rows its steps use
-    batches of up to 8192, so they cost the same for any n. The learnt values are constants
-    to a derivative.
+    It maximises the likelihood by L-BFGS, from the best of your start and some taken from
+    the data, so the columns and `y` need no scaling. Rows that are copies of each other,
+    in `y` too, count once. Above 2048 rows its steps use batches of up to 8192, so they
+    cost the same for any n. The learnt values are constants to a derivative. It warns if
+    round-off holds the noise well above the data's.
 
     **Arguments:**
 
