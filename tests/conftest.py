@@ -70,6 +70,12 @@ def x64():
         yield
 
 
+@pytest.fixture(autouse=True)
+def seed_numpy():
+    # An estimator without a `random_state` draws from NumPy's global generator.
+    np.random.seed(0)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
     # Each program holds memory mappings, of which a process has a limited number.

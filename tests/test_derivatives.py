@@ -173,6 +173,7 @@ def test_a_models_gradients_equal_finite_differences(name, kind):
     check(name, kind, of_the_matrix)
 
 
+@pytest.mark.slow
 def test_every_results_gradients_equal_finite_differences():
     check("diagonal_nystrom", "landmarks", every_result)
 

@@ -118,6 +118,7 @@ def test_it_works_under_jit_and_vmap_and_a_bad_member_spoils_no_other():
     )
 
 
+@pytest.mark.slow
 def test_batches_of_blocks_recover_the_parameters_that_drew_the_data():
     x = np.random.default_rng(0).random((3000, 2), np.float32)
     truth = sp.KernelMatrix(sp.Matern(1.5, [0.05, 0.2], 2.0), x)

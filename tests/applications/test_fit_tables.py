@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+from marks import cases
 from reference import assert_close, key, normal
 from sklearn.gaussian_process import kernels as peer
 
@@ -77,18 +78,20 @@ def test_under_jit_copied_rows_count_once_too():
     assert_is_the_exact_fit(gp, X[:200], Y[:200])
 
 
-@pytest.mark.parametrize("distinct", [60, 150, 280])
+@pytest.mark.parametrize("distinct", cases([60, 150, 280], quick=[280]))
 def test_copied_rows_count_once(distinct):
     rows = np.random.default_rng(0).permutation(N) % distinct
     assert_is_the_exact_fit(fit(START, X[rows], Y[rows]), X[:distinct], Y[:distinct])
 
 
+@pytest.mark.slow
 def test_replicates_all_count():
     x = X[np.arange(N) % 60]
     y = truth(x) + 0.2 * ERRORS
     assert_is_the_exact_fit(fit(START, x, y), x, y)
 
 
+@pytest.mark.slow
 def test_a_fit_on_copied_rows_is_saved_and_updated(tmp_path):
     rows = np.arange(N) % 150
     gp = fit(START, X[rows], Y[rows])
@@ -101,7 +104,7 @@ def test_a_fit_on_copied_rows_is_saved_and_updated(tmp_path):
     np.testing.assert_allclose(found[1], variance, 0.1)
 
 
-@pytest.mark.parametrize("points", [3, 12, 30])
+@pytest.mark.parametrize("points", cases([3, 12, 30], quick=[12]))
 def test_a_lookup_table_is_reproduced(points):
     rows = np.arange(N) % points
     gp = fit(START, X[rows], ERRORS[rows])
@@ -130,6 +133,7 @@ def test_tied_answers_at_close_points_buy_no_likelihood_in_any_units(seed):
     assert rms(raw - standardised) < 0.1 * chance.std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-12, 1e12])
 def test_the_unit_of_y_changes_nothing(unit):
     clean, gp = fit(START, X, Y), fit(START, X, unit * Y)
@@ -151,7 +155,7 @@ CONSTANTS = {
 }
 
 
-@pytest.mark.parametrize("name", CONSTANTS)
+@pytest.mark.parametrize("name", cases([*CONSTANTS], quick=["inexact"]))
 def test_a_constant_y_is_predicted(name):
     mean, variance = fit(START, X, CONSTANTS[name]).predict(NEW)
     np.testing.assert_allclose(mean, CONSTANTS[name][0], 1e-6)

@@ -67,6 +67,7 @@ def test_ridge_is_differentiated_implicitly(x64):
     )
 
 
+@pytest.mark.slow
 def test_a_sweep_over_noise_and_scale_equals_a_loop_and_isolates_a_bad_member():
     def run(scale, noise):
         K = lazy(cloud(), scale)

@@ -72,6 +72,7 @@ def test_the_default_beats_rpcholesky_and_the_papers_method_on_digits():
     assert default < 0.9 * np.min(others)
 
 
+@pytest.mark.slow
 def test_the_defaults_gradient_is_that_of_its_formula_on_fixed_columns(x64):
     x, y, direction = cloud(np.float64), normal(N), normal(N, 5, seed=2)
     # Nine distinct points, so that some columns are dead.

@@ -106,6 +106,7 @@ def test_meka_refits_a_cluster_within_its_share_of_the_rank():
     assert decomposition_of(A).low_rank.live.sum(axis=1).tolist() == [5, 4]
 
 
+@pytest.mark.slow
 def test_meka_far_from_round_off_keeps_each_clusters_own_columns():
     A, alone = (sp.meka(lazy(X), 12, key=key(), clusters=2, links=s) for s in (1, 0))
     np.testing.assert_array_equal(A.indices, alone.indices)

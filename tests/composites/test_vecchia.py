@@ -200,6 +200,7 @@ def test_a_sweep_equals_a_loop_and_isolates_a_bad_member():
         )
 
 
+@pytest.mark.slow
 def test_a_mesh_gives_one_devices_results():
     def run(mesh):
         P = build(matrix(mesh=mesh))

@@ -37,6 +37,7 @@ def assert_approximates(model, exact, x=X, tolerance=1e-9):
     assert_close(model.transform(x), features, 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 def test_nystroem_passes_scikit_learns_checks():
     results = check_estimator(Nystroem(n_components=1))
