@@ -6,6 +6,7 @@ in another order is never read by position.
 
 import contextlib
 import sys
+from collections import Counter
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -50,8 +51,12 @@ def column_order(known: Columns, given: Columns, name: str) -> list[int] | None:
     # A frame that was given no names numbers its columns.
     if any(names == tuple(range(len(names))) for names in (ours, theirs)):
         return None
+    lacking, extra = Counter(ours) - Counter(theirs), Counter(theirs) - Counter(ours)
+    faults = [f"lacks {list(lacking)}"] if lacking else []
+    faults += [f"has {list(extra)} besides"] if extra else []
+    fault = " and ".join(faults) or "has them in another order, and a name repeats"
     raise ValueError(
-        f"`{name}` must have the columns of `x`, {list(ours)}, but has {list(theirs)}. "
+        f"`{name}` must have the columns of `x`, but it {fault}. "
         "Rename them, or pass its `.to_numpy()` to match them by position."
     )
 

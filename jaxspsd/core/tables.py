@@ -46,7 +46,7 @@ def require_no_gaps(value: Any, array: np.ndarray, name: str) -> None:
 def objects_as_numbers(value: Any, array: np.ndarray, name: str) -> np.ndarray:
     """An array of objects, as a frame of mixed columns gives, as integers or floats."""
     if all(isinstance(entry, int | np.integer) for entry in array.flat):
-        array = np.array(array.tolist())
+        array = np.array(array.tolist()).reshape(array.shape)
     with contextlib.suppress(*_NOT_NUMBERS):
         return array.astype(np.float64) if array.dtype == object else array
     columns = array.T if array.ndim == 2 else [array.ravel()]

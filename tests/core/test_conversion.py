@@ -41,8 +41,14 @@ def test_new_points_are_matched_by_column_name():
     for use in on_new_points(lazy(FRAME)).values():
         np.testing.assert_array_equal(use(FRAME[list("cedab")]), use(X))
         np.testing.assert_array_equal(use(pd.DataFrame(X)), use(X))
-        with pytest.raises(ValueError, match=r"`x_new` must have the columns.*'z'"):
+        difference = r"`x_new` must have the columns.*lacks \['b'\] and has \['z'\]"
+        with pytest.raises(ValueError, match=difference):
             use(FRAME.rename(columns={"b": "z"}))
+
+
+def test_an_empty_frame_of_mixed_columns_is_refused_with_its_own_shape():
+    with pytest.raises(ValueError, match=r"at least one point.*\(0, 6\)"):
+        lazy(FRAME.assign(f=True)[:0])
 
 
 def test_no_new_points_give_empty_results():
