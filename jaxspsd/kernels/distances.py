@@ -1,6 +1,9 @@
 """Distances between two sets of points, in units of a length scale."""
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+import functools
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -18,6 +21,24 @@ _STRIP = 8
 # ‖x‖² + ‖y‖² − 2x·y errs by eps times the points' squared distance from their centre. Up to
 # these limits, by itemsize, that is 3e-5 in float32 and 2e-12 in float64.
 _SAFE_SQUARED_RADIUS = {4: 256.0, 8: 1e4}
+# The limit in float32 under `finer_distances`. Above 64 features it rises with their
+# number, as the cost of subtracting does.
+_FINE_SQUARED_RADIUS, _FINE_UP_TO = 16.0, 64
+_is_fine = contextvars.ContextVar("is_fine", default=False)
+
+
+@contextlib.contextmanager
+def finer_distances() -> Iterator[None]:
+    """Take more rows by subtraction, for entries that will cancel to a small residual.
+
+    The product's error is much the same along a row, so in a block of similar rows it adds
+    up to thousands of eps. That is nothing beside K, but can outweigh the noise.
+    """
+    token = _is_fine.set(True)
+    try:
+        yield
+    finally:
+        _is_fine.reset(token)
 
 
 def summed_differences(
@@ -68,7 +89,15 @@ def squared_distances(
     """By one matrix product where that keeps its digits, else by subtraction."""
     if len(inverse_scale) <= _CHUNK or len(a.value) == 1:
         return summed_differences(jnp.square, a, b, inverse_scale)
-    return deferring(_by_either_route, _with_far_rows_redone, a, b, inverse_scale)
+    limit = _SAFE_SQUARED_RADIUS[inverse_scale.dtype.itemsize]
+    if _is_fine.get() and inverse_scale.dtype == jnp.float32:
+        width = max(len(inverse_scale) / _FINE_UP_TO, 1)
+        limit = min(limit, width * _FINE_SQUARED_RADIUS)
+    formula, value = (
+        functools.partial(route, limit=limit)
+        for route in (_by_either_route, _with_far_rows_redone)
+    )
+    return deferring(formula, value, a, b, inverse_scale)
 
 
 class _Expanded(NamedTuple):
@@ -81,7 +110,9 @@ class _Expanded(NamedTuple):
     round_off: Float[Array, "n 1"]
 
 
-def _expanded(a: Points, b: Points, inverse_scale: Float[Array, " d"]) -> _Expanded:
+def _expanded(
+    a: Points, b: Points, inverse_scale: Float[Array, " d"], limit: float
+) -> _Expanded:
     dimension, dtype = len(inverse_scale), inverse_scale.dtype
     centre = _typical_point(constant(jnp.asarray(b.value)))
     u, v = (points.relative_to(centre) * inverse_scale[None] for points in (a, b))
@@ -93,7 +124,7 @@ def _expanded(a: Points, b: Points, inverse_scale: Float[Array, " d"]) -> _Expan
         return jnp.pad(left, ((0, spare), (0, 0))) @ right.T
 
     # Digits cancel only between two points that are both far from the centre.
-    widest, limit = vv.max(), _SAFE_SQUARED_RADIUS[dtype.itemsize]
+    widest = vv.max()
     far = (jnp.minimum(uu, widest) > limit) | ~jnp.isfinite(2 * (uu + widest))
     return _Expanded(
         product, far, (4 + dimension**0.5) * float(jnp.finfo(dtype).eps) * uu
@@ -112,9 +143,11 @@ def _typical_point(points: Float[Array, "m d"]) -> Float[Array, " d"]:
     return few
 
 
-def _with_far_rows_redone(a: Points, b: Points, inverse_scale: Array) -> Array:
+def _with_far_rows_redone(
+    a: Points, b: Points, inverse_scale: Array, limit: float
+) -> Array:
     """The product, and then a loop that redoes by subtraction the rows that need it."""
-    product, far, round_off = _expanded(a, b, inverse_scale)
+    product, far, round_off = _expanded(a, b, inverse_scale, limit)
     n, strip = len(far), min(_STRIP, len(far))
 
     def first_far(start: Array | int) -> Array:
@@ -143,9 +176,9 @@ def _with_far_rows_redone(a: Points, b: Points, inverse_scale: Array) -> Array:
     return jnp.where(squared < jnp.where(far, 0, round_off), 0, squared)
 
 
-def _by_either_route(a: Points, b: Points, inverse_scale: Array) -> Array:
+def _by_either_route(a: Points, b: Points, inverse_scale: Array, limit: float) -> Array:
     """The same by one route for the whole block, which reverse mode can differentiate."""
-    product, far, round_off = _expanded(a, b, inverse_scale)
+    product, far, round_off = _expanded(a, b, inverse_scale, limit)
     unsafe = batch_max(far.any())
     squared = jax.lax.cond(
         unsafe,

@@ -22,8 +22,8 @@ def smooth_problem(n, lengthscale, noise):
     return K, y, f @ S @ (F.T @ y) / noise, np.sum(f @ S * f, axis=1)
 
 
-def assert_is_exact(gp, mean, variance):
-    found = gp.predict(NEW)
+def assert_is_exact(gp, mean, variance, new=NEW):
+    found = gp.predict(new)
     assert np.sqrt(np.mean((found[0] - mean) ** 2 / variance)) < 0.5
     assert 0.7 < np.min(found[1] / variance) <= np.median(found[1] / variance) < 1.5
 
@@ -52,6 +52,24 @@ def test_a_pattern_serves_a_much_narrower_kernel(widest, lengthscale):
     P = sp.vecchia(sp.KernelMatrix(sp.RBF(lengthscale), x), 0.01, pattern=pattern)
     exact = np.linalg.slogdet(rbf(x, x, lengthscale) + 0.01 * np.eye(1000))[1]
     assert abs(P.logdet() - exact) < 3
+
+
+@pytest.mark.parametrize("update", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_vecchia_is_exact_on_smooth_clusters_many_length_scales_apart(update):
+    """Distances by one matrix product would err there by more than the noise."""
+    x = normal(1450, 6) * [0, 0.3, 0.2, 0.02, 0.02, 0.02]
+    x[:, 0] = 4.7 * np.random.default_rng(0).integers(4, size=len(x))
+    x, n, noise = x.astype(np.float32).astype(float), 1200, 1e-4
+    lower = np.linalg.cholesky(rbf(x, x, 1.0) + noise * np.eye(len(x)))
+    white = normal(len(x), seed=1)
+    y, mean = lower[:n, :n] @ white[:n], lower[n:, :n] @ white[:n]
+    variance = np.sum(lower[n:, n:] ** 2, axis=1) - noise
+
+    first = 900 if update else n
+    P = sp.vecchia(sp.KernelMatrix(sp.RBF(1.0), x[:first]), noise, key=key())
+    gp = sp.gp_regression(P, y[:first])
+    gp = gp.update(x[first:n], y[first:]) if update else gp
+    assert_is_exact(gp, mean, variance, x[n:])
 
 
 def test_a_noise_that_round_off_in_the_blocks_outweighs_is_refused_by_name():

@@ -57,7 +57,7 @@ class _Joint(NamedTuple):
         source = with_kernel(features.source, name)
 
         def tile(points: Points) -> tuple[Conditioned, Array]:
-            at = posterior.local.condition(points, features.block(points))
+            at = posterior.conditioned(features, points)
             prior = source.prior_variance(points)
             return at, posterior.local.leftover_variances(prior, at.explained())
 

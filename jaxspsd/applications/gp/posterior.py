@@ -6,8 +6,9 @@ from jaxtyping import Array, Float
 
 from ...core.arguments import Numeric
 from ...core.entry import entry
+from ...kernels.distances import finer_distances
 from ...kernels.points import Points
-from ...matrices.expansion import Predictor
+from ...matrices.expansion import AbstractExpansion, Predictor
 from ...matrices.sources import NewPoints
 from ...tiles.rows import as_variances
 from .local import AbstractLocalPosterior, Conditioned, NoLocalPosterior
@@ -27,6 +28,10 @@ class Posterior(eqx.Module):
     def shaped(self, columns: Float[Array, "m k ..."]) -> Float[Array, "m ..."]:
         return columns[:, 0] if self.is_vector else columns
 
+    @finer_distances()
+    def conditioned(self, features: AbstractExpansion, points: Points) -> Conditioned:
+        return self.local.condition(points, features.block(points))
+
     def mean_at(self, at: Conditioned) -> Float[Array, "m k"]:
         return self.prior_mean[None] + (at.corrected @ self.weights + at.gain)
 
@@ -45,9 +50,7 @@ def mean(posterior: Posterior, new: NewPoints) -> Float[Array, "m ..."]:
     def tile(points: Points) -> Array:
         if isinstance(posterior.local, NoLocalPosterior):
             return posterior.prior_mean[None] + directly.block(points)
-        return posterior.mean_at(
-            posterior.local.condition(points, features.block(points))
-        )
+        return posterior.mean_at(posterior.conditioned(features, points))
 
     return features.stream(tile, new, posterior.shaped)
 
@@ -62,7 +65,7 @@ def predict(
         source.require_prior_variance()
 
     def tile(points: Points) -> tuple[Array, ...]:
-        at = posterior.local.condition(points, features.block(points))
+        at = posterior.conditioned(features, points)
         return (
             posterior.shaped(posterior.mean_at(at)),
             source.prior_variance(points),

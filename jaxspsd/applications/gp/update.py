@@ -19,6 +19,7 @@ from ...core.entry import entry
 from ...core.host import on_device, on_host
 from ...core.labels import Schema, fingerprint, require_same_order
 from ...core.modules import with_fields
+from ...kernels.distances import finer_distances
 from ...kernels.points import Points
 from ...linalg.cholesky import beyond_round_off
 from ...matrices.groups import Groups
@@ -151,9 +152,10 @@ def _with_last_rows(
     is_exact: bool,
 ) -> State:
     expansion, K = posterior.features.expansion(), known.K
-    batch, (points, features) = expansion.evaluate(
-        lambda p: (p, expansion.block(p)), new
-    )
+    with finer_distances():
+        batch, (points, features) = expansion.evaluate(
+            lambda p: (p, expansion.block(p)), new
+        )
     first = K.tiling.real_rows - batch.real_rows
     rows = jnp.where(batch.is_real(), first + batch.index(), -1)
     noise, y = rows_of(known.noise, rows), rows_of(known.targets, rows)

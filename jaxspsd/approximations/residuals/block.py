@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
 from ...core.row_axes import PER_ROW
 from ...core.transforms import constant
+from ...kernels.distances import finer_distances
 from ...linalg.cholesky import PIVOT_FLOOR, pivoted_factor
 from ...linalg.dense import epsilon, nonzero, squared_norms
 from ...linalg.whitener import whitener_of
@@ -35,6 +36,7 @@ def significance(
     return constant(jnp.clip(jnp.abs(diagonal - captured) / nonzero(floor) - 1, 0, 1))
 
 
+@finer_distances()
 def residual_block(
     K: AbstractEntryMatrix, factor: Float[Array, "padded r"], rows: Int[Array, " k"]
 ) -> Float[Array, "k k"]:

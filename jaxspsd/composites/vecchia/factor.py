@@ -6,6 +6,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from ...approximations.low_rank import Factor
 from ...approximations.residuals.block import significance
 from ...core.transforms import constant
+from ...kernels.distances import finer_distances
 from ...linalg.cholesky import PIVOT_FLOOR, ordered_factor
 from ...linalg.dense import epsilon, nonzero, squared_norms, times_upper
 from ...matrices.base import AbstractEntryMatrix
@@ -40,6 +41,7 @@ def low_rank_part(
     return columns, *factor_on(K, columns, noise)
 
 
+@finer_distances()
 def factor_on(
     K: AbstractEntryMatrix, columns: Int[Array, " rank"], noise: Array
 ) -> tuple[Factor, AbstractExpansion]:
