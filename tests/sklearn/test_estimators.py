@@ -276,8 +276,8 @@ def test_pca_has_as_many_components_as_scikit_learns(options):
 
 
 def test_approximate_pca_is_near_scikit_learns():
-    ours, peer = fitted(KernelPCA, X, n_components=3, kernel="rbf", rank=40)
-    assert_approximates(ours.transform(NEW), peer.transform(NEW), 5e-3)
+    ours, peer = fitted(KernelPCA, X, n_components=3, kernel="rbf", rank=60)
+    assert_approximates(ours.transform(NEW), peer.transform(NEW), 2e-3)
 
 
 @pytest.mark.parametrize("labels", ["kmeans", "discretize", "cluster_qr"])
