@@ -104,7 +104,7 @@ def test_a_fit_on_copied_rows_is_saved_and_updated(tmp_path):
     np.testing.assert_allclose(found[1], variance, 0.1)
 
 
-@pytest.mark.parametrize("points", cases([3, 12, 30], quick=[12]))
+@pytest.mark.parametrize("points", cases([3, 6, 12, 30], quick=[12]))
 def test_a_lookup_table_is_reproduced(points):
     rows = np.arange(N) % points
     gp = fit(START, X[rows], ERRORS[rows])
@@ -165,12 +165,14 @@ def test_a_constant_y_is_predicted(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_three_columns_are_found_among_forty(seed):
-    x, new = np.split(normal(N + 200, 40, seed=seed + 3), [N])
+    rng = np.random.default_rng(seed)
+    x, new, errors = (rng.normal(size=shape) for shape in ((N, 40), (200, 40), N))
 
     def f(x):
         return np.sin(2 * x[:, 0]) + x[:, 1] * x[:, 2]
 
-    gp = fit(sp.Matern(1.5, np.ones(40)), x, f(x) + 0.1 * ERRORS)
+    gp = fit(sp.Matern(1.5, np.ones(40)), x, f(x) + 0.1 * errors)
+    assert set(np.argsort(gp.kernel.lengthscale)[:3].tolist()) == {0, 1, 2}
     assert rms(gp.mean(new) - f(new)) < 0.2
 
 
