@@ -163,8 +163,9 @@ def test_a_constant_y_is_predicted(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", [0, 9])
 def test_three_columns_are_found_among_forty(seed):
+    """The second draw is one on which a poor start takes most of y for noise."""
     rng = np.random.default_rng(seed)
     x, new, errors = (rng.normal(size=shape) for shape in ((N, 40), (200, 40), N))
 
