@@ -4,11 +4,6 @@ The names exported here are the public API. The subpackages are not.
 """
 
 from .applications.clustering import Clustering, spectral_clustering
-from .applications.gp.elbo import gp_elbo
-from .applications.gp.likelihood import log_likelihood
-from .applications.gp.process import GaussianProcess
-from .applications.gp.regression import gp_regression, leave_one_out
-from .applications.learning.fit import fit_gp
 from .applications.operators import as_operator, as_preconditioner
 from .applications.pca import KernelPCA, kernel_pca
 from .applications.pcg import Solution, pcg
@@ -19,8 +14,11 @@ from .composites.approximate import approximate
 from .composites.best_of import best_of
 from .composites.ensemble.ensemble import ensemble
 from .composites.meka.meka import meka
-from .composites.vecchia.result import Vecchia
-from .composites.vecchia.vecchia import vecchia
+from .gp.elbo import gp_elbo
+from .gp.learning.fit import fit_gp
+from .gp.likelihood import log_likelihood
+from .gp.process import GaussianProcess
+from .gp.regression import gp_regression, leave_one_out
 from .kernels.base import Constant
 from .kernels.dot_product import Linear, Polynomial
 from .kernels.periodic import Periodic
@@ -53,6 +51,8 @@ from .samplers.incomplete import adaptive_partial, incomplete_uniform_adaptive2
 from .samplers.near_optimal import near_optimal, near_optimal_adaptive
 from .samplers.oblivious import gaussian_projection, uniform
 from .storage.files import load, save
+from .systems.vecchia.result import Vecchia
+from .systems.vecchia.vecchia import vecchia
 
 __all__ = [
     "Approximation",

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ..approximations.approximation import Approximation, basis_map, decomposition_of
-from ..core.arguments import Numeric, as_key
 from ..core.entry import entry
+from ..inputs.arguments import Numeric, as_key
 from ..linalg.dense import magnitude, nonzero, orientation, safe_sqrt
 from ..matrices.expansion import Predictor
 from ..matrices.sources import NewPoints

@@ -18,18 +18,18 @@ from ..approximations.approximation import (
 )
 from ..approximations.decomposition import Decomposition
 from ..approximations.woodbury import AbstractWoodbury
-from ..composites.vecchia.result import Vecchia, system_for
-from ..core.arguments import Numeric, PerRow
-from ..core.checks import AbstractGuarded
-from ..core.conversion import as_traced
 from ..core.entry import entry
-from ..core.labels import Schema
 from ..core.row_axes import PER_ROW
 from ..core.transforms import constant
+from ..inputs.arguments import Numeric, PerRow
+from ..inputs.checks import AbstractGuarded
+from ..inputs.conversion import as_traced
+from ..inputs.labels import Schema
 from ..linalg.dense import epsilon
 from ..matrices.base import AbstractEntryMatrix, with_entries
 from ..matrices.operator import OperatorMatrix
 from ..matrices.reading import MatrixLike, as_matrix
+from ..systems.vecchia.result import Vecchia, system_for
 from ..tiles.memory import require_room
 from ..tiles.rows import as_noise
 

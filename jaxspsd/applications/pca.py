@@ -6,8 +6,8 @@ from jaxtyping import Array, Float
 
 from ..approximations.approximation import Approximation, basis_map, decomposition_of
 from ..approximations.low_rank import AbstractLowRank
-from ..core.arguments import Numeric, as_count
 from ..core.entry import entry
+from ..inputs.arguments import Numeric, as_count
 from ..linalg.dense import orientation
 from ..linalg.spectral import leading_eigenpairs
 from ..matrices.expansion import Predictor

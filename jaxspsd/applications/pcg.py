@@ -11,16 +11,16 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..approximations.approximation import Approximation, preconditioning_system
 from ..approximations.error import checked_pair
-from ..composites.vecchia.result import Vecchia, system_of
-from ..core.arguments import Numeric, PerRow, as_count, as_scalar
-from ..core.checks import require, require_positive, with_finite_entries
 from ..core.entry import entry
 from ..core.transforms import batch_max, constant, solved_implicitly
+from ..inputs.arguments import Numeric, PerRow, as_count, as_scalar
+from ..inputs.checks import require, require_positive, with_finite_entries
 from ..linalg.conjugate import conjugate_gradients
 from ..linalg.dense import epsilon, magnitude, nonzero
 from ..matrices.base import AbstractMatrix, require_same_size, with_entries
 from ..matrices.operator import OperatorMatrix
 from ..matrices.reading import MatrixLike, as_matrix
+from ..systems.vecchia.result import Vecchia, system_of
 from ..tiles.rows import as_columns, as_noise, shaped_like
 
 Preconditioner = Approximation | Vecchia | lx.AbstractLinearOperator | None

@@ -3,8 +3,8 @@
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.arguments import Numeric, PerRow
 from ..core.entry import entry
+from ..inputs.arguments import Numeric, PerRow
 from ..matrices.expansion import Predictor, RowExpansion
 from ..matrices.reading import MatrixLike, as_matrix
 from ..matrices.sources import NewPoints

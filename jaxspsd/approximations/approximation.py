@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
-from ..core.arguments import Numeric, PerRow, as_count
-from ..core.checks import is_concrete, require
-from ..core.conversion import as_array
 from ..core.entry import entry
-from ..core.lazy import AbstractLazy
-from ..core.modules import with_fields
 from ..core.row_axes import state_rows
+from ..inputs.arguments import Numeric, PerRow, as_count
+from ..inputs.checks import is_concrete, require
+from ..inputs.conversion import as_array
+from ..inputs.lazy import AbstractLazy
+from ..inputs.modules import with_fields
 from ..linalg.dense import Identity, symmetrised
 from ..matrices.base import AbstractMatrix
 from ..matrices.expansion import AbstractExpansion

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core.checks import unchecked
+from ..inputs.checks import unchecked
 from ..linalg.cholesky import RANK_FLOOR
 from ..linalg.conjugate import conjugate_gradients
 from ..linalg.dense import epsilon, magnitude, nonzero, orientation, symmetrised

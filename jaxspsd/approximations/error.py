@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..core.arguments import as_count, as_key
-from ..core.checks import with_finite_entries
 from ..core.entry import entry
+from ..inputs.arguments import as_count, as_key
+from ..inputs.checks import with_finite_entries
 from ..linalg.dense import magnitude, nonzero, safe_sqrt
 from ..matrices.base import (
     AbstractEntryMatrix,

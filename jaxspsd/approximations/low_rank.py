@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core.checks import AbstractGuarded
 from ..core.row_axes import PER_ROW
+from ..inputs.checks import AbstractGuarded
 from ..linalg.dense import (
     Identity,
     block_diagonal,

@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.checks import require
 from ..core.transforms import constant
+from ..inputs.checks import require
 from ..kernels.base import vectorised
 from ..linalg.cholesky import RANK_FLOOR
 from ..linalg.dense import epsilon, magnitude, nonzero

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core.checks import require
 from ..core.row_axes import PER_ROW
 from ..core.transforms import constant, differentiate_as, solved_implicitly
+from ..inputs.checks import require
 from ..linalg.cholesky import RANK_FLOOR
 from ..linalg.dense import epsilon, magnitude, safe_sqrt
 from ..tiles.random import gaussian

@@ -9,8 +9,8 @@ from jaxtyping import PRNGKeyArray
 
 from ..approximations.approximation import Approximation
 from ..approximations.handoff import Handoff, handing_off
-from ..core.arguments import Numeric, as_count, as_key
 from ..core.entry import entry, unbind
+from ..inputs.arguments import Numeric, as_count, as_key
 from ..matrices.reading import MatrixLike, as_matrix
 from ..models.nystrom import diagonal_nystrom
 from ..samplers.arguments import as_tolerance

@@ -6,9 +6,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..approximations.approximation import Approximation
 from ..approximations.error import estimate_error, relative_error
-from ..core.arguments import as_count, as_key
-from ..core.checks import report, with_checks
 from ..core.entry import entry
+from ..inputs.arguments import as_count, as_key
+from ..inputs.checks import report, with_checks
 from ..matrices.reading import MatrixLike, as_matrix
 from ..models.nystrom import diagonal_nystrom
 from ..samplers.cholesky.samplers import screened_cholesky

@@ -1,1 +1,1 @@
-"""What every layer shares: arguments, value checks and the jit boundary."""
+"""Compiling and running: the `entry` decorator, and what it needs."""

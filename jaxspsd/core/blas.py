@@ -14,8 +14,7 @@ from typing import Any
 import scipy.linalg  # noqa: F401  `threadpoolctl` finds only libraries that are loaded.
 import threadpoolctl
 
-from .devices import default_device
-from .host import is_plain_call
+from ..inputs.host import default_device, is_plain_call
 
 _lock = threading.Lock()
 _calls_under_way = 0

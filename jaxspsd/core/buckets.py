@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from .host import on_device, on_host
+from ..inputs.host import on_device, on_host
 
 T = TypeVar("T")
 

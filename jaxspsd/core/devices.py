@@ -18,6 +18,8 @@ import numpy as np
 from jax.interpreters import mlir
 from jaxtyping import Array, Bool
 
+from ..inputs.host import default_device
+
 LIMIT_VARIABLE = "JAXSPSD_MEMORY_LIMIT_GB"
 
 # The devices of the job being traced. `None` means the default one, and none at all that
@@ -39,13 +41,6 @@ def running_on(devices: list[Any] | None) -> Iterator[None]:
 
 def is_for_elsewhere() -> bool:
     return _devices.get() == []
-
-
-def default_device() -> Any:
-    chosen = jax.default_device.value
-    return (
-        chosen if isinstance(chosen, jax.Device) else jax.local_devices(None, chosen)[0]
-    )
 
 
 def device_bytes() -> float | None:

@@ -19,17 +19,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from .arguments import Traced
+from ..inputs.arguments import Traced
+from ..inputs.checks import (
+    Check,
+    is_concrete,
+    is_nested,
+    is_recording,
+    poison,
+    record,
+    require,
+)
+from ..inputs.host import is_plain_call
+from ..inputs.labels import Fingerprint, Schema, fingerprint, require_same_order
+from ..inputs.signatures import explaining_arguments
 from .blas import serial_blas
 from .buckets import SizeIsHidden, Sizes
-from .checks import Check, is_concrete, is_nested, is_recording, poison, record, require
 from .devices import is_for_elsewhere, refusal_when_lowered, running_on
-from .host import is_plain_call
-from .labels import Fingerprint, Schema, fingerprint, require_same_order
 from .meshes import devices_of, with_automatic_axes
 from .programs import Program, may_be_differentiated
 from .row_axes import cutting_at_once, row_axes, stating_rows, uncut_leaves
-from .signatures import explaining_arguments
 
 P = ParamSpec("P")
 R = TypeVar("R")

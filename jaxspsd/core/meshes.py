@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding
 from jaxtyping import Array, PyTree
 
+from ..inputs.checks import is_concrete
 from .buckets import layouts_in
-from .checks import is_concrete
 from .programs import may_be_differentiated
 
 R = TypeVar("R")

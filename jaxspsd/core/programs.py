@@ -9,8 +9,7 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from .devices import default_device
-from .host import is_plain_call
+from ..inputs.host import default_device, is_plain_call
 
 # These halve the time that XLA takes to compile for a CPU, and the code is no slower. The
 # last means that what a loop should compute only once must be written outside it.

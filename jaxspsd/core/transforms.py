@@ -11,7 +11,7 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, Shaped
 
-from .checks import unchecked
+from ..inputs.checks import unchecked
 from .programs import may_be_differentiated
 
 T = TypeVar("T")

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arguments import Numeric
-from ..core.checks import require, require_non_negative
-from ..core.conversion import as_array
 from ..core.entry import entry, trace_floats
-from ..core.labels import fingerprint, require_same_order
-from ..core.signatures import explained
+from ..inputs.arguments import Numeric
+from ..inputs.checks import require, require_non_negative
+from ..inputs.conversion import as_array
+from ..inputs.labels import fingerprint, require_same_order
+from ..inputs.signatures import explained
 from .callables import PairFunction
 from .columns import Names, Selection
 from .parameters import as_parameter

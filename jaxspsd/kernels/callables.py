@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PyTree
 
-from ..core.checks import is_concrete
-from ..core.conversion import as_array
 from ..core.meshes import loop_body
+from ..inputs.checks import is_concrete
+from ..inputs.conversion import as_array
 from .discrete import Domain, domain_of, point_types
 from .integers import is_exact_on_integers
 from .points import Points

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.checks import is_concrete
+from ..inputs.checks import is_concrete
 from .points import Points
 from .rounding import Rounding
 

@@ -14,7 +14,7 @@ import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 
-from ..core.checks import require
+from ..inputs.checks import require
 from .points import Points
 
 # On integers, the results of these depend on the type's width.

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.arguments import Numeric, as_count
-from ..core.checks import require_non_negative
-from ..core.signatures import explained
+from ..inputs.arguments import Numeric, as_count
+from ..inputs.checks import require_non_negative
+from ..inputs.signatures import explained
 from .base import AbstractKernel, Structure
 from .parameters import as_parameter
 from .points import Points

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.arguments import Numeric
-from ..core.checks import require_early
-from ..core.conversion import as_array, working_dtype
-from ..core.host import on_device, on_host
+from ..inputs.arguments import Numeric
+from ..inputs.checks import require_early
+from ..inputs.conversion import as_array, working_dtype
+from ..inputs.host import on_device, on_host
 from .points import Points
 
 

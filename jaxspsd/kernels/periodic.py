@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arguments import Numeric
-from ..core.checks import is_concrete, require_positive
-from ..core.conversion import as_array
-from ..core.host import on_device
-from ..core.signatures import explained
 from ..core.transforms import constant, differentiate_as
+from ..inputs.arguments import Numeric
+from ..inputs.checks import is_concrete, require_positive
+from ..inputs.conversion import as_array
+from ..inputs.host import on_device
+from ..inputs.signatures import explained
 from .distances import squared_distances
 from .parameters import as_parameter, for_each_feature
 from .points import Points

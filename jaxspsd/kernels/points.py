@@ -10,10 +10,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from ..core.checks import is_concrete, require_early, require_finite
-from ..core.conversion import as_array, narrowed, working_dtype
-from ..core.host import on_host
-from ..core.labels import Columns, column_order, columns_of
+from ..inputs.checks import is_concrete, require_early, require_finite
+from ..inputs.conversion import as_array, narrowed, working_dtype
+from ..inputs.host import on_host
+from ..inputs.labels import Columns, column_order, columns_of
 
 
 class Points(eqx.Module):

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core.arguments import Numeric, as_key
-from ..core.checks import require_finite, require_non_negative, require_positive
 from ..core.entry import entry
-from ..core.signatures import explained
+from ..inputs.arguments import Numeric, as_key
+from ..inputs.checks import require_finite, require_non_negative, require_positive
+from ..inputs.signatures import explained
 from .base import AbstractKernel, Structure
 from .distances import squared_distances, summed_differences
 from .parameters import as_parameter, for_each_feature

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core.checks import poison
 from ..core.transforms import differentiate_as
+from ..inputs.checks import poison
 from .cholesky import RANK_FLOOR
 from .dense import epsilon, magnitude, symmetrised
 from .lapack import eigh

@@ -4,8 +4,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ..core.checks import require, with_finite_entries
-from ..core.labels import Schema
+from ..inputs.checks import require, with_finite_entries
+from ..inputs.labels import Schema
 from ..kernels.points import Points
 from ..linalg.dense import epsilon, inner, symmetrised
 from ..tiles.tiling import Tiling

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..core.arguments import Numeric, PerRow, as_scalar
-from ..core.checks import caller, require_finite, unchecked, with_finite_entries
-from ..core.conversion import as_array
 from ..core.entry import entry
-from ..core.labels import Schema
-from ..core.lazy import AbstractLazy
 from ..core.row_axes import state_rows
 from ..core.transforms import constant
+from ..inputs.arguments import Numeric, PerRow, as_scalar
+from ..inputs.checks import caller, require_finite, unchecked, with_finite_entries
+from ..inputs.conversion import as_array
+from ..inputs.labels import Schema
+from ..inputs.lazy import AbstractLazy
 from ..linalg.dense import magnitude, symmetrised
 from ..tiles.memory import require_room
 from ..tiles.rows import apply_to_columns, as_indices

@@ -4,9 +4,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float
 
-from ..core.arguments import PerRow
 from ..core.entry import entry
-from ..core.lazy import AbstractLazy
+from ..inputs.arguments import PerRow
+from ..inputs.lazy import AbstractLazy
 from ..tiles.memory import require_room
 from ..tiles.rows import as_columns, shaped_like
 from .expansion import RowExpansion

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.checks import require
+from ..inputs.checks import require
 from ..linalg.dense import epsilon, nonzero, safe_sqrt
 from ..tiles.tiling import Tiling
 from .sites import Sites

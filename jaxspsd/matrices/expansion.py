@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core.checks import AbstractGuarded, require
 from ..core.row_axes import PER_ROW
+from ..inputs.checks import AbstractGuarded, require
 from ..kernels.points import Points
 from ..linalg.compensated import compensated_product
 from ..tiles.tiling import Tiling

@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.checks import AbstractGuarded
 from ..core.meshes import as_local
 from ..core.row_axes import PER_ROW
 from ..core.transforms import constant
+from ..inputs.checks import AbstractGuarded
 from ..kernels.base import AbstractKernel, vectorised
 from ..kernels.points import Points
 from ..linalg.dense import magnitude, nonzero

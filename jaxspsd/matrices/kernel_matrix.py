@@ -10,14 +10,14 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from ..core.arguments import Numeric, as_count
-from ..core.checks import require_finite, with_finite_entries
 from ..core.entry import entry
-from ..core.host import is_plain_call, on_device
-from ..core.labels import Schema, fingerprint
 from ..core.meshes import AnyMesh, row_mesh
 from ..core.row_axes import PER_ROW, state_rows
 from ..core.transforms import as_both_sides, constant
+from ..inputs.arguments import Numeric, as_count
+from ..inputs.checks import require_finite, with_finite_entries
+from ..inputs.host import is_plain_call, on_device
+from ..inputs.labels import Schema, fingerprint
 from ..kernels.base import (
     Frozen,
     KernelLike,

@@ -6,9 +6,9 @@ import lineax as lx
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
-from ..core.checks import require, with_finite_entries
-from ..core.conversion import as_array, working_dtype
-from ..core.labels import Schema
+from ..inputs.checks import require, with_finite_entries
+from ..inputs.conversion import as_array, working_dtype
+from ..inputs.labels import Schema
 from ..linalg.dense import magnitude, nonzero, symmetrised
 from ..tiles.tiling import Tiling
 from .array import require_symmetric, symmetry_tolerance

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import lineax as lx
 
-from ..core.arguments import Traced
-from ..core.checks import once_per_call, require_finite
-from ..core.conversion import as_array, as_traced, working_dtype
-from ..core.labels import LabelledMatrix, Schema, fingerprint, require_same_order
+from ..inputs.arguments import Traced
+from ..inputs.checks import once_per_call, require_finite
+from ..inputs.conversion import as_array, as_traced, working_dtype
+from ..inputs.labels import LabelledMatrix, Schema, fingerprint, require_same_order
 from .array import ArrayMatrix, require_symmetric
 from .base import AbstractMatrix
 from .operator import OperatorMatrix

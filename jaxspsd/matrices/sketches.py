@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..core.arguments import Numeric, Traced
-from ..core.checks import require_early, require_finite
-from ..core.conversion import as_array, working_dtype
-from ..core.host import on_device
-from ..core.labels import Schema
 from ..core.row_axes import PER_ROW
 from ..core.transforms import differentiate_as, in_own_branch
+from ..inputs.arguments import Numeric, Traced
+from ..inputs.checks import require_early, require_finite
+from ..inputs.conversion import as_array, working_dtype
+from ..inputs.host import on_device
+from ..inputs.labels import Schema
 from ..kernels.points import Points, as_points, read_points
 from ..linalg.cholesky import inverse_root_of
 from ..linalg.dense import inner

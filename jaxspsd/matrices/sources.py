@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..core.checks import require, require_finite, with_finite_entries
-from ..core.host import is_plain_call, on_host
-from ..core.labels import Fingerprint, Schema, fingerprint, require_same_order
+from ..inputs.checks import require, require_finite, with_finite_entries
+from ..inputs.host import is_plain_call, on_host
+from ..inputs.labels import Fingerprint, Schema, fingerprint, require_same_order
 from ..kernels.base import KernelLike, require_digits, vectorised
 from ..kernels.points import Points, as_points, read_points
 from ..kernels.rounding import Rounding

@@ -9,9 +9,9 @@ from ..approximations.approximation import (
     with_residual,
 )
 from ..approximations.residuals.block import BlockResidual, significance
-from ..core.arguments import as_count
-from ..core.checks import with_finite_entries
 from ..core.entry import entry
+from ..inputs.arguments import as_count
+from ..inputs.checks import with_finite_entries
 from ..linalg.dense import magnitude, squared_norms, symmetrised
 from ..matrices.base import with_entries
 from ..matrices.definiteness import Tally, merged, require_bounded, tally_block

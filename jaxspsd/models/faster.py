@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..approximations.approximation import Approximation
-from ..core.arguments import Numeric, as_choice, as_count, as_key
 from ..core.entry import entry
+from ..inputs.arguments import Numeric, as_choice, as_count, as_key
 from ..linalg.dense import symmetrised
 from ..linalg.spectral import positive_part
 from ..matrices.base import AbstractEntryMatrix, with_entries

@@ -8,10 +8,10 @@ from ..approximations.handoff import PartialCholesky, factor_left_for
 from ..approximations.low_rank import Factor
 from ..approximations.residuals.diagonal import DiagonalResidual
 from ..approximations.residuals.scalar import ScalarResidual
-from ..core.checks import with_finite_entries
 from ..core.entry import entry
 from ..core.programs import may_be_differentiated
 from ..core.transforms import constant, deferring, differentiate_as
+from ..inputs.checks import with_finite_entries
 from ..linalg.cholesky import (
     beyond_round_off,
     inverse_root_of,

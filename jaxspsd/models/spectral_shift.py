@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..approximations.approximation import Approximation
-from ..core.arguments import Numeric, as_count, as_key, as_scalar
-from ..core.checks import is_concrete, require_non_negative
 from ..core.entry import entry
+from ..inputs.arguments import Numeric, as_count, as_key, as_scalar
+from ..inputs.checks import is_concrete, require_non_negative
 from ..linalg.dense import safe_sqrt
 from ..matrices.base import AbstractMatrix
 from ..matrices.reading import MatrixLike, as_matrix

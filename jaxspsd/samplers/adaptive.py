@@ -8,9 +8,9 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from ..core.arguments import Numeric, as_count
-from ..core.checks import require
 from ..core.entry import entry
+from ..inputs.arguments import Numeric, as_count
+from ..inputs.checks import require
 from ..matrices.base import AbstractMatrix
 from ..matrices.reading import MatrixLike
 from ..matrices.sites import ABSENT

@@ -3,8 +3,8 @@
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core.arguments import Numeric, as_count, as_key, as_scalar
-from ..core.checks import require
+from ..inputs.arguments import Numeric, as_count, as_key, as_scalar
+from ..inputs.checks import require
 from ..matrices.base import AbstractMatrix
 from ..matrices.reading import MatrixLike, as_matrix
 

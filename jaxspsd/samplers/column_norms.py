@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..core.arguments import as_count
-from ..core.checks import with_finite_entries
+from ..inputs.arguments import as_count
+from ..inputs.checks import with_finite_entries
 from ..linalg.dense import magnitude
 from ..matrices.base import AbstractMatrix, with_entries
 from ..matrices.sites import strips

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from ..core.arguments import as_count
-from ..core.checks import with_finite_entries
 from ..core.entry import entry
+from ..inputs.arguments import as_count
+from ..inputs.checks import with_finite_entries
 from ..linalg.dense import magnitude
 from ..linalg.spectral import constant_eigh
 from ..matrices.base import with_entries

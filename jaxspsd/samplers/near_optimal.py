@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..core.arguments import as_count
-from ..core.checks import with_finite_entries
 from ..core.entry import entry
+from ..inputs.arguments import as_count
+from ..inputs.checks import with_finite_entries
 from ..linalg.dense import magnitude, nonzero
 from ..matrices.base import AbstractMatrix, with_entries
 from ..matrices.reading import MatrixLike

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from ..core.arguments import as_count
-from ..core.checks import checked_loop
+from ..inputs.arguments import as_count
+from ..inputs.checks import checked_loop
 from ..matrices.base import AbstractMatrix
 from ..matrices.sites import ABSENT
 from ..tiles.random import draw

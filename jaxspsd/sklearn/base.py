@@ -12,10 +12,10 @@ import equinox as eqx
 import numpy as np
 import scipy.sparse
 
-from ..composites.vecchia.vecchia import vecchia
-from ..core.arguments import as_count
 from ..core.buckets import bucket_of
+from ..inputs.arguments import as_count
 from ..kernels.base import AbstractKernel
+from ..systems.vecchia.vecchia import vecchia
 from .data import require_meaning_kept
 from .exact_features import Columns, Monomials, exact_features
 from .nystroem import Nystroem

@@ -14,9 +14,9 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
-from ..applications.gp.process import GaussianProcess
-from ..applications.learning import objectives
-from ..applications.learning.parameters import Parameters, arrays_of
+from ..gp.learning import objectives
+from ..gp.learning.parameters import Parameters, arrays_of
+from ..gp.process import GaussianProcess
 from ..kernels.base import Constant
 from ..matrices.kernel_matrix import KernelMatrix
 from .accuracy import warn_if_inexact

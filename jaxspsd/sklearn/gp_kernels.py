@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from sklearn.gaussian_process import kernels as theirs
 
-from ..applications.learning.parameters import Parameters, arrays_of
+from ..gp.learning.parameters import Parameters, arrays_of
 from ..kernels.base import AbstractKernel, Constant
 from ..kernels.dot_product import Linear
 from ..kernels.periodic import Periodic

@@ -8,7 +8,7 @@ import scipy.sparse
 from sklearn import kernel_ridge
 from sklearn.utils.validation import check_array, validate_data
 
-from ..applications.gp.process import GaussianProcess
+from ..gp.process import GaussianProcess
 from .accuracy import ExactRows, rms, share_of_spread, warn_if_inexact
 from .base import ApproximatingEstimator, rank_of
 from .data import read_data, require_meaning_kept

@@ -17,7 +17,7 @@ from sklearn.metrics.pairwise import KERNEL_PARAMS, pairwise_kernels
 from sklearn.utils import gen_batches
 from sklearn.utils.parallel import Parallel, delayed
 
-from ..core.arguments import as_choice
+from ..inputs.arguments import as_choice
 from ..kernels.base import AbstractKernel
 from ..kernels.dot_product import Linear, Polynomial
 from ..kernels.stationary import RBF, Laplacian

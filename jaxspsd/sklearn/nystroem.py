@@ -12,9 +12,9 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from ..core.arguments import as_choice, as_count
 from ..core.blas import serial_blas
 from ..core.buckets import bucket_of
+from ..inputs.arguments import as_choice, as_count
 from ..linalg.cholesky import PIVOT_FLOOR
 from ..models.nystrom import nystrom
 from ..samplers.adaptive import uniform_adaptive2

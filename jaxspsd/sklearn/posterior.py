@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..applications.gp.process import GaussianProcess
-from ..applications.gp.regression import gp_regression, leave_one_out
-from ..composites.vecchia.vecchia import vecchia
+from ..gp.process import GaussianProcess
+from ..gp.regression import gp_regression, leave_one_out
 from ..matrices.kernel_matrix import KernelMatrix
+from ..systems.vecchia.vecchia import vecchia
 from .accuracy import rms, sampled_rows, share_of_spread
 from .data import key_from
 

@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..applications.gp.local import AbstractVecchiaPosterior
-from ..applications.gp.posterior import Posterior
-from ..composites.vecchia.pattern import Pattern
+from ..gp.local import AbstractVecchiaPosterior
+from ..gp.posterior import Posterior
 from ..kernels.base import vectorised
 from ..kernels.points import Points
 from ..matrices.sites import Sites
 from ..matrices.sources import AbstractSource, KernelSource
+from ..systems.vecchia.pattern import Pattern
 from .archive import FormatError
 
 

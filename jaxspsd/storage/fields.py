@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..core.modules import from_fields
+from ..inputs.modules import from_fields
 from ..tiles.tiling import Tiling
 from .archive import Arrays, FormatError, describe
 

@@ -7,10 +7,10 @@ import jax
 import numpy as np
 
 from ..approximations.approximation import Approximation
-from ..composites.vecchia.result import Vecchia
-from ..core.checks import is_concrete
+from ..inputs.checks import is_concrete
 from ..kernels.base import KernelLike
 from ..matrices.expansion import Predictor
+from ..systems.vecchia.result import Vecchia
 from . import archive, origin
 from .archive import FormatError
 from .consistency import instances, require_consistent

@@ -10,10 +10,6 @@ import jax
 import numpy as np
 
 from ..applications.clustering import Clustering
-from ..applications.gp import local
-from ..applications.gp.evidence import Evidence, NoEvidence
-from ..applications.gp.posterior import Posterior
-from ..applications.gp.process import GaussianProcess, Learning
 from ..applications.pca import KernelPCA
 from ..applications.pcg import Solution
 from ..applications.ridge import KernelRidge
@@ -27,10 +23,11 @@ from ..approximations.residuals.scalar import ScalarResidual
 from ..approximations.resolution import Resolution
 from ..composites.meka.block_sparse import BlockSparse
 from ..composites.meka.routing import RoutedExpansion, Router
-from ..composites.vecchia.pattern import Pattern
-from ..composites.vecchia.result import Vecchia, VecchiaSystem
-from ..composites.vecchia.sparse import SparseInverse
-from ..core.labels import Columns, Schema
+from ..gp import local
+from ..gp.evidence import Evidence, NoEvidence
+from ..gp.posterior import Posterior
+from ..gp.process import GaussianProcess, Learning
+from ..inputs.labels import Columns, Schema
 from ..kernels.base import Constant, OnColumns, Product, Sum, vectorised
 from ..kernels.columns import Selection
 from ..kernels.dot_product import Linear, Polynomial
@@ -43,6 +40,9 @@ from ..matrices.expansion import Predictor, RowExpansion, SiteExpansion
 from ..matrices.groups import Groups, LandmarkDistances, ScaledCoordinates
 from ..matrices.kernel_matrix import KernelMatrix
 from ..matrices.sites import ABSENT, Sites
+from ..systems.vecchia.pattern import Pattern
+from ..systems.vecchia.result import Vecchia, VecchiaSystem
+from ..systems.vecchia.sparse import SparseInverse
 from .fields import Context, Derived, Numbers, OneOf, Optional, Plain, Record
 
 

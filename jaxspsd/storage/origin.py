@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.entry import entry
-from ..core.labels import Schema
+from ..inputs.labels import Schema
 from ..kernels.base import KernelLike, as_kernel, bound_to, vectorised
 from ..kernels.points import Points
 from ..kernels.rounding import Rounding

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..core.checks import with_finite_entries
 from ..core.transforms import as_both_sides, constant, unless_differentiated
+from ..inputs.checks import with_finite_entries
 from ..linalg.cholesky import invert_lower
 from ..linalg.dense import epsilon, inner, magnitude, symmetrised
 from ..linalg.whitening import polishing, rough_whitening

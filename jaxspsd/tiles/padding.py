@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from ..core.checks import is_concrete
 from ..core.programs import may_be_differentiated
+from ..inputs.checks import is_concrete
 
 
 def zero_padded(array: Array, size: int) -> Array:

@@ -5,7 +5,7 @@ import sys
 import jax
 from jaxtyping import Array
 
-from ..core.checks import caller
+from ..inputs.checks import caller
 
 _WIDTH = 30
 

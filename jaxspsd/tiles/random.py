@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
-from ..core.arguments import as_count, as_key
+from ..inputs.arguments import as_count, as_key
 from ..linalg.dense import magnitude
 from .tiling import Tiling
 

@@ -7,10 +7,10 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 
-from ..core.arguments import Numeric, PerRow
-from ..core.checks import require, require_finite, require_non_negative
-from ..core.conversion import as_array, as_traced
-from ..core.host import on_host
+from ..inputs.arguments import Numeric, PerRow
+from ..inputs.checks import require, require_finite, require_non_negative
+from ..inputs.conversion import as_array, as_traced
+from ..inputs.host import on_host
 from .tiling import Tiling
 
 

@@ -18,11 +18,11 @@ from jax.sharding import NamedSharding
 from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
 from ..core.buckets import AbstractLayout, SizeIsHidden, batch_bucket_of, bucket_of
-from ..core.devices import default_device, reported_bytes
-from ..core.host import on_device, on_host, padded_copy
+from ..core.devices import reported_bytes
 from ..core.meshes import AnyMesh, automatic, loop_body
-from ..core.modules import with_fields
 from ..core.row_axes import state_rows
+from ..inputs.host import default_device, on_device, on_host, padded_copy
+from ..inputs.modules import with_fields
 from .padding import first_rows, zero_padded
 from .progress import draw_progress
 

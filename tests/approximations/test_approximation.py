@@ -10,8 +10,8 @@ from reference import COLUMNS, N, assert_close, cloud, key, lazy, normal, tolera
 import jaxspsd as sp
 from jaxspsd.approximations.approximation import noisy_system
 from jaxspsd.approximations.capacitance import capacitance
-from jaxspsd.core.checks import unchecked
-from jaxspsd.core.modules import with_fields
+from jaxspsd.inputs.checks import unchecked
+from jaxspsd.inputs.modules import with_fields
 
 BUILDERS = {
     "nystrom": lambda K: sp.nystrom(K, COLUMNS),

@@ -1,15 +1,6 @@
 import numpy as np
 import pytest
-from reference import (
-    COLUMNS,
-    assert_close,
-    cloud,
-    error,
-    key,
-    lazy,
-    normal,
-    rbf,
-)
+from reference import COLUMNS, assert_close, cloud, error, key, lazy, normal, rbf
 
 import jaxspsd as sp
 

@@ -5,17 +5,7 @@ import jax
 import numpy as np
 import pytest
 import reference as ref
-from reference import (
-    COUNT,
-    N,
-    assert_close,
-    cloud,
-    error,
-    key,
-    lazy,
-    normal,
-    rbf,
-)
+from reference import COUNT, N, assert_close, cloud, error, key, lazy, normal, rbf
 from sklearn.datasets import load_digits
 
 import jaxspsd as sp

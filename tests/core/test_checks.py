@@ -2,9 +2,9 @@ import jax
 import jax.numpy as jnp
 import pytest
 
-from jaxspsd.core.arguments import Numeric
-from jaxspsd.core.checks import report, require, unchecked, with_checks
 from jaxspsd.core.entry import entry
+from jaxspsd.inputs.arguments import Numeric
+from jaxspsd.inputs.checks import report, require, unchecked, with_checks
 
 
 def positive(value):

@@ -3,17 +3,7 @@ from functools import partial
 import numpy as np
 import pytest
 import reference as ref
-from reference import (
-    COLUMNS,
-    COUNT,
-    N,
-    assert_close,
-    cloud,
-    error,
-    key,
-    lazy,
-    rbf,
-)
+from reference import COLUMNS, COUNT, N, assert_close, cloud, error, key, lazy, rbf
 
 import jaxspsd as sp
 

@@ -2,15 +2,7 @@ import numpy as np
 import pytest
 import reference as ref
 from marks import cases
-from reference import (
-    COUNT,
-    assert_close,
-    cloud,
-    error,
-    key,
-    normal,
-    rbf,
-)
+from reference import COUNT, assert_close, cloud, error, key, normal, rbf
 
 import jaxspsd as sp
 

@@ -5,15 +5,7 @@ import numpy as np
 import pytest
 import reference as ref
 from methods import SAMPLERS
-from reference import (
-    COUNT,
-    N,
-    assert_distinct,
-    assert_follows,
-    key,
-    lazy,
-    many,
-)
+from reference import COUNT, N, assert_distinct, assert_follows, key, lazy, many
 
 import jaxspsd as sp
 from jaxspsd.samplers.dual_set import dual_set

@@ -1,9 +1,6 @@
 import jax
 import pytest
-from reference import (
-    assert_close,
-    normal,
-)
+from reference import assert_close, normal
 
 from jaxspsd.tall.products import gram
 from jaxspsd.tiles.tiling import Tiling

@@ -6,9 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from reference import (
-    key,
-)
+from reference import key
 
 import jaxspsd as sp
 from jaxspsd.core import devices

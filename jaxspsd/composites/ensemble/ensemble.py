@@ -4,9 +4,9 @@ import jax
 from jaxtyping import PRNGKeyArray
 
 from ...approximations.approximation import Approximation
-from ...core.arguments import as_choice, as_count, as_key
-from ...core.checks import report, with_checks
 from ...core.entry import entry
+from ...inputs.arguments import as_choice, as_count, as_key
+from ...inputs.checks import report, with_checks
 from ...matrices.reading import MatrixLike, as_matrix
 from ...models.nystrom import nystrom
 from ...samplers.oblivious import uniform

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...core.checks import with_finite_entries
 from ...core.transforms import differentiate_as
+from ...inputs.checks import with_finite_entries
 from ...linalg.cholesky import RANK_FLOOR
 from ...linalg.dense import epsilon, magnitude, nonzero, safe_sqrt, symmetrised
 from ...linalg.spectral import constant_eigh, spectral_part

@@ -8,9 +8,9 @@ from jaxtyping import Array, PRNGKeyArray
 from ...approximations.approximation import Approximation
 from ...approximations.residuals.diagonal import DiagonalResidual
 from ...approximations.residuals.scalar import ScalarResidual
-from ...core.arguments import Numeric, as_choice, as_count, as_key, as_scalar
-from ...core.checks import report, require, with_checks
 from ...core.entry import entry, unbind
+from ...inputs.arguments import Numeric, as_choice, as_count, as_key, as_scalar
+from ...inputs.checks import report, require, with_checks
 from ...matrices.base import AbstractEntryMatrix, with_entries
 from ...matrices.reading import MatrixLike, as_matrix
 from ...models.nystrom import nystrom

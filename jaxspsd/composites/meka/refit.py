@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ...core.checks import unchecked, with_finite_entries
+from ...inputs.checks import unchecked, with_finite_entries
 from ...linalg.cholesky import beyond_round_off
 from ...linalg.dense import epsilon, symmetrised
 from ...matrices.base import AbstractEntryMatrix

@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from ...approximations.handoff import PartialCholesky
-from ...core.checks import with_finite_entries
 from ...core.transforms import batch_max
+from ...inputs.checks import with_finite_entries
 from ...linalg.cholesky import INEXACT_PIVOT, PIVOT_FLOOR, beyond_round_off, eliminate
 from ...linalg.dense import epsilon, magnitude, nonzero, safe_sqrt
 from ...matrices.base import AbstractEntryMatrix

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from ...approximations.handoff import handoff_for
-from ...core.arguments import Numeric, as_count, as_key
 from ...core.entry import entry
+from ...inputs.arguments import Numeric, as_count, as_key
 from ...matrices.base import AbstractEntryMatrix, with_entries
 from ...matrices.reading import MatrixLike, as_matrix
 from ...tiles.random import draw_with_replacement, first_unused

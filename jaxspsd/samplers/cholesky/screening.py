@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ...core.arguments import as_count
+from ...inputs.arguments import as_count
 from ...linalg.dense import epsilon, magnitude, nonzero
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.definiteness import Tally, merged

@@ -10,13 +10,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...approximations.capacitance import capacitance
-from ...core.checks import require
-from ...core.modules import with_fields
-from ...linalg.compensated import compensated_sum
-from ...linalg.dense import Identity, inner
-from ...tall.products import gram
-from ...tiles.tiling import Tiling
+from ..approximations.capacitance import capacitance
+from ..inputs.checks import require
+from ..inputs.modules import with_fields
+from ..linalg.compensated import compensated_sum
+from ..linalg.dense import Identity, inner
+from ..tall.products import gram
+from ..tiles.tiling import Tiling
 from .posterior import Posterior
 
 

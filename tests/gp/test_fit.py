@@ -12,7 +12,7 @@ from scipy.stats import multivariate_normal
 from sklearn.gaussian_process import kernels as peer
 
 import jaxspsd as sp
-from jaxspsd.applications.learning import objectives
+from jaxspsd.gp.learning import objectives
 
 X = np.hstack([normal(120, 2), np.zeros((120, 1))])
 X[-10:] = X[:10]

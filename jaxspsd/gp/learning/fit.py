@@ -15,25 +15,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from ...composites.vecchia.vecchia import vecchia
-from ...core.arguments import Numeric, PerRow, as_count, as_key, as_scalar
-from ...core.checks import (
+from ...core.transforms import constant
+from ...inputs.arguments import Numeric, PerRow, as_count, as_key, as_scalar
+from ...inputs.checks import (
     is_concrete,
     require,
     require_finite,
     require_positive,
     unchecked,
 )
-from ...core.conversion import as_array, as_traced
-from ...core.host import is_plain_call, on_device, on_host
-from ...core.labels import fingerprint, require_same_order
-from ...core.modules import with_fields
-from ...core.signatures import explained
-from ...core.transforms import constant
+from ...inputs.conversion import as_array, as_traced
+from ...inputs.host import is_plain_call, on_device, on_host
+from ...inputs.labels import fingerprint, require_same_order
+from ...inputs.modules import with_fields
+from ...inputs.signatures import explained
 from ...kernels.base import Constant, KernelLike, as_kernel, bound_to
 from ...matrices.kernel_matrix import KernelMatrix
-from ..gp.process import GaussianProcess, Learning
-from ..gp.regression import gp_regression
+from ...systems.vecchia.vecchia import vecchia
+from ..process import GaussianProcess, Learning
+from ..regression import gp_regression
 from .ascent import Ascent, advanced, ascent_from, restarted
 from .final import final_model
 from .objectives import (

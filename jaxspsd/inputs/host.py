@@ -13,7 +13,6 @@ import numpy as np
 from jaxtyping import Array
 
 from .checks import is_concrete
-from .devices import default_device
 
 # JAX on a CPU uses a NumPy array's memory without a copy, if it starts at a multiple of
 # this.
@@ -25,6 +24,13 @@ _NO_TRACE = jax.ensure_compile_time_eval()(jax.extend.core.get_opaque_trace_stat
 def is_plain_call() -> bool:
     """Whether no `jit`, `vmap`, `grad` or other transformation is under way."""
     return jax.extend.core.get_opaque_trace_state() == _NO_TRACE
+
+
+def default_device() -> Any:
+    chosen = jax.default_device.value
+    return (
+        chosen if isinstance(chosen, jax.Device) else jax.local_devices(None, chosen)[0]
+    )
 
 
 def on_host(array: Any) -> Any:

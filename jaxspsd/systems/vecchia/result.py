@@ -16,11 +16,11 @@ from ...approximations.approximation import (
 from ...approximations.capacitance import AbstractCapacitance
 from ...approximations.low_rank import Factor
 from ...approximations.woodbury import AbstractWoodbury, Woodbury
-from ...core.arguments import PerRow
-from ...core.checks import AbstractGuarded
 from ...core.entry import entry
-from ...core.lazy import AbstractLazy
 from ...core.row_axes import PER_ROW, state_rows
+from ...inputs.arguments import PerRow
+from ...inputs.checks import AbstractGuarded
+from ...inputs.lazy import AbstractLazy
 from ...linalg.dense import symmetrised
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.expansion import AbstractExpansion

@@ -3,14 +3,14 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...approximations.approximation import decomposition_of, noisy_system
-from ...core.arguments import PerRow
-from ...core.entry import entry
-from ...matrices.base import with_entries
-from ...matrices.reading import MatrixLike, as_matrix
-from ...matrices.sketches import SketchLike
-from ...models.nystrom import nystrom
-from ...tiles.rows import as_columns
+from ..approximations.approximation import decomposition_of, noisy_system
+from ..core.entry import entry
+from ..inputs.arguments import PerRow
+from ..matrices.base import with_entries
+from ..matrices.reading import MatrixLike, as_matrix
+from ..matrices.sketches import SketchLike
+from ..models.nystrom import nystrom
+from ..tiles.rows import as_columns
 from .regression import log_density
 
 

@@ -15,27 +15,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from ...approximations.residuals.block import (
+from ..approximations.residuals.block import (
     BlockResidual,
     BlockSolver,
     residual_block,
     significance,
     with_noise,
 )
-from ...approximations.woodbury import AbstractWoodbury, Woodbury
-from ...composites.vecchia.pattern import BLOCK
-from ...composites.vecchia.result import VecchiaSystem
-from ...core.checks import AbstractGuarded
-from ...core.meshes import as_local
-from ...core.row_axes import PER_ROW
-from ...kernels.points import Points
-from ...linalg.dense import squared_norms
-from ...linalg.whitener import whitener_of
-from ...matrices.base import AbstractEntryMatrix
-from ...matrices.groups import Groups
-from ...matrices.sites import Sites
-from ...tall.batches import for_each, rows_of
-from ...tiles.tiling import Tiling
+from ..approximations.woodbury import AbstractWoodbury, Woodbury
+from ..core.meshes import as_local
+from ..core.row_axes import PER_ROW
+from ..inputs.checks import AbstractGuarded
+from ..kernels.points import Points
+from ..linalg.dense import squared_norms
+from ..linalg.whitener import whitener_of
+from ..matrices.base import AbstractEntryMatrix
+from ..matrices.groups import Groups
+from ..matrices.sites import Sites
+from ..systems.vecchia.pattern import BLOCK
+from ..systems.vecchia.result import VecchiaSystem
+from ..tall.batches import for_each, rows_of
+from ..tiles.tiling import Tiling
 
 # The share of a `Vecchia`'s neighbours that a new point takes. It needs fewer, as they are
 # all its own.

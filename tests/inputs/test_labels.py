@@ -8,7 +8,7 @@ import pytest
 from reference import COLUMNS, N, cloud, lazy, normal
 
 import jaxspsd as sp
-from jaxspsd.core.labels import fingerprint, require_same_order
+from jaxspsd.inputs.labels import fingerprint, require_same_order
 
 NUMBERS, TIMES = pd.Index(np.arange(N) - 5), pd.date_range("2020", periods=N, tz="UTC")
 SPANS, WORDS = TIMES - TIMES[0], pd.Index([f"row {i}" for i in range(N)])

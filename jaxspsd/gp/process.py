@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ...core.arguments import Numeric
-from ...core.host import on_device, on_host
-from ...core.modules import with_fields
-from ...core.signatures import explained
-from ...kernels.base import KernelLike
-from ...matrices.sources import with_kernel
-from ...tiles.rows import shaped_variances
+from ..inputs.arguments import Numeric
+from ..inputs.host import on_device, on_host
+from ..inputs.modules import with_fields
+from ..inputs.signatures import explained
+from ..kernels.base import KernelLike
+from ..matrices.sources import with_kernel
+from ..tiles.rows import shaped_variances
 from . import joint, posterior
 from .evidence import Evidence, NoEvidence
 from .update import updated

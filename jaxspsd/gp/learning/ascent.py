@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ...core.arguments import Numeric
 from ...core.entry import entry
-from ...core.modules import with_fields
+from ...inputs.arguments import Numeric
+from ...inputs.modules import with_fields
 from ...linalg.dense import epsilon, nonzero
 
 _MEMORY = 20

@@ -4,13 +4,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...core.arguments import Numeric
-from ...core.entry import entry
-from ...kernels.distances import finer_distances
-from ...kernels.points import Points
-from ...matrices.expansion import AbstractExpansion, Predictor
-from ...matrices.sources import NewPoints
-from ...tiles.rows import as_variances
+from ..core.entry import entry
+from ..inputs.arguments import Numeric
+from ..kernels.distances import finer_distances
+from ..kernels.points import Points
+from ..matrices.expansion import AbstractExpansion, Predictor
+from ..matrices.sources import NewPoints
+from ..tiles.rows import as_variances
 from .local import AbstractLocalPosterior, Conditioned, NoLocalPosterior
 
 

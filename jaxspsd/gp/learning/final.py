@@ -9,17 +9,17 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ...composites.vecchia.result import Vecchia
-from ...composites.vecchia.vecchia import find_pattern, vecchia
-from ...core.arguments import Numeric, PerRow
 from ...core.entry import entry
-from ...core.host import is_plain_call, on_device, on_host
-from ...core.modules import with_fields
 from ...core.transforms import constant
+from ...inputs.arguments import Numeric, PerRow
+from ...inputs.host import is_plain_call, on_device, on_host
+from ...inputs.modules import with_fields
 from ...kernels.base import KernelLike
 from ...matrices.kernel_matrix import KernelMatrix
-from ..gp.process import GaussianProcess
-from ..gp.regression import gp_regression, leave_one_out
+from ...systems.vecchia.result import Vecchia
+from ...systems.vecchia.vecchia import find_pattern, vecchia
+from ..process import GaussianProcess
+from ..regression import gp_regression, leave_one_out
 from .objectives import Data
 
 _MOST_DOUBLINGS = 12

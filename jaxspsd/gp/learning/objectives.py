@@ -14,27 +14,27 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...approximations.residuals.block import with_noise
-from ...composites.vecchia.factor import low_rank_part
-from ...composites.vecchia.pattern import BLOCK, Pattern, find_neighbours
-from ...composites.vecchia.vecchia import find_pattern, is_one_block, vecchia
-from ...core.arguments import Numeric, PerRow, as_count
-from ...core.checks import array_module, unchecked
 from ...core.entry import entry
-from ...core.host import on_host
-from ...core.modules import with_fields
 from ...core.programs import differentiating
 from ...core.row_axes import PER_ROW
+from ...inputs.arguments import Numeric, PerRow, as_count
+from ...inputs.checks import array_module, unchecked
+from ...inputs.host import on_host
+from ...inputs.modules import with_fields
 from ...kernels.base import KernelLike
 from ...linalg.dense import epsilon, magnitude, nonzero
 from ...linalg.whitener import whitener_of
 from ...matrices.groups import Groups
 from ...matrices.kernel_matrix import KernelMatrix
+from ...systems.vecchia.factor import low_rank_part
+from ...systems.vecchia.pattern import BLOCK, Pattern, find_neighbours
+from ...systems.vecchia.vecchia import find_pattern, is_one_block, vecchia
 from ...tall.batches import rows_of
 from ...tiles.memory import require_memory
 from ...tiles.random import is_among
 from ...tiles.rows import as_columns, as_noise
 from ...tiles.tiling import add
-from ..gp.regression import gp_regression
+from ..regression import gp_regression
 from .parameters import Parameters
 from .repeats import counted_once, find_repeats, tie_penalty
 

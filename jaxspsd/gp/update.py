@@ -11,22 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ...composites.vecchia.pattern import BLOCK
-from ...core.arguments import Numeric
-from ...core.checks import require_finite, require_non_negative, require_positive
-from ...core.conversion import as_traced
-from ...core.entry import entry
-from ...core.host import on_device, on_host
-from ...core.labels import Schema, fingerprint, require_same_order
-from ...core.modules import with_fields
-from ...kernels.distances import finer_distances
-from ...kernels.points import Points
-from ...linalg.cholesky import beyond_round_off
-from ...matrices.groups import Groups
-from ...matrices.kernel_matrix import as_sites
-from ...matrices.sources import NewPoints, with_kernel
-from ...tall.batches import rows_of
-from ...tiles.rows import shaped_variances
+from ..core.entry import entry
+from ..inputs.arguments import Numeric
+from ..inputs.checks import require_finite, require_non_negative, require_positive
+from ..inputs.conversion import as_traced
+from ..inputs.host import on_device, on_host
+from ..inputs.labels import Schema, fingerprint, require_same_order
+from ..inputs.modules import with_fields
+from ..kernels.distances import finer_distances
+from ..kernels.points import Points
+from ..linalg.cholesky import beyond_round_off
+from ..matrices.groups import Groups
+from ..matrices.kernel_matrix import as_sites
+from ..matrices.sources import NewPoints, with_kernel
+from ..systems.vecchia.pattern import BLOCK
+from ..tall.batches import rows_of
+from ..tiles.rows import shaped_variances
 from .evidence import State, absorbed
 from .local import (
     AbstractVecchiaPosterior,

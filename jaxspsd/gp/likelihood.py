@@ -10,23 +10,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...approximations.approximation import Approximation, preconditioning_system
-from ...approximations.decomposition import Decomposition
-from ...approximations.low_rank import Factor
-from ...approximations.residuals.scalar import ScalarResidual
-from ...approximations.resolution import Resolution
-from ...approximations.woodbury import AbstractWoodbury, Woodbury
-from ...composites.vecchia.result import Vecchia, system_of
-from ...core.arguments import PerRow, as_count, as_key
-from ...core.checks import require, with_finite_entries
-from ...core.entry import entry
-from ...core.transforms import constant, differentiate_as, to_first_order
-from ...linalg.dense import epsilon, magnitude
-from ...linalg.quadrature import solve_with_quadrature
-from ...matrices.base import AbstractEntryMatrix, AbstractMatrix, require_same_size
-from ...matrices.operator import OperatorMatrix
-from ...matrices.reading import MatrixLike, as_matrix
-from ...tiles.rows import as_columns, as_noise
+from ..approximations.approximation import Approximation, preconditioning_system
+from ..approximations.decomposition import Decomposition
+from ..approximations.low_rank import Factor
+from ..approximations.residuals.scalar import ScalarResidual
+from ..approximations.resolution import Resolution
+from ..approximations.woodbury import AbstractWoodbury, Woodbury
+from ..core.entry import entry
+from ..core.transforms import constant, differentiate_as, to_first_order
+from ..inputs.arguments import PerRow, as_count, as_key
+from ..inputs.checks import require, with_finite_entries
+from ..linalg.dense import epsilon, magnitude
+from ..linalg.quadrature import solve_with_quadrature
+from ..matrices.base import AbstractEntryMatrix, AbstractMatrix, require_same_size
+from ..matrices.operator import OperatorMatrix
+from ..matrices.reading import MatrixLike, as_matrix
+from ..systems.vecchia.result import Vecchia, system_of
+from ..tiles.rows import as_columns, as_noise
 
 
 @entry

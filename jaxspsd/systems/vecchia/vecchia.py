@@ -5,9 +5,9 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ...approximations.capacitance import capacitance
 from ...approximations.low_rank import Factor
-from ...core.arguments import PerRow, as_count
-from ...core.checks import require
 from ...core.entry import entry
+from ...inputs.arguments import PerRow, as_count
+from ...inputs.checks import require
 from ...linalg.dense import Identity
 from ...matrices.base import AbstractEntryMatrix, with_entries
 from ...matrices.expansion import AbstractExpansion

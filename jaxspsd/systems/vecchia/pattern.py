@@ -7,8 +7,8 @@ from jaxtyping import Array, Int
 
 from ...approximations.low_rank import Factor
 from ...approximations.residuals.block import significance
-from ...core.checks import require
 from ...core.transforms import constant
+from ...inputs.checks import require
 from ...linalg.cholesky import RANK_FLOOR
 from ...linalg.dense import epsilon
 from ...matrices.base import AbstractEntryMatrix

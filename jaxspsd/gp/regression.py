@@ -5,16 +5,16 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ...approximations.approximation import Approximation, feature_map, noisy_system
-from ...approximations.woodbury import AbstractWoodbury
-from ...composites.vecchia.result import Vecchia, system_for
-from ...core.arguments import Numeric, PerRow, as_choice
-from ...core.checks import require_finite
-from ...core.entry import entry
-from ...core.transforms import constant
-from ...linalg.dense import magnitude, nonzero
-from ...matrices.expansion import Predictor
-from ...tiles.rows import as_columns, shaped_like
+from ..approximations.approximation import Approximation, feature_map, noisy_system
+from ..approximations.woodbury import AbstractWoodbury
+from ..core.entry import entry
+from ..core.transforms import constant
+from ..inputs.arguments import Numeric, PerRow, as_choice
+from ..inputs.checks import require_finite
+from ..linalg.dense import magnitude, nonzero
+from ..matrices.expansion import Predictor
+from ..systems.vecchia.result import Vecchia, system_for
+from ..tiles.rows import as_columns, shaped_like
 from .evidence import Evidence, NoEvidence
 from .local import local_posterior
 from .posterior import Posterior

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from ...approximations.low_rank import AbstractLowRank
 from ...approximations.residuals.base import AbstractResidualSolver
 from ...approximations.residuals.block import residual_block, with_noise
-from ...core.checks import require
 from ...core.transforms import constant
+from ...inputs.checks import require
 from ...linalg.cholesky import RANK_FLOOR
 from ...linalg.dense import epsilon
 from ...linalg.lapack import solve_triangular

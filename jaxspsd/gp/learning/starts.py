@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from ...core.arguments import Numeric
-from ...core.checks import is_concrete
 from ...core.entry import entry
-from ...core.modules import with_fields
+from ...inputs.arguments import Numeric
+from ...inputs.checks import is_concrete
+from ...inputs.modules import with_fields
 from ...kernels.base import Constant, KernelLike, OnColumns, Product, Sum
 from ...kernels.dot_product import Linear, Polynomial
 from ...kernels.periodic import Periodic

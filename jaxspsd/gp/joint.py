@@ -12,24 +12,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ...core.entry import entry
-from ...core.transforms import constant
-from ...kernels.base import KernelLike, vectorised
-from ...kernels.points import Points
-from ...linalg.cholesky import (
+from ..core.entry import entry
+from ..core.transforms import constant
+from ..kernels.base import KernelLike, vectorised
+from ..kernels.points import Points
+from ..linalg.cholesky import (
     beyond_round_off,
     pivoted_factor,
     root_with_diagonal,
     shortened,
 )
-from ...linalg.dense import magnitude, nonzero, safe_sqrt, symmetrised
-from ...matrices.groups import Groups
-from ...matrices.kernel_matrix import KernelMatrix
-from ...matrices.sources import NewPoints, with_kernel
-from ...tall.batches import for_each, rows_of
-from ...tiles.memory import require_room
-from ...tiles.random import draws_of, gaussian
-from ...tiles.tiling import Tiling
+from ..linalg.dense import magnitude, nonzero, safe_sqrt, symmetrised
+from ..matrices.groups import Groups
+from ..matrices.kernel_matrix import KernelMatrix
+from ..matrices.sources import NewPoints, with_kernel
+from ..tall.batches import for_each, rows_of
+from ..tiles.memory import require_room
+from ..tiles.random import draws_of, gaussian
+from ..tiles.tiling import Tiling
 from .local import Conditioned
 from .posterior import Posterior
 

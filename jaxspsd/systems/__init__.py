@@ -1,0 +1,4 @@
+"""K + noise, factorised: exactly, or by Vecchia's approximation.
+
+The interface, and the kind that an `Approximation` gives, are in `approximations/`.
+"""
