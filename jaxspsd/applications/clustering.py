@@ -106,5 +106,5 @@ def spectral_clustering(
     signs = orientation(vectors)
     axes, embedding = axes * signs, _unit_rows(vectors * signs)
     centres = kmeans(tiling, jax.lax.stop_gradient(embedding), clusters, as_key(key))
-    labels, embedding = map(tiling.unpad, (nearest(embedding, centres), embedding))
+    labels, embedding = map(tiling.result, (nearest(embedding, centres), embedding))
     return Clustering(labels, embedding, Predictor(basis_map(A).times(axes)), centres)

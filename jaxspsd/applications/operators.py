@@ -19,7 +19,7 @@ from ..approximations.approximation import (
 from ..approximations.decomposition import Decomposition
 from ..approximations.woodbury import AbstractWoodbury
 from ..core.entry import entry
-from ..core.row_axes import PER_ROW
+from ..core.row_axes import PER_ROW, as_rows
 from ..core.transforms import constant
 from ..inputs.arguments import Numeric, PerRow
 from ..inputs.checks import AbstractGuarded
@@ -60,7 +60,7 @@ class _PSDOperator(lx.AbstractLinearOperator):
             if isinstance(matrix, AbstractWoodbury)
             else matrix.times(rows)
         )
-        return matrix.tiling.unpad(product + self.noise.reshape(-1, 1) * rows)
+        return matrix.tiling.result(product + self.noise.reshape(-1, 1) * rows)
 
     def mv(self, vector: Any) -> Float[Array, " n"]:
         if jnp.shape(vector) != (self.in_size(),):
@@ -76,14 +76,14 @@ class _PSDOperator(lx.AbstractLinearOperator):
         matrix, n = self.operand.matrix, self.in_size()
         require_room((n, n), self.noise.dtype)
         if isinstance(matrix, AbstractWoodbury | OperatorMatrix):
-            return self._times(jnp.eye(n, dtype=self.noise.dtype))
+            return as_rows(self._times(jnp.eye(n, dtype=self.noise.dtype)))
         tiling, indices = matrix.tiling, jnp.arange(n, dtype=jnp.int32)
         if isinstance(matrix, AbstractEntryMatrix):
             columns = matrix.columns_at(matrix.sites_at(indices))
         else:
             columns = matrix.columns(indices)
         on_diagonal = tiling.index()[:, None] == indices[None, :]
-        return tiling.unpad(columns + on_diagonal * self.noise.reshape(-1, 1))
+        return tiling.result(columns + on_diagonal * self.noise.reshape(-1, 1))
 
     def transpose(self) -> "_PSDOperator":
         return self
@@ -130,7 +130,7 @@ def _diagonal(operator: _PSDOperator) -> Float[Array, " n"]:
         if isinstance(matrix, AbstractEntryMatrix)
         else matrix.diagonal()
     )
-    return matrix.tiling.unpad(diagonal + operator.noise)
+    return matrix.tiling.result(diagonal + operator.noise)
 
 
 for _query in (lx.is_symmetric, lx.is_positive_semidefinite):

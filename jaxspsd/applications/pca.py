@@ -64,7 +64,7 @@ def principal_axes(
 
     The axes are given as weights on the basis.
     """
-    count = as_count(count, name, most=min(part.width, part.tiling.fewest))
+    count = as_count(count, name, most=part.tiling.at_most(part.width))
     root = part.root()
     values, axes = leading_eigenpairs(root.T @ scatter @ root, count)
     return values, root @ axes
@@ -102,6 +102,6 @@ def kernel_pca(A: Approximation, components: int, *, center: bool = True) -> Ker
     A._resolution.require_clear(source, A.rank, components, "components", values[-1])
     embedding = part.tiling.masked(part.expand(axes) - mean @ axes)
     signs = orientation(embedding)
-    axes, embedding = axes * signs, part.tiling.unpad(embedding * signs)
+    axes, embedding = axes * signs, part.tiling.result(embedding * signs)
     predictor = Predictor(basis_map(A).times(axes))
     return KernelPCA(jnp.maximum(values, 0), embedding, predictor, mean @ axes)

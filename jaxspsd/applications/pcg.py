@@ -85,7 +85,7 @@ def pcg(
     K = as_matrix(K)
     solved = solve_exactly(K, y, noise, preconditioner, rtol, max_steps)
     return dataclasses.replace(
-        solved, value=K.tiling.unpad(shaped_like(solved.value, y))
+        solved, value=K.tiling.result(shaped_like(solved.value, y))
     )
 
 

@@ -92,6 +92,6 @@ def kernel_ridge(
     """
     K = as_matrix(K)
     solved = solve_exactly(K, y, noise, preconditioner, rtol, max_steps)
-    coefficients = K.tiling.unpad(shaped_like(solved.value, y))
+    coefficients = K.tiling.result(shaped_like(solved.value, y))
     predictor = Predictor(RowExpansion.of(K, solved.value))
     return KernelRidge(coefficients, solved.steps, solved.converged, predictor)

@@ -13,8 +13,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, PyTree
 
 from ..core.entry import entry
-from ..core.row_axes import state_rows
-from ..inputs.arguments import Numeric, PerRow, as_count
+from ..core.row_axes import as_rows
+from ..inputs.arguments import Numeric, PerRow
 from ..inputs.checks import is_concrete, require
 from ..inputs.conversion import as_array
 from ..inputs.lazy import AbstractLazy
@@ -25,7 +25,7 @@ from ..matrices.expansion import AbstractExpansion
 from ..matrices.sources import NewPoints
 from ..tiles.memory import require_room
 from ..tiles.random import draws_of
-from ..tiles.rows import apply_to_columns, as_noise
+from ..tiles.rows import apply_to_columns, as_noise, as_row_count
 from .decomposition import Decomposition
 from .eigen import MAX_ITERATIONS, eigen_tolerance, top_eigenpairs
 from .low_rank import AbstractLowRank, Factor
@@ -148,7 +148,7 @@ class Approximation(AbstractLazy):
         ```
         """
         decomposition = decomposition_of(self)
-        return decomposition.tiling.unpad(decomposition.diagonal())
+        return decomposition.tiling.result(decomposition.diagonal())
 
     @entry
     def trace(self) -> Float[Array, ""]:
@@ -175,7 +175,7 @@ class Approximation(AbstractLazy):
         require_room(self.shape, self.dtype)
         decomposition = decomposition_of(self)
         columns = decomposition.columns(jnp.arange(self.shape[0]))
-        return state_rows(symmetrised(decomposition.tiling.unpad(columns)))
+        return as_rows(symmetrised(decomposition.tiling.unpad(columns)))
 
     @entry
     def solve(self, y: PerRow, noise: PerRow = 0.0) -> Float[Array, "n ..."]:
@@ -233,7 +233,7 @@ class Approximation(AbstractLazy):
         ```
         """
         decomposition = decomposition_of(self)
-        k = as_count(k, "k", most=decomposition.tiling.fewest)
+        k = as_row_count(k, "k", decomposition.tiling)
         self._resolution.require_rank(k, self.rank, "k")
         (values, vectors), error = top_eigenpairs(decomposition, k)
         source = self._basis_map.source
@@ -244,7 +244,7 @@ class Approximation(AbstractLazy):
             "the relative residual is {}. The eigenvalues may be tightly clustered.",
             error,
         )
-        return values, decomposition.tiling.unpad(vectors)
+        return values, decomposition.tiling.result(vectors)
 
     @entry
     def sample(
@@ -296,7 +296,7 @@ def _residual_diagonal(
     diagonal = type(residual).diagonal
     for _ in range(batch_axes):
         diagonal = jax.vmap(diagonal)
-    return residual.tiling.unpad(diagonal(residual), axis=batch_axes)
+    return residual.tiling.result(diagonal(residual), axis=batch_axes)
 
 
 @entry

@@ -14,8 +14,6 @@ from typing import Any
 import scipy.linalg  # noqa: F401  `threadpoolctl` finds only libraries that are loaded.
 import threadpoolctl
 
-from ..inputs.host import default_device, is_plain_call
-
 _lock = threading.Lock()
 _calls_under_way = 0
 # The thread counts to restore when the last of the overlapping calls ends, by library.
@@ -46,10 +44,10 @@ def _is_shared(library: Any) -> bool:
 
 
 @contextlib.contextmanager
-def serial_blas() -> Iterator[None]:
-    """Limit BLAS to one thread meanwhile, if this is a plain call on a CPU."""
+def serial_blas(platform: str = "cpu") -> Iterator[None]:
+    """Limit BLAS to one thread meanwhile, if the program runs on a CPU."""
     global _calls_under_way
-    if not is_plain_call() or default_device().platform != "cpu":
+    if platform != "cpu":
         yield
         return
     with _lock:

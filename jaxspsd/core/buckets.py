@@ -17,8 +17,6 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from ..inputs.host import on_device, on_host
-
 T = TypeVar("T")
 
 
@@ -44,19 +42,27 @@ def batch_bucket_of(m: int) -> range:
     return next((range(a + 1, b + 1) for a, b in edges if m <= b), bucket_of(m))
 
 
+Role = Literal["rows", "batch", "kept", "fixed"]
+"""What a layout is for, and so how its size reaches a program.
+
+- `"rows"` of a kernel matrix, or a `"batch"` of new points: hidden in a plain call.
+- `"kept"` rows of a posterior: always traced, in the user's own `jit` too.
+- `"fixed"`: always static, and with no bucket.
+"""
+
+
 class AbstractLayout(eqx.Module):
     """What `entry` needs to know of a `Tiling`, which lies in a higher layer."""
 
     n: eqx.AbstractVar[int]
     mesh: eqx.AbstractVar[Any]
-    role: eqx.AbstractVar[Literal["rows", "batch", "fixed"]]
-    """A matrix's rows or a batch of new points, padded to a bucket; or neither."""
+    role: eqx.AbstractVar[Role]
 
     @abc.abstractmethod
     def pad(self, array: Any, mode: str = "constant") -> Array: ...
 
     @abc.abstractmethod
-    def with_size(self, n: int | np.ndarray) -> Self:
+    def with_size(self, n: Any) -> Self:
         """For another size in the bucket: static if it is an `int`, and else hidden."""
 
 
@@ -68,6 +74,14 @@ def layouts_in(tree: PyTree) -> list[AbstractLayout]:
     return list(filter(_is_layout, jax.tree.leaves(tree, _is_layout)))
 
 
+def map_layouts(function: Callable[[Any], AbstractLayout], tree: T) -> T:
+    return jax.tree.map(
+        lambda node: function(node) if _is_layout(node) else node,
+        tree,
+        is_leaf=_is_layout,
+    )
+
+
 class Sizes(NamedTuple):
     """The sizes that a call hides, by role."""
 
@@ -76,12 +90,10 @@ class Sizes(NamedTuple):
     @staticmethod
     def of(arguments: PyTree) -> "Sizes":
         layouts = layouts_in(arguments)
-        own = [layout for layout in layouts if layout.role != "batch"]
-        hidden = {layout.role: layout for layout in layouts if layout.role != "fixed"}
+        hidden = {one.role: one for one in layouts if one.role in ("rows", "batch")}
+        own = {jax.tree.structure(one) for one in layouts if one.role != "batch"}
         # Rows that are laid out in two ways must be converted, which takes their number.
-        if any(
-            jax.tree.structure(other) != jax.tree.structure(own[0]) for other in own
-        ):
+        if len(own) > 1:
             hidden.pop("rows", None)
         return Sizes(hidden)
 
@@ -89,7 +101,7 @@ class Sizes(NamedTuple):
         """The arguments with traced sizes, and with those named `per_row` padded."""
         arguments = self._resized(arguments, lambda n: np.asarray(n, np.int32))
         if rows := self.hidden.get("rows"):
-            for name in per_row:
+            for name in arguments.keys() & per_row:
                 shape = np.shape(arguments[name])
                 if shape[:1] == (rows.n,):
                     arguments[name] = rows.pad(arguments[name])
@@ -97,26 +109,13 @@ class Sizes(NamedTuple):
                     raise SizeIsHidden  # So that the error has the right sizes in it.
         return arguments
 
-    def reveal(self, result: T, uncut: tuple[tuple[int, int], ...]) -> T:
-        """The result with static sizes. `uncut` lists the leaves and axes to cut."""
-        if uncut:
-            n = (self.hidden.get("batch") or self.hidden["rows"]).n
-            leaves, structure = jax.tree.flatten(result)
-            for place, axis in uncut:
-                leaves[place] = _cut(leaves[place], n, axis)
-            result = structure.unflatten(leaves)
+    def reveal(self, result: T) -> T:
+        """The result with static sizes."""
         return self._resized(result, int)
 
     def _resized(self, tree: T, kind: Callable[[int], Any]) -> T:
-        def resize(node: Any) -> Any:
-            if _is_layout(node) and node.role in self.hidden:
-                return node.with_size(kind(self.hidden[node.role].n))
-            return node
+        def resize(layout: AbstractLayout) -> AbstractLayout:
+            hidden = self.hidden.get(layout.role)
+            return layout if hidden is None else layout.with_size(kind(hidden.n))
 
-        return jax.tree.map(resize, tree, is_leaf=_is_layout)
-
-
-def _cut(array: Array, n: int, axis: int) -> Array:
-    if array.shape[axis] == n:
-        return array
-    return on_device(on_host(array)[(slice(None),) * axis + (slice(n),)])
+        return map_layouts(resize, tree)

@@ -1,55 +1,36 @@
-"""The devices that a job runs on, and how much memory they have.
-
-`entry` says which devices they are. `tiles/memory.py` holds its estimates against them.
-"""
+"""The devices that a job runs on, and how much memory they have."""
 
 import contextlib
-import contextvars
 import os
 import pathlib
-from collections.abc import Iterator
-from typing import Any, NoReturn
+from collections.abc import Callable, Iterator
+from typing import Any
 
-import jax
 import jax.core
 import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax.interpreters import mlir
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, PyTree
 
+from ..inputs.checks import is_concrete, require
 from ..inputs.host import default_device
 
 LIMIT_VARIABLE = "JAXSPSD_MEMORY_LIMIT_GB"
 
-# The devices of the job being traced. `None` means the default one, and none at all that
-# the job is for other hardware.
-_devices: contextvars.ContextVar[list[Any] | None] = contextvars.ContextVar(
-    "devices", default=None
-)
+
+def platform_of(arguments: PyTree) -> str:
+    """Where JAX runs a plain call: with any arrays that were put on a device."""
+    for leaf in jax.tree.leaves(arguments):
+        if isinstance(leaf, jax.Array) and is_concrete(leaf) and leaf.committed:
+            return next(iter(leaf.devices())).platform
+    return default_device().platform
 
 
-@contextlib.contextmanager
-def running_on(devices: list[Any] | None) -> Iterator[None]:
-    """Hold the estimates that are made meanwhile against the memory of `devices`."""
-    token = _devices.set(devices)
-    try:
-        yield
-    finally:
-        _devices.reset(token)
-
-
-def is_for_elsewhere() -> bool:
-    return _devices.get() == []
-
-
-def device_bytes() -> float | None:
-    """The memory that each of the job's devices has, or `None` if that is not known."""
-    if is_for_elsewhere():
-        return None
+def device_bytes(devices: list[Any]) -> float | None:
+    """The memory that each of a job's `devices` has, or `None` if that is not known."""
     if setting := os.environ.get(LIMIT_VARIABLE):
         return _parsed_limit(setting)
-    devices = _devices.get() or [default_device()]
     if devices[0].platform == "cpu":
         # A CPU's devices share the machine's memory.
         total = host_bytes()
@@ -98,28 +79,39 @@ def _cgroup_limits(root: pathlib.Path) -> Iterator[int]:
                 yield int(path.read_text())
 
 
-def refusal_when_lowered(refusal: MemoryError) -> Bool[Array, ""]:
-    """True, in a program that raises `refusal` if it is lowered to run on this machine.
+def check_against_memory(check: Callable[[float], None]) -> None:
+    """Call `check` with each device's bytes, when the program is lowered to run here.
 
-    A trace alone does not show whether it is to be run here or exported.
+    That is before it is compiled. A trace would be too soon: it does not show where the
+    program will run, and one that is exported may be for a larger machine.
     """
-    return _refusal.bind(message=str(refusal))
+    devices = max(jax.sharding.get_abstract_mesh().size, 1)
+    # As a value check, it is not dropped from the program for having no use.
+    require(_memory_check.bind(check=check, devices=devices), "")
 
 
-def _raise(*, message: str) -> NoReturn:
-    raise MemoryError(message)
+def _run_check(platform: str, check: Callable[[float], None], devices: int) -> None:
+    try:
+        local = jax.local_devices(backend=platform)[:devices]
+    except RuntimeError:  # This machine has no such hardware.
+        return
+    if (limit := device_bytes(local)) is not None:
+        check(limit)
 
 
-def _lower(context: Any, *, message: str) -> Any:
+def _lower(context: Any, **parameters: Any) -> Any:
     module = context.module_context
-    is_export = getattr(module.lowering_parameters, "for_export", False)
-    is_local = ("cpu" in module.platforms) == (default_device().platform == "cpu")
-    if is_local and not is_export:
-        _raise(message=message)
+    if not getattr(module.lowering_parameters, "for_export", False):
+        _run_check(module.platforms[0], **parameters)
     return mlir.lower_fun(lambda: jnp.array(True), multiple_results=False)(context)
 
 
-_refusal = jax.extend.core.Primitive("memory_refusal")
-_refusal.def_impl(_raise)
-_refusal.def_abstract_eval(lambda *, message: jax.core.ShapedArray((), np.dtype(bool)))
-mlir.register_lowering(_refusal, _lower)
+def _without_jit(**parameters: Any) -> Bool[Array, ""]:
+    _run_check(default_device().platform, **parameters)
+    return jnp.array(True)
+
+
+_memory_check = jax.extend.core.Primitive("memory_check")
+_memory_check.def_impl(_without_jit)
+_memory_check.def_abstract_eval(lambda **_: jax.core.ShapedArray((), np.dtype(bool)))
+mlir.register_lowering(_memory_check, _lower)

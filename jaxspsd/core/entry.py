@@ -1,8 +1,7 @@
 """The boundary between a user's call and the library's compiled program.
 
-`entry` decorates every public function. It converts the arguments, compiles the function,
-and turns a failed value check into an error, or into NaN under the user's own trace. When
-one entry point calls another, the inner one is an ordinary call within the same program.
+`entry` decorates every public function. `docs/entry.md` explains its three paths: a plain
+call, a call under a JAX transformation, and a call from another entry point.
 """
 
 import contextlib
@@ -20,24 +19,16 @@ import numpy as np
 from jaxtyping import PyTree
 
 from ..inputs.arguments import Traced
-from ..inputs.checks import (
-    Check,
-    is_concrete,
-    is_nested,
-    is_recording,
-    poison,
-    record,
-    require,
-)
+from ..inputs.checks import Check, is_concrete, is_recording, poison, record, require
 from ..inputs.host import is_plain_call
 from ..inputs.labels import Fingerprint, Schema, fingerprint, require_same_order
 from ..inputs.signatures import explaining_arguments
 from .blas import serial_blas
 from .buckets import SizeIsHidden, Sizes
-from .devices import is_for_elsewhere, refusal_when_lowered, running_on
-from .meshes import devices_of, with_automatic_axes
+from .devices import platform_of
+from .meshes import with_automatic_axes
 from .programs import Program, may_be_differentiated
-from .row_axes import cutting_at_once, row_axes, stating_rows, uncut_leaves
+from .row_axes import with_real_rows
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -48,51 +39,36 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
 
     Parameters whose annotation carries `Traced` become arrays; so do the floats inside
     modules. Everything else is static. A failed check raises `ValueError` if its
-    verdict is concrete, and poisons the result otherwise.
+    verdict is concrete, and turns the result into NaN otherwise.
     """
     signature = inspect.signature(function)
     markers, raw = _markers(signature), typing.cast(Callable[..., R], function)
-
-    def checked(call: _Call) -> tuple[_Outcome, list[int | None]]:
-        with (
-            jax.default_matmul_precision("highest"),
-            record(function.__name__) as made,
-            stating_rows() as stated,
-        ):
-            _require_aligned(call.row_labels)
-            result = raw(**call.arguments)
-        reports = [(check.message, check.values) for check in made]
-        failure = _first_failure(made)
-        outcome = _Outcome(result, failure, reports, uncut_leaves(result, stated))
-        axes = row_axes(outcome, stated)
-        if made and may_be_differentiated():  # A plain call raises instead.
-            outcome = outcome._replace(result=poison(result, failure < 0))
-        return outcome, axes
-
-    def traced(call: _Call, for_elsewhere: bool) -> _Outcome:
-        with running_on([]) if for_elsewhere else contextlib.nullcontext():
-            return with_automatic_axes(checked, call)
-
-    program, need_exact_size = Program(traced, function.__name__), set()
     per_row = [name for name, marker in markers.items() if marker and marker.per_row]
 
-    def run(call: _Call) -> _Outcome:
-        """With the program for the whole bucket of sizes, where there can be one."""
-        if not is_plain_call() or not (sizes := Sizes.of(call.arguments)).hidden:
-            return program(call, False)
-        kind = None
-        # A fault of the user's is raised again below, with the true sizes in it.
-        with contextlib.suppress(SizeIsHidden, TypeError, ValueError, MemoryError):
-            hidden = sizes.hide(
-                call.arguments, [n for n in per_row if n in call.arguments]
-            )
-            if (kind := _static_part(hidden)) not in need_exact_size:
-                outcome = program(call._replace(arguments=hidden), False)
-                return outcome._replace(
-                    result=sizes.reveal(outcome.result, outcome.uncut)
-                )
-        outcome = program(call, False)
-        need_exact_size.add(kind)  # Only now is it clear that the call was no mistake.
+    def checked(call: _Call) -> _Outcome:
+        with jax.default_matmul_precision("highest"), record(function.__name__) as made:
+            _require_aligned(call.row_labels)
+            result = raw(**call.arguments)
+        failure = _first_failure(made)
+        if made and may_be_differentiated():  # A plain call raises instead.
+            result = poison(result, failure < 0)
+        return _Outcome(result, failure, [(c.message, c.values) for c in made])
+
+    program = Program(
+        functools.partial(with_automatic_axes, checked), function.__name__
+    )
+    needs_exact_size: set[Hashable] = set()
+
+    def run_plain(call: _Call, platform: str) -> _Outcome:
+        """With the program for all nearby sizes, unless `function` asks for its own."""
+        sizes, kind = Sizes.of(call.arguments), None
+        with contextlib.suppress(SizeIsHidden):
+            hidden = call._replace(arguments=sizes.hide(call.arguments, per_row))
+            if (kind := _static_part(hidden)) not in needs_exact_size:
+                return sizes.reveal(program.plain(platform, hidden))
+        outcome = program.plain(platform, call)
+        # Only after a success, since error messages ask for the exact size too.
+        needs_exact_size.add(kind)
         return outcome
 
     @functools.wraps(function)
@@ -101,31 +77,18 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
             given = signature.bind(*args, **kwargs).arguments
         arguments = _prepare_all(markers, given)
         call = _Call(arguments, _row_labels(markers, given, arguments))
-        if is_recording():
-            # Called by another entry point, which reports this one's checks too.
+        if is_recording():  # The calling entry point enforces this one's checks too.
             _require_aligned(call.row_labels)
-            with cutting_at_once():
-                return raw(**arguments)
-        if is_nested():
-            # Called from a loop or a kernel inside one, where a failure gives NaN.
-            outcome = program(call, is_for_elsewhere())
-            if outcome.uncut:
-                raise SizeIsHidden
-            return outcome.result
-        arrays = [leaf for leaf in jax.tree.leaves(arguments) if eqx.is_array(leaf)]
-        largest = max(arrays, key=lambda array: array.size, default=None)
-        try:
-            with running_on(devices_of(arguments, largest)), serial_blas():
-                outcome = run(call)
-        except MemoryError as refusal:
-            if is_concrete(largest):
-                raise
-            # The user's trace may be for export to a larger machine.
-            return poison(program(call, True).result, refusal_when_lowered(refusal))
+            return with_real_rows(raw(**arguments))
+        if not is_plain_call():
+            outcome = program.transformed(call)
+        else:
+            with serial_blas(platform := platform_of(arguments)):
+                outcome = run_plain(call, platform)
         if is_concrete(outcome.failure) and (failure := int(outcome.failure)) >= 0:
             message, values = outcome.reports[failure]
             require(False, message, *values)
-        return outcome.result
+        return with_real_rows(outcome.result)
 
     return wrapper
 
@@ -148,7 +111,6 @@ class _Outcome(NamedTuple):
     failure: Any
     reports: list[tuple[str, tuple[Any, ...]]]
     """For each check, its message and the values to show in it."""
-    uncut: tuple[tuple[int, int], ...]
 
 
 class _Call(NamedTuple):

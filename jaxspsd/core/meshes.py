@@ -1,7 +1,7 @@
 """How arguments enter, and results leave, a call that runs on a device mesh.
 
 The library computes with automatic axes, whichever kind its caller uses. A result leaves
-split over the mesh if it was stated to hold rows, and otherwise whole on each device.
+split over the mesh if it is marked as holding rows, and otherwise whole on each device.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree
 from ..inputs.checks import is_concrete
 from .buckets import layouts_in
 from .programs import may_be_differentiated
+from .row_axes import row_axes
 
 R = TypeVar("R")
 AnyMesh = Mesh | AbstractMesh
@@ -73,28 +74,11 @@ def _mesh_of(arguments: PyTree) -> AnyMesh | None:
     return next((mesh for mesh in meshes if mesh is not None), None)
 
 
-def devices_of(arguments: PyTree, largest: Any) -> list[Any] | None:
-    """This process's devices that will run a job, if its arguments show them."""
-    mesh = _mesh_of(arguments)
-    if isinstance(mesh, Mesh):
-        return list(mesh.local_devices)
-    if mesh is not None:
-        return jax.local_devices()[: mesh.size]
-    if isinstance(largest, jax.Array) and is_concrete(largest):
-        return list(largest.sharding.addressable_devices)
-    return None
-
-
-def with_automatic_axes(
-    function: Callable[[PyTree], tuple[R, list[int | None]]], arguments: PyTree
-) -> R:
-    """Call `function`, free of the rules of explicit axes, which refuse gathers.
-
-    It returns a result, and the row axis of each of its leaves, as `row_axes` gives them.
-    """
+def with_automatic_axes(function: Callable[[PyTree], R], arguments: PyTree) -> R:
+    """Call `function`, free of the rules of explicit axes, which refuse gathers."""
     mesh, context = _mesh_of(arguments), jax.sharding.get_abstract_mesh()
     if mesh is None or context.manual_axes:
-        return function(arguments)[0]
+        return function(arguments)
     inner = automatic(mesh).abstract_mesh
     # Under a context of automatic axes, the results must have them too.
     outer = automatic(mesh) if context == inner else mesh
@@ -129,9 +113,10 @@ def with_automatic_axes(
     if context.explicit_axes:
         arguments = _on_arrays(on_context, arguments)
     with jax.sharding.use_abstract_mesh(inner):
-        result, axes = function(_on_arrays(enter, arguments))
+        result = function(_on_arrays(enter, arguments))
     leaves, structure = jax.tree.flatten(result)
-    return structure.unflatten(map(leave, leaves, axes))
+    pairs = zip(leaves, row_axes(result), strict=True)
+    return structure.unflatten([leave(*pair) for pair in pairs])
 
 
 def _on_arrays(function: Callable[[Array], Array], tree: R) -> R:

@@ -9,8 +9,6 @@ from typing import Any
 import equinox as eqx
 import jax
 
-from ..inputs.host import default_device, is_plain_call
-
 # These halve the time that XLA takes to compile for a CPU, and the code is no slower. The
 # last means that what a loop should compute only once must be written outside it.
 _CPU_OPTIONS = {
@@ -63,12 +61,13 @@ class Program:
             lambda **options: jit(traced, compiler_options=options or None)
         )
 
-    def __call__(self, *arguments: Any) -> Any:
+    def transformed(self, *arguments: Any) -> Any:
         # JAX takes compiler options on the outermost `jit` only.
-        is_plain = is_plain_call()
-        if not is_plain or default_device().platform != "cpu":
-            return self._jitted()(is_plain, *arguments)
-        options = _CPU_OPTIONS.copy()  # Another thread may be dropping some too.
+        return self._jitted()(False, *arguments)
+
+    def plain(self, platform: str, *arguments: Any) -> Any:
+        # A copy, since another thread may be dropping some too.
+        options = _CPU_OPTIONS.copy() if platform == "cpu" else {}
         try:
             return self._jitted(**options)(True, *arguments)
         except jax.errors.JaxRuntimeError:
@@ -78,4 +77,4 @@ class Program:
                 raise
         for option in unknown:
             _CPU_OPTIONS.pop(option, None)
-        return self(*arguments)
+        return self.plain(platform, *arguments)

@@ -87,7 +87,7 @@ def covariance(posterior: Posterior, new: NewPoints) -> Float[Array, "m padded"]
     joint = _Joint.of(posterior, new, "`covariance`")
     root, rest = root_with_diagonal(joint.leftovers(joint.at), joint.variances)
     root = jnp.hstack([joint.weight_root(), root])
-    return joint.tiling.unpad(symmetrised(root @ root.T) + jnp.diag(rest))
+    return joint.tiling.result(symmetrised(root @ root.T) + jnp.diag(rest))
 
 
 @entry

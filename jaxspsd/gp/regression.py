@@ -147,4 +147,4 @@ def leave_one_out(
     targets, mean = _centred(system, y, prior_mean)
     variances = 1 / nonzero(system.inverse_diagonal())
     means = mean[None] + (targets - variances[:, None] * system.solve(targets))
-    return system.tiling.unpad(shaped_like(means, y)), system.tiling.unpad(variances)
+    return system.tiling.result(shaped_like(means, y)), system.tiling.result(variances)

@@ -93,11 +93,6 @@ def is_recording() -> bool:
     return _active() is not None
 
 
-def is_nested() -> bool:
-    """Whether a public function is being traced, at this level or an outer one."""
-    return _recording.get() is not None
-
-
 def caller() -> str:
     """The name of the public function being traced."""
     recording = _recording.get()

@@ -13,16 +13,22 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from ..core.entry import entry
-from ..core.row_axes import state_rows
+from ..core.row_axes import as_rows
 from ..core.transforms import constant
 from ..inputs.arguments import Numeric, PerRow, as_scalar
-from ..inputs.checks import caller, require_finite, unchecked, with_finite_entries
+from ..inputs.checks import (
+    caller,
+    is_concrete,
+    require_finite,
+    unchecked,
+    with_finite_entries,
+)
 from ..inputs.conversion import as_array
 from ..inputs.labels import Schema
 from ..inputs.lazy import AbstractLazy
 from ..linalg.dense import magnitude, symmetrised
 from ..tiles.memory import require_room
-from ..tiles.rows import apply_to_columns, as_indices
+from ..tiles.rows import apply_to_columns, as_indices, given_rows
 from ..tiles.tiling import Tiling
 from .definiteness import Inspector, Tally, require_bounded, require_psd
 from .sites import Sites
@@ -144,7 +150,7 @@ class AbstractEntryMatrix(AbstractMatrix):
         ```
         """
         self.check()
-        return self.tiling.unpad(self.padded_diagonal())
+        return self.tiling.result(self.padded_diagonal())
 
     @entry
     def columns(self, indices: Numeric) -> Float[Array, "n c"]:
@@ -162,9 +168,9 @@ class AbstractEntryMatrix(AbstractMatrix):
         """
         self.check()
         indices = as_indices(indices, "indices", self.tiling)
-        require_room((self.tiling.given, len(indices)), self.dtype)
+        require_room((given_rows(self.tiling), len(indices)), self.dtype)
         columns = self.columns_at(self.sites_at(indices))
-        return self.tiling.unpad(with_finite_entries(columns))
+        return self.tiling.result(with_finite_entries(columns))
 
     @entry
     def to_dense(self) -> Float[Array, "n n"]:
@@ -176,7 +182,7 @@ class AbstractEntryMatrix(AbstractMatrix):
         assert K.to_dense().shape == K.shape
         ```
         """
-        return state_rows(symmetrised(self.columns(jnp.arange(self.tiling.n))))
+        return as_rows(symmetrised(self.columns(jnp.arange(self.tiling.n))))
 
     @property
     def dimension(self) -> int:
@@ -267,7 +273,9 @@ def with_entries(K: AbstractMatrix) -> AbstractEntryMatrix:
 
 def require_same_size(K: AbstractMatrix, other: Tiling, name: str) -> None:
     # Two sizes are hidden only if they are equal.
-    if K.tiling.static_n != other.static_n:
+    if (
+        is_concrete(K.tiling.real_rows) or is_concrete(other.real_rows)
+    ) and K.tiling.n != other.n:
         raise ValueError(
             f"`{name}` has shape {(other.n, other.n)}, but `K` has shape {K.shape}."
         )

@@ -177,7 +177,7 @@ class Groups(AbstractGuarded):
 
 def _shape(tiling: Tiling, most: int) -> tuple[int, int]:
     """The groups' number and size. If they are many, a whole bucket has the same."""
-    are_many = 2 * most < tiling.bucket[0] or tiling.has_room_to_grow
+    are_many = 2 * most < tiling.bucket[0] or tiling.role == "kept"
     rows = tiling.bucket[-1] if are_many else tiling.n
     groups = -(-rows // most)
     return groups, -(-rows // groups)

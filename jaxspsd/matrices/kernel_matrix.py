@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from ..core.entry import entry
 from ..core.meshes import AnyMesh, row_mesh
-from ..core.row_axes import PER_ROW, state_rows
+from ..core.row_axes import PER_ROW, as_rows
 from ..core.transforms import as_both_sides, constant
 from ..inputs.arguments import Numeric, as_count
 from ..inputs.checks import require_finite, with_finite_entries
@@ -214,7 +214,9 @@ def as_sites(tiling: Tiling, points: Points) -> Sites:
     module = np if tiling.mesh is None and is_plain_call() else jnp
     index = module.arange(tiling.padded, dtype=np.int32)
     index = tiling.sharded(on_device(module.where(index < tiling.n, index, ABSENT)))
-    return state_rows(Sites(index, points))
+    return Sites(index, points)
 
 
-_as_split_sites = entry(as_sites)
+@entry
+def _as_split_sites(tiling: Tiling, points: Points) -> Sites:
+    return as_rows(as_sites(tiling, points))

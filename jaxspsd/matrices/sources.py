@@ -130,7 +130,7 @@ class AbstractSource(eqx.Module):
                 jax.tree.map(lambda s: jnp.zeros((0, *s.shape[1:]), s.dtype), shapes)
             )
         tiling, rows = self.evaluate(function, new, sums_over_rows=sums_over_rows)
-        return jax.tree.map(tiling.unpad, finish(rows))
+        return jax.tree.map(tiling.result, finish(rows))
 
     def evaluate(
         self, function: Callable[[Points], Any], new: NewPoints, *, sums_over_rows: bool

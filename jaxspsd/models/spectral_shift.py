@@ -18,6 +18,7 @@ from ..matrices.reading import MatrixLike, as_matrix
 from ..matrices.sketches import Landmarks, Sketch, SketchLike, as_sketch
 from ..tall.basis import Basis, orthonormal_basis
 from ..tall.svd import leading_directions
+from ..tiles.rows import as_row_count
 from .compressed import core_on, from_core, mean_left_out, require_trace_left
 
 P = ParamSpec("P")
@@ -148,7 +149,7 @@ def estimate_shift(
     ```
     """
     K = as_matrix(K)
-    k = as_count(target_rank, "target_rank", most=K.tiling.fewest)
+    k = as_row_count(target_rank, "target_rank", K.tiling)
     probes = 4 * k if probes is None else as_count(probes, "probes", least=k)
     leading, unit = leading_directions(
         K.tiling, K.times, K.dtype, k, probes, as_key(key)

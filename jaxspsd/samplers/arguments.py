@@ -3,10 +3,11 @@
 import jax
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..inputs.arguments import Numeric, as_count, as_key, as_scalar
+from ..inputs.arguments import Numeric, as_key, as_scalar
 from ..inputs.checks import require
 from ..matrices.base import AbstractMatrix
 from ..matrices.reading import MatrixLike, as_matrix
+from ..tiles.rows import as_row_count
 
 
 def sampling_arguments(
@@ -14,7 +15,7 @@ def sampling_arguments(
 ) -> tuple[AbstractMatrix, int, PRNGKeyArray]:
     """Checked, and with `K` a constant: indices have no derivative."""
     K = as_matrix(K).frozen()
-    return K, as_count(count, "count", most=K.tiling.fewest), as_key(key)
+    return K, as_row_count(count, "count", K.tiling), as_key(key)
 
 
 def as_tolerance(tolerance: Numeric, K: AbstractMatrix) -> Float[Array, ""]:

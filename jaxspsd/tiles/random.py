@@ -71,7 +71,7 @@ def draws_of(
     sizes = shape if isinstance(shape, tuple) else (shape,)
     draws = draw(math.prod(as_count(size, "shape") for size in sizes), as_key(key))
     draws = jnp.moveaxis(draws, -1, 0).reshape(*sizes, *draws.shape[:-1])
-    return tiling.unpad(draws, axis=len(sizes))
+    return tiling.result(draws, axis=len(sizes))
 
 
 def _hashed(word: Array, seed: Any) -> Array:

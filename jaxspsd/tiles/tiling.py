@@ -8,7 +8,7 @@ tile's intermediate values.
 
 import math
 from collections.abc import Callable
-from typing import Any, Literal, TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,10 +17,17 @@ import numpy as np
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Bool, Int, PyTree, Shaped
 
-from ..core.buckets import AbstractLayout, SizeIsHidden, batch_bucket_of, bucket_of
+from ..core.buckets import (
+    AbstractLayout,
+    Role,
+    SizeIsHidden,
+    batch_bucket_of,
+    bucket_of,
+)
 from ..core.devices import reported_bytes
 from ..core.meshes import AnyMesh, automatic, loop_body
-from ..core.row_axes import state_rows
+from ..core.row_axes import Rows
+from ..inputs.checks import is_concrete
 from ..inputs.host import default_device, on_device, on_host, padded_copy
 from ..inputs.modules import with_fields
 from .padding import first_rows, zero_padded
@@ -30,7 +37,6 @@ T = TypeVar("T")
 
 
 _CPU_TILE, _LARGEST_TILE = 1024, 8192
-_LEAST_ROOM = 1024
 # Rows of a multiple of this length fall on the same lines of a CPU's cache, which doubles
 # the time of a product with their transpose. Buckets give such tiles, so they are skewed.
 _ALIASING, _CPU_SKEW = 256, 16
@@ -79,17 +85,16 @@ def _rows_where(keep: Bool[Array, " m"], rows: Array) -> Array:
 class Tiling(AbstractLayout):
     """How `n` rows are cut into equal tiles of `tile` rows, `tiles` on each device.
 
-    Unless its role is `"fixed"`, `n` may be hidden, as `core/buckets.py` explains. Code
-    that is to compile once for a whole bucket uses `real_rows`, `at_most` and `bucket` in
-    its place.
+    It has three sizes. `padded` is the length of a row array. `real_rows` is n for
+    arithmetic, and may be traced. `n` is an `int`, which a program that serves a whole
+    `bucket` of sizes does not have: see `core/buckets.py`.
     """
 
-    static_n: int | None = eqx.field(static=True)
-    traced_n: Any
+    _static_n: int | None = eqx.field(static=True)
+    _traced_n: Any
     bucket: range = eqx.field(static=True)
     """The sizes near n. It depends on neither the tiles nor the mesh."""
-    role: Literal["rows", "batch", "fixed"] = eqx.field(static=True)
-    """A kernel matrix's own rows, a batch of new points, or rows with no bucket."""
+    role: Role = eqx.field(static=True)
     tile: int = eqx.field(static=True)
     tiles: int = eqx.field(static=True)
     block_size: int | None = eqx.field(static=True)
@@ -102,9 +107,9 @@ class Tiling(AbstractLayout):
         block_size: int | None = None,
         mesh: AnyMesh | None = None,
         progress: bool = False,
-        role: Literal["rows", "batch", "fixed"] = "fixed",
+        role: Role = "fixed",
     ):
-        self.static_n, self.traced_n, self.block_size = n, None, block_size
+        self._static_n, self._traced_n, self.block_size = n, None, block_size
         self.mesh, self.progress = mesh, progress
         self.role = role if mesh is None else "fixed"
         self.bucket = batch_bucket_of(n) if role == "batch" else bucket_of(n)
@@ -114,10 +119,18 @@ class Tiling(AbstractLayout):
         if block_size is None and self.role != "fixed" and default_tile() == _CPU_TILE:
             self.tiles, self.tile = _cpu_tiles(share)
 
-    def with_size(self, n: int | np.ndarray) -> "Tiling":
+    def with_size(self, n: Any) -> "Tiling":
         if isinstance(n, int):
-            return with_fields(self, static_n=n, traced_n=None)
-        return with_fields(self, static_n=None, traced_n=n)
+            return with_fields(self, _static_n=n, _traced_n=None)
+        return with_fields(self, _static_n=None, _traced_n=n)
+
+    def kept(self) -> "Tiling":
+        """With n as data from now on, so that no `jit` compiles again for another n."""
+        if self.role != "rows":
+            return self
+        n = self.real_rows
+        n = on_device(np.int32(n)) if isinstance(n, int) else n
+        return with_fields(self.with_size(n), role="kept")
 
     def resized(self, n: int) -> "Tiling":
         """The same tile size for a few rows, which every device holds whole."""
@@ -130,45 +143,22 @@ class Tiling(AbstractLayout):
             return self
         return with_fields(self, tile=self.tile * joined, tiles=self.tiles // joined)
 
-    def grown_to(self, n: int) -> "Tiling":
-        """For rows that keep coming: the same capacity, or else ample room to grow."""
-        capacity = self.bucket[-1]
-        if not self.has_room_to_grow or n > capacity:
-            capacity = max(1 << (3 * n // 2).bit_length(), _LEAST_ROOM)
-        roomy = Tiling(capacity, self.block_size, role="rows")
-        return with_fields(roomy, static_n=n, bucket=range(1, capacity + 1))
-
-    @property
-    def has_room_to_grow(self) -> bool:
-        return self.bucket[0] == 1 and len(self.bucket) >= _LEAST_ROOM
-
     def without_progress(self) -> "Tiling":
         return with_fields(self, progress=False)
 
     @property
     def n(self) -> int:
-        if self.static_n is None:
+        if not is_concrete(self.real_rows):
             raise SizeIsHidden
-        return self.static_n
+        return int(self.real_rows)
 
     @property
     def real_rows(self) -> Any:
-        """n, for arithmetic: an `int`, or a traced one if it is hidden."""
-        return self.traced_n if self.static_n is None else self.static_n
-
-    @property
-    def fewest(self) -> int:
-        """n, or the least that it can be if it is hidden."""
-        return self.static_n or self.bucket[0]
-
-    @property
-    def given(self) -> int:
-        """The rows of a `PerRow` argument, which `entry` pads if n is hidden."""
-        return self.static_n or self.padded
+        return self._traced_n if self._static_n is None else self._static_n
 
     def at_most(self, count: int) -> int:
         """`min(count, n)`."""
-        return count if count <= self.fewest else min(count, self.n)
+        return count if count <= self.bucket[0] else min(count, self.n)
 
     @property
     def devices(self) -> int:
@@ -214,14 +204,17 @@ class Tiling(AbstractLayout):
         return self.sharded(on_device(array))
 
     def unpad(self, rows: Array, axis: int = 0) -> Array:
-        """The n real rows, which lie along `axis`. Call it last, on a result as it is."""
-        if self.static_n is None:
-            # A copy, in case the result also holds `rows` as a row array.
-            return state_rows(jnp.copy(rows), axis, is_uncut=True)
+        """The n real rows, which lie along `axis`."""
         real = first_rows(rows, self.n, axis)
-        if axis == 0:
-            real = self.sharded(real, split=self.n % self.devices == 0)
-        return state_rows(real, axis)
+        return (
+            self.sharded(real, split=self.n % self.devices == 0) if axis == 0 else real
+        )
+
+    def result(self, rows: Array, axis: int = 0) -> Any:
+        """`unpad`, for an entry point to return as it is. This one does not need n."""
+        if is_concrete(self.real_rows):
+            return Rows(self.unpad(rows, axis), axis)
+        return Rows(rows, axis, padded_by=self)
 
     def mean(self, rows: Array) -> Array:
         """Over the real rows. Dividing first keeps the sum from overflowing."""

@@ -10,6 +10,7 @@ from reference import key
 
 import jaxspsd as sp
 from jaxspsd.core import devices
+from jaxspsd.core.entry import entry
 from jaxspsd.tiles.memory import require_memory
 from jaxspsd.tiles.tiling import Tiling
 
@@ -29,15 +30,23 @@ def accelerator(statistics):
     "statistics",
     [None, {}, {"bytes_limit": 0}, {"bytes_limit": -1}, RuntimeError("unimplemented")],
 )
-def test_with_no_known_limit_nothing_is_refused(statistics):
-    with devices.running_on([accelerator(statistics)]):
-        assert devices.device_bytes() is None
-        require_memory(10**9, 1000, np.float32)
+def test_with_no_known_limit_nothing_is_refused(statistics, monkeypatch):
+    monkeypatch.setattr(jax, "local_devices", lambda backend: [accelerator(statistics)])
+    job = entry(lambda: require_memory(10**9, 1000, np.float32) or jnp.ones(()))
+    jax.jit(job).trace().lower(lowering_platforms=("cuda",))
 
 
 def test_the_limit_is_that_of_the_jobs_smallest_device():
-    with devices.running_on([accelerator({"bytes_limit": size}) for size in (9, 7)]):
-        assert devices.device_bytes() == 7
+    assert devices.device_bytes([accelerator({"bytes_limit": n}) for n in (9, 7)]) == 7
+
+
+def test_the_limit_is_that_of_the_platform_that_the_job_is_lowered_for(monkeypatch):
+    small = accelerator({"bytes_limit": GB})
+    job = entry(lambda: require_memory(10**6, 200, np.float32) or jnp.ones(()))
+    assert job() == 1
+    monkeypatch.setattr(jax, "local_devices", lambda backend: [small])
+    with pytest.raises(MemoryError, match=r"estimated 2\.0 GB.*has 1\.0 GB"):
+        jax.jit(job).trace().lower(lowering_platforms=("cuda",))
 
 
 @pytest.mark.parametrize(

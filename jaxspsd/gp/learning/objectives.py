@@ -32,7 +32,7 @@ from ...systems.vecchia.vecchia import find_pattern, is_one_block, vecchia
 from ...tall.batches import rows_of
 from ...tiles.memory import require_memory
 from ...tiles.random import is_among
-from ...tiles.rows import as_columns, as_noise
+from ...tiles.rows import as_columns, as_noise, given_rows
 from ...tiles.tiling import add
 from ..regression import gp_regression
 from .parameters import Parameters
@@ -76,7 +76,7 @@ class Data(eqx.Module):
 
     def as_given(self, rows: Array) -> Array:
         """A row array or a scalar, as an entry point takes it."""
-        return rows[: self.K.tiling.given] if rows.ndim else rows
+        return rows[: given_rows(self.K.tiling)] if rows.ndim else rows
 
     @property
     def count(self) -> Any:
@@ -127,7 +127,7 @@ def model_at(
 ) -> tuple[Any, Array]:
     """The kernel and all of one observation's noise, as `vecchia` takes it."""
     K, noise = data.model(*parameters(position))
-    return K.kernel, K.tiling.unpad(noise) if noise.ndim else noise
+    return K.kernel, K.tiling.result(noise) if noise.ndim else noise
 
 
 class AbstractObjective(eqx.Module):

@@ -9,10 +9,11 @@ from jaxtyping import Array, Int, PRNGKeyArray
 
 from ...approximations.handoff import handoff_for
 from ...core.entry import entry
-from ...inputs.arguments import Numeric, as_count, as_key
+from ...inputs.arguments import Numeric, as_key
 from ...matrices.base import AbstractEntryMatrix, with_entries
 from ...matrices.reading import MatrixLike, as_matrix
 from ...tiles.random import draw_with_replacement, first_unused
+from ...tiles.rows import as_row_count
 from ..arguments import as_tolerance
 from .engine import Candidates, Proposal, Strategy, block_for, partial_cholesky
 from .screening import screening
@@ -28,7 +29,7 @@ def _sample(
 ) -> Int[Array, " count"]:
     """The pivots that `strategy` chooses. Their factor is left for a model to reuse."""
     K = as_matrix(K)
-    handoff = handoff_for(K, count := as_count(count, "count", most=K.tiling.fewest))
+    handoff = handoff_for(K, count := as_row_count(count, "count", K.tiling))
     # `meka` gives samplers K less an initial shift, which is not PSD. Pivoting needs the
     # matrix that the model gets, which the handoff has. Otherwise that is K itself.
     K = with_entries(handoff.K).frozen()

@@ -17,7 +17,7 @@ from ...approximations.capacitance import AbstractCapacitance
 from ...approximations.low_rank import Factor
 from ...approximations.woodbury import AbstractWoodbury, Woodbury
 from ...core.entry import entry
-from ...core.row_axes import PER_ROW, state_rows
+from ...core.row_axes import PER_ROW, as_rows
 from ...inputs.arguments import PerRow
 from ...inputs.checks import AbstractGuarded
 from ...inputs.lazy import AbstractLazy
@@ -162,7 +162,7 @@ class Vecchia(AbstractLazy):
         tiling = system.tiling
         root = system.solver.colour(jnp.eye(tiling.padded, tiling.n, dtype=self.dtype))
         root = tiling.unpad(jnp.hstack([system.low_rank.basis, root]))
-        return state_rows(symmetrised(root @ root.T))
+        return as_rows(symmetrised(root @ root.T))
 
 
 def system_of(P: Vecchia, name: str = "P") -> VecchiaSystem:

@@ -14,7 +14,7 @@ from ...matrices.expansion import AbstractExpansion
 from ...matrices.groups import Groups
 from ...matrices.reading import MatrixLike, as_matrix
 from ...tiles.memory import require_memory
-from ...tiles.rows import as_noise
+from ...tiles.rows import as_noise, given_rows
 from ...tiles.tiling import Tiling
 from .factor import factor_on, low_rank_part
 from .pattern import BLOCK, Pattern, find_neighbours
@@ -107,7 +107,7 @@ def _search(
     rank = as_count(rank, "rank", least=0)
     members, size, neighbours = BLOCK, BLOCK, limit
     if is_one_block(tiling, limit):
-        rows = jnp.arange(size := tiling.given, dtype=jnp.int32)
+        rows = jnp.arange(size := given_rows(tiling), dtype=jnp.int32)
         members, neighbours = jnp.where(rows < tiling.real_rows, rows, -1)[None], 0
         # The columns then change nothing, so the whole bucket may have the same number.
         rank = min(rank, tiling.bucket[0])
