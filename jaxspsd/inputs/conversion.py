@@ -15,12 +15,12 @@ from jaxtyping import Array
 
 from .lazy import AbstractLazy
 from .tables import (
-    CATEGORIES,
     DATES,
     DURATIONS,
     column_names,
     in_column,
     objects_as_numbers,
+    remedy_for_text,
     require_no_gaps,
 )
 
@@ -56,7 +56,7 @@ def as_array(value: Any, name: str, *, durations: bool = False) -> Array | np.nd
         return array
     kinds = (jnp.floating, jnp.integer, jnp.bool_)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
-        advice = f" {CATEGORIES}" if array.dtype.kind in "SU" else ""
+        advice = f" {remedy_for_text(array)}" if array.dtype.kind in "SU" else ""
         where = ""
         if array.dtype.kind == "c" and (array.ndim == 1 or column_names(value)):
             is_complex = np.iscomplex(array).any(axis=0)

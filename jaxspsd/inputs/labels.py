@@ -55,10 +55,10 @@ def column_order(known: Columns, given: Columns, name: str) -> list[int] | None:
     faults = [f"lacks {list(lacking)}"] if lacking else []
     faults += [f"has {list(extra)} besides"] if extra else []
     fault = " and ".join(faults) or "has them in another order, and a name repeats"
-    raise ValueError(
-        f"`{name}` must have the columns of `x`, but it {fault}. "
-        "Rename them, or pass its `.to_numpy()` to match them by position."
-    )
+    remedy = "Rename them, or pass its `.to_numpy()` to match them by position."
+    if len(ours) != len(theirs):
+        remedy = "Pass the same columns as in `x`, and no others."
+    raise ValueError(f"`{name}` must have the columns of `x`, but it {fault}. {remedy}")
 
 
 def fingerprint(value: Any, axis: str = "index") -> Fingerprint | None:

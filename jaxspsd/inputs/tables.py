@@ -15,6 +15,8 @@ GAPS = "Drop those rows, or fill them."
 
 _NOT_NUMBERS = (TypeError, ValueError, OverflowError)
 _DATE_AS_TEXT = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}")
+# As in "12 km", "$1,200" or "3,5 %". A code such as "A12" or "3rd" does not match.
+_DRESSED_NUMBER = re.compile(r"[$€£¥]?\s*[-+]?\d[\d.,]*(\s*%|\s+[^\d\s]{1,5})?")
 
 
 def column_names(value: Any) -> tuple[Hashable, ...] | None:
@@ -58,6 +60,14 @@ def objects_as_numbers(value: Any, array: np.ndarray, name: str) -> np.ndarray:
     raise TypeError(f"`{name}` must be an array of numbers, but {held}")
 
 
+def remedy_for_text(array: np.ndarray) -> str:
+    """For a NumPy array of strings, which need not be categories."""
+    entries = array.ravel().astype(str).astype(object)
+    if _are_numbers(entries):
+        return "Its entries are numerals: convert them with `.astype(float)`."
+    return _fault(entries)[1]
+
+
 def _are_numbers(objects: np.ndarray) -> bool:
     try:
         objects.astype(np.float64)
@@ -99,5 +109,9 @@ def _remedy(entry: Any, column: np.ndarray) -> str:
             return (
                 "Most of its entries are numbers: mend the others, or make them gaps "
                 f"with `pandas.to_numeric(..., errors='coerce')`. {GAPS}"
+            )
+        if all(_DRESSED_NUMBER.fullmatch(str(row[0]).strip()) for row in sample):
+            return (
+                "Strip its units and separators, and parse it with `pandas.to_numeric`."
             )
     return CATEGORIES

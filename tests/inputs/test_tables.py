@@ -69,3 +69,27 @@ def test_booleans_integers_and_floats_mix(origin):
         pytest.skip("No float here holds such integers.")
     for x in (frame, frame.convert_dtypes(), frame.astype(object)):
         assert_close(lazy(x).cross(x).to_dense(), rbf(plain, plain), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("entries", "remedy"),
+    [
+        (["1.5", "2"], "astype"),
+        (["2020-01-31", "2020-02-01"], "to_datetime"),
+        (["12 km", "1,300 km"], "Strip its units"),
+        (["$5", "$1,200.50"], "Strip its units"),
+        (["1st", "2nd"], "get_dummies"),
+    ],
+)
+def test_an_array_of_text_gets_the_remedy_that_fits(entries, remedy):
+    with pytest.raises(TypeError, match=remedy):
+        sp.KernelMatrix(sp.RBF(), np.array(entries))
+
+
+def test_a_surplus_column_is_not_told_to_be_renamed():
+    x = pd.DataFrame({"a": [1.0, 2.0], "b": [3.0, 4.0]})
+    K = sp.KernelMatrix(sp.RBF(), x)
+    with pytest.raises(ValueError, match=r"has \['c'\] besides. Pass the same columns"):
+        K.cross(x.assign(c=1.0))
+    with pytest.raises(ValueError, match="Rename them"):
+        K.cross(x.rename(columns={"b": "c"}))
