@@ -43,3 +43,4 @@ nav:
   - The paper, reproduced: paper.md
   - API reference: api.md
   - Contributing: contributing.md
+  - How a call runs: entry.md

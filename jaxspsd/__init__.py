@@ -19,8 +19,8 @@ from .gp.learning.fit import fit_gp
 from .gp.likelihood import log_likelihood
 from .gp.process import GaussianProcess
 from .gp.regression import gp_regression, leave_one_out
-from .kernels.base import Constant
 from .kernels.dot_product import Linear, Polynomial
+from .kernels.elementary import Constant
 from .kernels.periodic import Periodic
 from .kernels.stationary import (
     RBF,

@@ -17,7 +17,7 @@ from ..approximations.approximation import (
     preconditioning_system,
 )
 from ..approximations.decomposition import Decomposition
-from ..approximations.woodbury import AbstractWoodbury
+from ..approximations.system import AbstractSystem
 from ..core.entry import entry
 from ..core.row_axes import PER_ROW, as_rows
 from ..core.transforms import constant
@@ -29,7 +29,8 @@ from ..linalg.dense import epsilon
 from ..matrices.base import AbstractEntryMatrix, with_entries
 from ..matrices.operator import OperatorMatrix
 from ..matrices.reading import MatrixLike, as_matrix
-from ..systems.vecchia.result import Vecchia, system_for
+from ..systems.reading import as_system
+from ..systems.vecchia.result import Vecchia
 from ..tiles.memory import require_room
 from ..tiles.rows import as_noise
 
@@ -37,7 +38,7 @@ from ..tiles.rows import as_noise
 class _Operand(AbstractGuarded):
     """The matrix inside an operator. Only the operator's `noise` is ever poisoned."""
 
-    matrix: AbstractEntryMatrix | OperatorMatrix | Decomposition | AbstractWoodbury
+    matrix: AbstractEntryMatrix | OperatorMatrix | Decomposition | AbstractSystem
     schema: Schema
 
 
@@ -57,7 +58,7 @@ class _PSDOperator(lx.AbstractLinearOperator):
         rows = matrix.tiling.pad(columns.astype(self.noise.dtype))
         product = (
             matrix.precondition(rows)
-            if isinstance(matrix, AbstractWoodbury)
+            if isinstance(matrix, AbstractSystem)
             else matrix.times(rows)
         )
         return matrix.tiling.result(product + self.noise.reshape(-1, 1) * rows)
@@ -75,7 +76,7 @@ class _PSDOperator(lx.AbstractLinearOperator):
     def as_matrix(self) -> Float[Array, "n n"]:
         matrix, n = self.operand.matrix, self.in_size()
         require_room((n, n), self.noise.dtype)
-        if isinstance(matrix, AbstractWoodbury | OperatorMatrix):
+        if isinstance(matrix, AbstractSystem | OperatorMatrix):
             return as_rows(self._times(jnp.eye(n, dtype=self.noise.dtype)))
         tiling, indices = matrix.tiling, jnp.arange(n, dtype=jnp.int32)
         if isinstance(matrix, AbstractEntryMatrix):
@@ -105,7 +106,7 @@ def _linearise(operator: _PSDOperator) -> lx.AbstractLinearOperator:
     least_curvature = 200 * epsilon(operator.noise) * operator.in_size()
     callers = [caller.name for caller in traceback.extract_stack()]
     if (
-        not isinstance(operator.operand.matrix, AbstractWoodbury)
+        not isinstance(operator.operand.matrix, AbstractSystem)
         or least_curvature < 0.01
         or "preconditioner_and_y0" not in callers
     ):
@@ -123,7 +124,7 @@ def _materialise(operator: _PSDOperator) -> lx.AbstractLinearOperator:
 @entry
 def _diagonal(operator: _PSDOperator) -> Float[Array, " n"]:
     matrix = operator.operand.matrix
-    if isinstance(matrix, AbstractWoodbury | OperatorMatrix):
+    if isinstance(matrix, AbstractSystem | OperatorMatrix):
         return jnp.diagonal(operator.as_matrix())
     diagonal = (
         matrix.padded_diagonal()
@@ -203,10 +204,6 @@ def as_preconditioner(
     assert jnp.allclose(inverse.mv(y), A.solve(y, 0.1), atol=1e-3)
     ```
     """
-    system = constant(
-        system_for(A, noise, functools.partial(preconditioning_system, name="A"))
-    )
-    schema = (
-        A._system.K.schema if isinstance(A, Vecchia) else A._basis_map.source.schema
-    )
-    return _PSDOperator(_Operand(system, schema), jnp.zeros((), A.dtype))
+    build = functools.partial(preconditioning_system, name="A")
+    system = constant(as_system(A, noise, build))
+    return _PSDOperator(_Operand(system, system.schema), jnp.zeros((), A.dtype))

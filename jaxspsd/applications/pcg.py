@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, Bool, Float, Int
 
-from ..approximations.approximation import Approximation, preconditioning_system
-from ..approximations.error import checked_pair
+from ..approximations.approximation import Approximation
 from ..core.entry import entry
 from ..core.transforms import batch_max, constant, solved_implicitly
 from ..inputs.arguments import Numeric, PerRow, as_count, as_scalar
@@ -20,7 +19,8 @@ from ..linalg.dense import epsilon, magnitude, nonzero
 from ..matrices.base import AbstractMatrix, require_same_size, with_entries
 from ..matrices.operator import OperatorMatrix
 from ..matrices.reading import MatrixLike, as_matrix
-from ..systems.vecchia.result import Vecchia, system_of
+from ..systems.reading import as_preconditioner_of
+from ..systems.vecchia.result import Vecchia
 from ..tiles.rows import as_columns, as_noise, shaped_like
 
 Preconditioner = Approximation | Vecchia | lx.AbstractLinearOperator | None
@@ -152,14 +152,8 @@ def _as_inverse(
         require_same_size(K, inverse.tiling, "preconditioner")
         tiling, apply, dtype = inverse.tiling, inverse.times, inverse.dtype
     else:
-        fixed = constant(preconditioner)
-        if isinstance(fixed, Vecchia):
-            system = system_of(fixed, "preconditioner")
-            require_same_size(K, system.tiling, "preconditioner")
-        else:
-            checked_pair(K, fixed, "preconditioner")
-            system = preconditioning_system(fixed, constant(noise), "preconditioner")
-        tiling, apply, dtype = system.tiling, system.precondition, fixed.dtype
+        system = as_preconditioner_of(K, *constant((noise, preconditioner)))
+        tiling, apply, dtype = system.tiling, system.precondition, system.schema.dtype
 
     def on_rows_of_K(rows: Array, unit: Array) -> Array:
         solved = apply(tiling.adopt(rows, K.tiling).astype(dtype))

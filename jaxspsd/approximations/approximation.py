@@ -19,20 +19,20 @@ from ..inputs.checks import is_concrete, require
 from ..inputs.conversion import as_array
 from ..inputs.lazy import AbstractLazy
 from ..inputs.modules import with_fields
-from ..linalg.dense import Identity, symmetrised
+from ..linalg.dense import symmetrised
 from ..matrices.base import AbstractMatrix
 from ..matrices.expansion import AbstractExpansion
 from ..matrices.sources import NewPoints
 from ..tiles.memory import require_room
 from ..tiles.random import draws_of
 from ..tiles.rows import apply_to_columns, as_noise, as_row_count
-from .decomposition import Decomposition
+from .decomposition import Decomposition, Provenance
 from .eigen import MAX_ITERATIONS, eigen_tolerance, top_eigenpairs
 from .low_rank import AbstractLowRank, Factor
 from .residuals.base import AbstractResidual
 from .residuals.scalar import ScalarResidual
 from .resolution import Resolution
-from .woodbury import Woodbury
+from .woodbury import Woodbury, features_of
 
 
 class Approximation(AbstractLazy):
@@ -59,8 +59,7 @@ class Approximation(AbstractLazy):
     indices: Int[Array, " c"] | None
     rank: Int[Array, ""]
     ok: Bool[Array, ""]
-    _model: str = eqx.field(static=True)
-    """The name of what built it."""
+    _model: Provenance = eqx.field(static=True)
 
     def __init__(
         self,
@@ -71,8 +70,11 @@ class Approximation(AbstractLazy):
         indices: Int[Array, " c"] | None,
         rank: Int[Array, ""],
         model: str,
+        is_rowwise: bool = False,
     ):
-        self._model = model if K.added_diagonal is None else f"{model} of K.shifted"
+        self._model = Provenance(model, is_rowwise)
+        if K.added_diagonal is not None:  # A new row would have no part in the shift.
+            self._model = Provenance(f"{model} of K.shifted")
         self._decomposition = Decomposition(low_rank, residual)
         self._basis_map = basis_map
         self._resolution = Resolution.of(K, low_rank, indices, rank)
@@ -301,7 +303,7 @@ def _residual_diagonal(
 
 @entry
 def _features(A: Approximation, new: NewPoints) -> Float[Array, "m r"]:
-    return feature_map(A)(new)
+    return features_of(A._basis_map, decomposition_of(A).low_rank)(new)
 
 
 def decomposition_of(A: Approximation, name: str = "A") -> Decomposition:
@@ -336,13 +338,8 @@ def basis_map(A: Approximation) -> AbstractExpansion:
     return A._basis_map
 
 
-def feature_map(A: Approximation) -> AbstractExpansion:
-    root = decomposition_of(A).low_rank.root()
-    return A._basis_map if isinstance(root, Identity) else A._basis_map.times(root)
-
-
 def with_residual(
-    A: Approximation, residual: AbstractResidual, model: str
+    A: Approximation, residual: AbstractResidual, model: str, is_rowwise: bool = False
 ) -> Approximation:
     """`A`'s low-rank part, with `residual` in place of its own, as built by `model`."""
     if not isinstance(A._decomposition.low_rank, Factor):
@@ -352,14 +349,17 @@ def with_residual(
     return with_fields(
         A,
         _decomposition=Decomposition(A._decomposition.low_rank, residual),
-        _model=model + "".join(A._model.partition(" of ")[1:]),
+        _model=Provenance(
+            model + "".join(A._model.name.partition(" of ")[1:]),
+            is_rowwise and A._model.is_rowwise,
+        ),
     )
 
 
 def noisy_system(A: Approximation, noise: PerRow) -> Woodbury:
     """`A` plus the noise, factorised, for a result that is to stand for K's own."""
     system = preconditioning_system(A, noise, "A")
-    A._resolution.require_noise(system.solver.least_pivot())
+    A._resolution.require_noise(system.least_pivot())
     return system
 
 
@@ -367,4 +367,4 @@ def preconditioning_system(A: Approximation, noise: PerRow, name: str) -> Woodbu
     """As `noisy_system`, where it does no harm if round-off has hidden part of K."""
     decomposition = decomposition_of(A, name)
     noise = as_noise(noise, decomposition.tiling, A.dtype)
-    return Woodbury(decomposition, noise, A._resolution)
+    return Woodbury(decomposition, noise, A._resolution, A._basis_map, A._model)

@@ -1,5 +1,7 @@
 """The matrix inside an `Approximation`, as the library computes with it."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -31,3 +33,11 @@ class Decomposition(eqx.Module):
         columns = part.expand(part.core_times(part.rows_at(indices).T))
         columns += self.residual.block(rows, self.tiling.take(rows, indices))
         return self.tiling.masked(jnp.where(indices[None, :] < 0, 0, columns))
+
+
+class Provenance(NamedTuple):
+    """What an approximation remembers of the method that built it."""
+
+    name: str
+    is_rowwise: bool = False
+    """Whether each row depends on the sketch and on itself alone, so rows can be added."""

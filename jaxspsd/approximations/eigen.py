@@ -106,7 +106,7 @@ def top_eigenpairs(
     """The eigenpairs, descending, and the relative residual if they were iterated."""
     tiling, block = decomposition.tiling, k + max(k // 2, 4)
     error = jnp.zeros((), decomposition.low_rank.basis.dtype)
-    if tiling.at_most(3 * block + 1) <= 3 * block:
+    if tiling.has_at_most(3 * block):
         dense = tiling.unpad(decomposition.columns(jnp.arange(tiling.n)))
         values, vectors = _descending(dense, jnp.ones(tiling.n, bool))
         values, vectors = values[:k], tiling.pad(vectors[:, :k])

@@ -23,12 +23,12 @@ from .decomposition import Decomposition
 from .low_rank import AbstractFactor
 
 
-def checked_pair(
-    K: MatrixLike, A: Approximation, name: str = "A"
+def _checked_pair(
+    K: MatrixLike, A: Approximation
 ) -> tuple[AbstractMatrix, Decomposition]:
     """`K` and the matrix inside `A`, checked to be of one size."""
-    K, decomposition = as_matrix(K), decomposition_of(A, name)
-    require_same_size(K, decomposition.tiling, name)
+    K, decomposition = as_matrix(K), decomposition_of(A)
+    require_same_size(K, decomposition.tiling, "A")
     return K, decomposition
 
 
@@ -49,7 +49,7 @@ def relative_error(K: MatrixLike, A: Approximation) -> Float[Array, ""]:
     assert sp.relative_error(K, A) < 0.01
     ```
     """
-    K, decomposition = checked_pair(K, A)
+    K, decomposition = _checked_pair(K, A)
     K = with_entries(K)
     part, unit = decomposition.low_rank, magnitude(K.padded_diagonal())
     if not isinstance(part, AbstractFactor):
@@ -127,10 +127,10 @@ def estimate_error(
     value, standard_error = sp.estimate_error(K, A, key=key, samples=64)
     ```
     """
-    K, decomposition = checked_pair(K, A)
+    K, decomposition = _checked_pair(K, A)
     K = with_entries(K)
     tiling, key, samples = K.tiling, as_key(key), as_count(samples, "samples", least=2)
-    if tiling.at_most(samples + 1) <= samples:
+    if tiling.has_at_most(samples):
         return relative_error(K, A), jnp.zeros((), K.dtype)
     diagonal = K.padded_diagonal()
     unit = magnitude(diagonal)

@@ -4,8 +4,6 @@ The system is B·M·Bᵀ + D, for a basis B, a core M, and D = residual + noise.
 factorises D itself, and `capacitance.py` the r × r matrix that is left.
 """
 
-import abc
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,15 +12,23 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from ..core.row_axes import PER_ROW
 from ..core.transforms import constant, differentiate_as, solved_implicitly
 from ..inputs.checks import require
+from ..inputs.labels import Schema
 from ..linalg.cholesky import RANK_FLOOR
-from ..linalg.dense import epsilon, magnitude, safe_sqrt
+from ..linalg.dense import Identity, epsilon, magnitude, safe_sqrt
+from ..matrices.expansion import AbstractExpansion
 from ..tiles.random import gaussian
 from ..tiles.tiling import Tiling
 from .capacitance import AbstractCapacitance, capacitance
-from .decomposition import Decomposition
+from .decomposition import Decomposition, Provenance
 from .low_rank import AbstractLowRank
+from .posteriors.blocks import BlockPosterior
+from .posteriors.low_rank import LowRankPosterior
+from .posteriors.weights import RunningSums, Weights
 from .residuals.base import AbstractResidualSolver
+from .residuals.block import BlockResidual, BlockSolver
+from .residuals.diagonal import DiagonalResidual
 from .resolution import Resolution
+from .system import AbstractPosterior, AbstractSystem
 
 _REFINEMENTS = 2
 # Columns that are solved for at once, where there is one for each of the basis's.
@@ -36,7 +42,7 @@ _TOO_SMALL = (
 )
 
 
-class AbstractWoodbury(eqx.Module):
+class AbstractWoodbury(AbstractSystem):
     """The factorisation of a low-rank part plus a definite matrix D."""
 
     low_rank: eqx.AbstractVar[AbstractLowRank]
@@ -44,14 +50,12 @@ class AbstractWoodbury(eqx.Module):
     gram: eqx.AbstractVar[Float[Array, "r r"]]
     """BᵀD⁻¹B."""
     capacitance: eqx.AbstractVar[AbstractCapacitance]
-    noise: eqx.AbstractVar[Float[Array, "..."]]
 
     @property
     def tiling(self) -> Tiling:
         return self.low_rank.tiling
 
     def solve(self, y: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
-        """The solution, checked."""
         x, settled = self._differentiable(y)
         self.require_solved(y, x, settled)
         return x
@@ -64,9 +68,8 @@ class AbstractWoodbury(eqx.Module):
     def require_solved(self, y: Array, x: Array, settled: Array) -> None:
         self.require_enough_noise(settled)
 
-    @abc.abstractmethod
-    def sample(self, count: int, key: PRNGKeyArray) -> Float[Array, "padded count"]:
-        """Independent columns, each drawn from the Gaussian with this covariance."""
+    def least_pivot(self) -> Float[Array, ""]:
+        return self.solver.least_pivot()
 
     def require_enough_noise(self, passed: Array) -> None:
         message = _TOO_SMALL.format(dtype=self.gram.dtype)
@@ -95,11 +98,13 @@ class AbstractWoodbury(eqx.Module):
         return x, z, moved <= _SETTLED * magnitude(y)
 
     def precondition(self, y: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
-        """The solution, unchecked: a preconditioner need not be accurate."""
         return self.refined(y)[0]
 
-    def solve_and_project(self, y: Float[Array, "padded k"]) -> tuple[Array, Array]:
-        """The solution x, checked; and Bᵀx, without the cancellation of forming it so."""
+    def weights_given(
+        self, y: Float[Array, "padded k"], may_grow: bool
+    ) -> tuple[Weights, Float[Array, "padded k"]]:
+        """The posterior of the features' weights; and the solution x, checked."""
+        # The weights are Bᵀx in other coordinates, but forming that from x would cancel.
         x, z, settled = constant(self).refined(constant(y))
         self.require_solved(y, x, settled)
 
@@ -107,7 +112,16 @@ class AbstractWoodbury(eqx.Module):
             small = self.low_rank.project(self.solver.solve(y))
             return self._differentiable(y)[0], self.capacitance.solve(small)
 
-        return differentiate_as((x, z), formula)
+        (x, z), root, sums = (
+            differentiate_as((x, z), formula),
+            self.low_rank.root(),
+            None,
+        )
+        if may_grow:
+            errors = jnp.zeros_like(self.gram), jnp.zeros_like(z)
+            sums = RunningSums(self.gram, self.capacitance.logdet(), *errors)
+        covariance = self.capacitance.posterior_covariance(self.gram, root)
+        return Weights(root.T @ z, covariance, sums), x
 
     def inverse_diagonal(self) -> Float[Array, " padded"]:
         """The diagonal of the system's inverse, checked to have survived cancellation."""
@@ -127,11 +141,6 @@ class AbstractWoodbury(eqx.Module):
         self.require_enough_noise(jnp.all(is_clear | ~self.tiling.is_real()))
         return diagonal
 
-    def posterior_covariance(self) -> Float[Array, "r r"]:
-        """I − Φᵀ(K̃ + noise)⁻¹Φ, for the features Φ."""
-        root = self.low_rank.root()
-        return self.capacitance.posterior_covariance(self.gram, root)
-
 
 class Woodbury(AbstractWoodbury):
     """The factorisation of an approximation plus noise."""
@@ -142,16 +151,23 @@ class Woodbury(AbstractWoodbury):
     gram: Float[Array, "r r"]
     capacitance: AbstractCapacitance
     resolution: Resolution
+    basis_map: AbstractExpansion
+    model: Provenance = eqx.field(static=True)
 
     def __init__(
         self,
         decomposition: Decomposition,
         noise: Float[Array, "..."],
         resolution: Resolution,
+        basis_map: AbstractExpansion,
+        model: Provenance,
     ):
-        self.decomposition = decomposition
-        self.noise = noise
-        self.resolution = resolution
+        self.decomposition, self.noise, self.resolution = (
+            decomposition,
+            noise,
+            resolution,
+        )
+        self.basis_map, self.model = basis_map, model
         self.solver = decomposition.residual.factorise(noise)
         least = self.solver.least_pivot()
         # If every row has noise, only round-off in the residual can have undone it.
@@ -174,6 +190,28 @@ class Woodbury(AbstractWoodbury):
     @property
     def low_rank(self) -> AbstractLowRank:
         return self.decomposition.low_rank
+
+    @property
+    def schema(self) -> Schema:
+        return self.basis_map.source.schema
+
+    def condition(
+        self, y: Float[Array, "padded k"]
+    ) -> tuple[AbstractPosterior, Float[Array, "padded k"]]:
+        weights, solved = self.weights_given(y, self.model.is_rowwise)
+        features = features_of(self.basis_map, self.low_rank)
+        residual, solver, name = (
+            self.decomposition.residual,
+            self.solver,
+            self.model.name,
+        )
+        if isinstance(residual, BlockResidual) and isinstance(solver, BlockSolver):
+            rows = residual.groups, solver.whiteners, self.low_rank.basis, y
+            return BlockPosterior(
+                features, weights, *rows, residual.share, name
+            ), solved
+        is_diagonal = isinstance(residual, DiagonalResidual)
+        return LowRankPosterior(features, weights, is_diagonal, name), solved
 
     def times(self, rows: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
         return self.decomposition.times(rows) + self.noise.reshape(-1, 1) * rows
@@ -202,3 +240,11 @@ class Woodbury(AbstractWoodbury):
             self.decomposition.residual.diagonal() + self.noise
         )
         self.resolution.require_fit(y, x, variances)
+
+
+def features_of(
+    basis_map: AbstractExpansion, low_rank: AbstractLowRank
+) -> AbstractExpansion:
+    """The features, which are the basis times the core's root, at new points."""
+    root = low_rank.root()
+    return basis_map if isinstance(root, Identity) else basis_map.times(root)

@@ -11,7 +11,6 @@ from ..matrices.reading import MatrixLike, as_matrix
 from ..matrices.sketches import SketchLike
 from ..models.nystrom import nystrom
 from ..tiles.rows import as_columns
-from .regression import log_density
 
 
 @entry
@@ -41,4 +40,4 @@ def gp_elbo(
     system, columns = noisy_system(A, noise), as_columns(y, "y", K.tiling, K.dtype)
     missed = jnp.maximum(K.padded_diagonal() - decomposition_of(A).diagonal(), 0)
     penalty = columns.shape[1] * jnp.sum(system.solver.solve(missed[:, None])) / 2
-    return log_density(system, columns, system.solve(columns)) - penalty
+    return system.log_density(columns, system.solve(columns)) - penalty

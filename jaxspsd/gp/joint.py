@@ -1,10 +1,11 @@
 """The posterior at many points jointly: its covariance, and draws from it.
 
-The function is its mean, plus the features times their weights' error, plus each point's
+The function is its mean, plus a low-rank part that all points share, plus each point's
 leftover. The leftovers' covariance goes through a root, which keeps it PSD for any
-model, with the variances that `predict` gives.
+posterior, with the variances that `predict` gives.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,26 +13,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..core.entry import entry
+from ..approximations.system import AbstractPosterior, Prediction
 from ..core.transforms import constant
 from ..kernels.base import KernelLike, vectorised
-from ..kernels.points import Points
 from ..linalg.cholesky import (
     beyond_round_off,
     pivoted_factor,
     root_with_diagonal,
     shortened,
 )
-from ..linalg.dense import magnitude, nonzero, safe_sqrt, symmetrised
+from ..linalg.dense import magnitude, safe_sqrt, symmetrised
 from ..matrices.groups import Groups
 from ..matrices.kernel_matrix import KernelMatrix
 from ..matrices.sources import NewPoints, with_kernel
 from ..tall.batches import for_each, rows_of
 from ..tiles.memory import require_room
-from ..tiles.random import draws_of, gaussian
+from ..tiles.random import gaussian
 from ..tiles.tiling import Tiling
-from .local import Conditioned
-from .posterior import Posterior
 
 DENSE_UP_TO = 2048
 """The most points whose draws come from their whole covariance."""
@@ -44,71 +42,56 @@ _LEAST_PIVOT = 1e-3
 class _Joint(NamedTuple):
     """The posterior on row arrays of new points."""
 
-    posterior: Posterior
+    posterior: AbstractPosterior
     kernel: KernelLike
     tiling: Tiling
-    at: Conditioned
+    at: Prediction
     variances: Float[Array, " padded"]
     """The leftovers'."""
 
     @staticmethod
-    def of(posterior: Posterior, new: NewPoints, name: str) -> "_Joint":
-        features = posterior.features.expansion()
-        source = with_kernel(features.source, name)
+    def of(posterior: AbstractPosterior, new: NewPoints, name: str) -> "_Joint":
+        source = with_kernel(posterior.source, name)
+        tiling, at = source.evaluate(
+            lambda points: posterior.predict(points, source.prior_variance(points)),
+            new,
+            sums_over_rows=posterior.sums_over_rows,
+        )
+        return _Joint(posterior, source.kernel, tiling, at, tiling.masked(at.leftover))
 
-        def tile(points: Points) -> tuple[Conditioned, Array]:
-            at = posterior.conditioned(features, points)
-            prior = source.prior_variance(points)
-            return at, posterior.local.leftover_variances(prior, at.explained())
-
-        tiling, (at, variances) = features.evaluate(tile, new)
-        return _Joint(posterior, source.kernel, tiling, at, tiling.masked(variances))
-
-    def leftovers(self, others: Conditioned) -> Float[Array, "padded others"]:
-        kernel = vectorised(self.kernel).pairwise
-        return self.posterior.local.leftovers(kernel, self.at, others)
-
-    def weight_root(self) -> Float[Array, "padded r"]:
-        """A root of the covariance that the uncertain weights give."""
-        covariance = self.posterior.covariance
-        # The variances span many orders of magnitude, and the correlations do not.
-        scales = nonzero(safe_sqrt(constant(jnp.diagonal(covariance))))[:, None]
-        # Equal pivots would leave their order, and so each key's draw, to round-off.
-        scales *= jnp.linspace(1, 2, len(scales), dtype=scales.dtype)[:, None]
-        root = pivoted_factor(symmetrised(covariance / scales / scales.T)).root
-        return self.at.corrected @ (scales * root)
+    def leftovers(self, others: Prediction) -> Float[Array, "padded others"]:
+        return self.posterior.leftovers(
+            vectorised(self.kernel).pairwise, self.at, others
+        )
 
 
-@entry
-def covariance(posterior: Posterior, new: NewPoints) -> Float[Array, "m padded"]:
-    """The columns beyond the mth are padding."""
+def covariance(
+    posterior: AbstractPosterior, new: NewPoints
+) -> Float[Array, "m padded"]:
+    """For an entry point to return. The columns beyond the mth are padding."""
     m = len(new.points.value)
-    require_room((m, 3 * m), posterior.weights.dtype)
+    require_room((m, 3 * m), posterior.source.schema.dtype)
     joint = _Joint.of(posterior, new, "`covariance`")
     root, rest = root_with_diagonal(joint.leftovers(joint.at), joint.variances)
-    root = jnp.hstack([joint.weight_root(), root])
+    root = jnp.hstack([posterior.shared_root(joint.at), root])
     return joint.tiling.result(symmetrised(root @ root.T) + jnp.diag(rest))
 
 
-@entry
-def sample(
-    posterior: Posterior,
-    new: NewPoints,
-    shape: int | tuple[int, ...],
-    key: PRNGKeyArray,
-) -> Float[Array, "..."]:
+def sampler(
+    posterior: AbstractPosterior, new: NewPoints
+) -> tuple[Tiling, Callable[[int, PRNGKeyArray], Array]]:
+    """The points' tiling; and from a count and a key, draws of shape (padded, k, count)."""
     joint = _Joint.of(posterior, new, "`sample`")
-    mean = posterior.mean_at(joint.at)
     leftovers = _densely if len(new.points.value) <= DENSE_UP_TO else _by_groups
 
     def draw(count: int, key: PRNGKeyArray) -> Array:
-        weight_key, key = jax.random.split(key)
-        root, width = joint.weight_root(), count * mean.shape[1]
-        draws = root @ jax.random.normal(weight_key, (root.shape[1], width), root.dtype)
+        (shared_key, key), mean = jax.random.split(key), joint.at.mean
+        root, width = posterior.shared_root(joint.at), count * mean.shape[1]
+        draws = root @ jax.random.normal(shared_key, (root.shape[1], width), root.dtype)
         draws += leftovers(joint, width, key)
-        return posterior.shaped(mean[..., None] + draws.reshape(*mean.shape, count))
+        return mean[..., None] + draws.reshape(*mean.shape, count)
 
-    return draws_of(draw, joint.tiling, shape, key)
+    return joint.tiling, draw
 
 
 def _coloured(matrix: Array, variances: Array, white: Float[Array, "m twice"]) -> Array:
@@ -141,7 +124,7 @@ def _by_groups(
     white = gaussian(joint.tiling, 2 * count, root.dtype, own_key)
 
     def within(rows: Array) -> Array:
-        matrix = joint.posterior.local.close_leftovers(kernel, at.at(rows))
+        matrix = joint.posterior.close_leftovers(kernel, at.at(rows))
         matrix -= root[rows] @ root[rows].T
         return _coloured(matrix, rows_of(left, rows), white[rows])
 

@@ -10,22 +10,25 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..approximations.approximation import Approximation, preconditioning_system
-from ..approximations.decomposition import Decomposition
+from ..approximations.approximation import Approximation
+from ..approximations.decomposition import Decomposition, Provenance
 from ..approximations.low_rank import Factor
 from ..approximations.residuals.scalar import ScalarResidual
 from ..approximations.resolution import Resolution
-from ..approximations.woodbury import AbstractWoodbury, Woodbury
+from ..approximations.system import AbstractSystem
+from ..approximations.woodbury import Woodbury
 from ..core.entry import entry
 from ..core.transforms import constant, differentiate_as, to_first_order
 from ..inputs.arguments import PerRow, as_count, as_key
 from ..inputs.checks import require, with_finite_entries
 from ..linalg.dense import epsilon, magnitude
 from ..linalg.quadrature import solve_with_quadrature
-from ..matrices.base import AbstractEntryMatrix, AbstractMatrix, require_same_size
+from ..matrices.base import AbstractEntryMatrix, AbstractMatrix
+from ..matrices.expansion import RowExpansion
 from ..matrices.operator import OperatorMatrix
 from ..matrices.reading import MatrixLike, as_matrix
-from ..systems.vecchia.result import Vecchia, system_of
+from ..systems.reading import as_preconditioner_of
+from ..systems.vecchia.result import Vecchia
 from ..tiles.rows import as_columns, as_noise
 
 
@@ -76,8 +79,8 @@ def log_likelihood(
     def times(K: AbstractMatrix, diagonal: Array, rows: Array) -> Array:
         return K.times(rows) + diagonal.reshape(-1, 1) * rows
 
-    def inverse(system: AbstractWoodbury, rows: Array) -> Array:
-        rows = system.tiling.adopt(rows, tiling).astype(system.gram.dtype)
+    def inverse(system: AbstractSystem, rows: Array) -> Array:
+        rows = system.tiling.adopt(rows, tiling).astype(system.schema.dtype)
         return tiling.adopt(system.precondition(rows), system.tiling).astype(K.dtype)
 
     z = tiling.adopt(fixed.sample(probes, as_key(key)), fixed.tiling).astype(K.dtype)
@@ -119,7 +122,7 @@ def log_likelihood(
     value = differentiate_as(-(squares + outputs * volume) / 2, first_order)
     # Each row's pivot errs by eps times K's entries, and the sums by eps times their terms.
     scale = magnitude(K.padded_diagonal()) if isinstance(K, AbstractEntryMatrix) else 0
-    pivots = jnp.sqrt(n) * scale / fixed.solver.least_pivot().astype(K.dtype)
+    pivots = jnp.sqrt(n) * scale / fixed.least_pivot().astype(K.dtype)
     round_off = epsilon(y) * (4 * (squares + jnp.abs(logdet) + n) + pivots)
     error = jnp.hypot(traces.std(ddof=1) / probes**0.5, constant(round_off))
     return value, outputs * error / 2
@@ -127,16 +130,15 @@ def log_likelihood(
 
 def _system(
     K: AbstractMatrix, preconditioner: Approximation | Vecchia | None, noise: PerRow
-) -> AbstractWoodbury:
+) -> AbstractSystem:
     if isinstance(K, OperatorMatrix):
         K.probe_symmetry()
-    if isinstance(preconditioner, Vecchia):
-        system = system_of(preconditioner, "preconditioner")
-    elif preconditioner is not None:
-        system = preconditioning_system(preconditioner, noise, "preconditioner")
-    else:
-        zeros, one = jnp.zeros((K.tiling.padded, 1), K.dtype), jnp.ones((), K.dtype)
-        nothing = Decomposition(Factor(K.tiling, zeros), ScalarResidual.zero(K))
-        system = Woodbury(nothing, one, Resolution(*jax.lax.broadcast(0 * one, (4,))))
-    require_same_size(K, system.tiling, "preconditioner")
-    return system
+    if preconditioner is not None:
+        return as_preconditioner_of(K, noise, preconditioner)
+    # The identity, as no columns plus a noise of 1.
+    zeros, one = jnp.zeros((K.tiling.padded, 1), K.dtype), jnp.ones((), K.dtype)
+    nothing = Decomposition(Factor(K.tiling, zeros), ScalarResidual.zero(K))
+    resolution = Resolution(*jax.lax.broadcast(0 * one, (4,)))
+    return Woodbury(
+        nothing, one, resolution, RowExpansion.of(K, zeros), Provenance("none")
+    )

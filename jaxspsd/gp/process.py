@@ -1,27 +1,40 @@
 """`GaussianProcess`: what users call on a posterior."""
 
+from typing import Any
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..approximations.system import AbstractPosterior
+from ..core.entry import entry
 from ..inputs.arguments import Numeric
+from ..inputs.checks import is_concrete, require_finite, require_non_negative
+from ..inputs.conversion import as_traced
 from ..inputs.host import on_device, on_host
+from ..inputs.labels import fingerprint, require_same_order
 from ..inputs.modules import with_fields
 from ..inputs.signatures import explained
 from ..kernels.base import KernelLike
-from ..matrices.sources import with_kernel
-from ..tiles.rows import shaped_variances
-from . import joint, posterior
-from .evidence import Evidence, NoEvidence
-from .update import updated
+from ..kernels.points import Points
+from ..linalg.compensated import compensated_sum
+from ..matrices.expansion import require_usable
+from ..matrices.sources import NewPoints, with_kernel
+from ..tiles.random import draws_of
+from ..tiles.rows import as_variances, shaped_variances
+from . import joint
 
 
 class Learning(eqx.Module):
     """How `fit_gp`'s search went."""
 
     converged: Bool[Array, ""]
-    history: Float[Array, " steps"]
+    values: Float[Array, " room"]
+    """The log likelihood at each step, and then the last one, repeated."""
+    steps: Int[Array, ""]
+    """A count in place of a length, which the user's `jit` would compile for."""
 
 
 class GaussianProcess(eqx.Module):
@@ -41,23 +54,28 @@ class GaussianProcess(eqx.Module):
 
     log_marginal_likelihood: Float[Array, ""]
     noise: Float[Array, ""] | None
-    _posterior: posterior.Posterior
-    _evidence: Evidence | NoEvidence
+    _likelihood_error: Float[Array, ""]
+    """What rounding took off the likelihood, which every update adds to."""
+    _prior_mean: Float[Array, " k"]
+    _posterior: AbstractPosterior
+    """That of `y` less the prior mean."""
+    _ok: Bool[Array, ""]
+    _is_vector: bool = eqx.field(static=True)
+    """Whether `y` was a vector, and not a column."""
     _learning: Learning | None = None
 
     @property
     def kernel(self) -> KernelLike:
         """The kernel, in the data's own units. A GP on a stored array has none."""
         try:
-            return with_kernel(self._posterior.features.source, "`kernel`").kernel
+            return with_kernel(self._posterior.source, "`kernel`").kernel
         except TypeError as error:
             raise AttributeError(*error.args) from None
 
     @property
     def prior_mean(self) -> Float[Array, "..."]:
         """The constant prior mean: a scalar, or one for each output."""
-        mean = self._posterior.prior_mean
-        return mean[..., 0] if self._posterior.is_vector else mean
+        return self._prior_mean[..., 0] if self._is_vector else self._prior_mean
 
     @property
     def converged(self) -> Bool[Array, "..."]:
@@ -70,7 +88,12 @@ class GaussianProcess(eqx.Module):
 
         Under a JAX transformation it has a fixed length, and repeats its last value.
         """
-        return self._learnt("history").history
+        learning = self._learnt("history")
+        if not is_concrete(learning.steps):
+            return learning.values
+        # A result that was built from bad values has −1 steps.
+        steps = int(np.asarray(learning.steps).max())
+        return on_device(on_host(learning.values)[..., : steps if steps >= 0 else None])
 
     def _learnt(self, name: str) -> Learning:
         if self._learning is None:
@@ -83,8 +106,8 @@ class GaussianProcess(eqx.Module):
     ) -> tuple[Float[Array, "m ..."], Float[Array, " m"]]:
         """The latent function at new points, each on its own.
 
-        A point takes O(rank²) time; with groups of b rows, O((rank + b)²); and with a
-        `Vecchia`'s m neighbours, O(m²·(m + rank)).
+        A point takes O(rank²) time; with groups of b rows, O((rank + b)²); with a
+        `Vecchia`'s m neighbours, O(m²·(m + rank)); and in an exact GP, O(n²).
 
         **Arguments:**
 
@@ -101,11 +124,11 @@ class GaussianProcess(eqx.Module):
         assert variance.min() >= 0
         ```
         """
-        new = self._posterior.features.convert(x_new)
+        new = self._posterior.source.convert(x_new)
         if prior_variance is not None:
             given = shaped_variances(prior_variance, "prior_variance", new.count)
             prior_variance = new.padded(given)
-        return posterior.predict(self._posterior, new, prior_variance)
+        return self._predict(new, prior_variance)
 
     def mean(self, x_new: Numeric) -> Float[Array, "m ..."]:
         """The mean alone: in O(rank) time for each point, if the residual is diagonal.
@@ -121,7 +144,7 @@ class GaussianProcess(eqx.Module):
         assert jnp.allclose(gp.mean(x), y, atol=0.3)
         ```
         """
-        return posterior.mean(self._posterior, self._posterior.features.convert(x_new))
+        return self._mean(self._posterior.source.convert(x_new))
 
     def covariance(self, x_new: Numeric) -> Float[Array, "m m"]:
         """The latent function's joint covariance at new points.
@@ -140,10 +163,10 @@ class GaussianProcess(eqx.Module):
         assert jnp.allclose(gp.covariance(x_new).diagonal(), gp.predict(x_new)[1], 1e-3)
         ```
         """
-        new = self._posterior.features.convert(x_new)
+        new = self._posterior.source.convert(x_new)
         if new.count == 0:
-            return jnp.zeros((0, 0), self._posterior.weights.dtype)
-        padded = joint.covariance(self._posterior, new)
+            return jnp.zeros((0, 0), self._prior_mean.dtype)
+        padded = self._covariance(new)
         if padded.shape[1] == new.count:
             return padded
         return on_device(on_host(padded)[:, : new.count])
@@ -171,7 +194,7 @@ class GaussianProcess(eqx.Module):
         assert gp.sample(x_new, (3,), key=key).shape == (3, 5)
         ```
         """
-        new = self._posterior.features.convert(x_new)
+        new = self._posterior.source.convert(x_new)
         if new.count == 0:
             mean = self.mean(x_new)
             return jnp.zeros(
@@ -179,7 +202,7 @@ class GaussianProcess(eqx.Module):
             )
         if new.count > joint.DENSE_UP_TO:  # Padding would change the groups.
             new = new.unpadded()
-        return joint.sample(self._posterior, new, shape, key)
+        return self._sample(new, shape, key)
 
     def update(
         self, x_new: Numeric, y_new: Numeric, *, noise: Numeric | None = None
@@ -190,7 +213,8 @@ class GaussianProcess(eqx.Module):
         O(m·rank² + rank³) time. Its size does not grow, so it can stream data larger than
         memory, and be the body of `lax.scan`. After `vecchia` each new row is conditioned
         on its nearest earlier ones, at the cost of predicting it, plus a sort of all the
-        rows. Other models are refused.
+        rows. An exact GP stays exact while a new fit would be, in O(m·n²) time. Other
+        models are refused.
 
         **Arguments:**
 
@@ -206,19 +230,110 @@ class GaussianProcess(eqx.Module):
         assert (grown.predict(x_new)[1] < gp.predict(x_new)[1]).all()
         ```
         """
-        if isinstance(self._evidence, NoEvidence):
-            raise TypeError(
-                "`update` needs a GP on `nystrom`, `diagonal_nystrom` or `vecchia`, but "
-                f"this one is on `{self._evidence.model}`, which new rows would change. "
-                "Fit it again on all the rows."
-            )
         if noise is None and (noise := self.noise) is None:
             raise TypeError("`noise` is needed, as the rows so far had one each.")
-        state = self._posterior, self._evidence, self.log_marginal_likelihood
-        grown, evidence, likelihood = updated(state, x_new, y_new, noise)
+        new = (source := self._posterior.source).convert(x_new)
+        points = fingerprint(x_new)
+        for name, value in (("y_new", y_new), ("noise", noise)):
+            require_same_order(
+                points, fingerprint(value), f"The index of `{name}`", "`x_new`"
+            )
+        y, noise = (
+            self._read_targets(y_new, new.count),
+            shaped_variances(noise, "noise", new.count),
+        )
+        if new.count == 0:
+            return self
+        gp = with_fields(self, _posterior=self._posterior.with_room_for(new.count))
+        arguments: Any = gp, new, new.padded(y), new.padded(noise)
+        if source.tiling.mesh is not None and gp._posterior.source.tiling.mesh is None:
+            arguments = jax.device_get(
+                arguments
+            )  # The rest follows the rows off the mesh.
+        return GaussianProcess._updated(*arguments)
+
+    def _read_targets(self, y_new: Any, m: int) -> Array | np.ndarray:
+        y, outputs = on_host(as_traced(y_new, "y_new")), self._prior_mean.shape[-1]
+        if y.shape != (m, outputs) and (y.shape != (m,) or outputs > 1):
+            raise ValueError(
+                f"`y_new` must have shape {(m,) if self._is_vector else (m, outputs)}, "
+                f"a row like `y`'s for each point of `x_new`, but has shape {y.shape}."
+            )
+        return y.reshape(m, outputs)
+
+    # The public methods read the user's points, and these are their compiled parts.
+
+    def _checked(self) -> AbstractPosterior:
+        require_usable(self._ok)
+        return self._posterior
+
+    def _like_y(self, centred: Float[Array, "m k ..."]) -> Float[Array, "m ..."]:
+        """With the prior mean, and without the outputs' axis if `y` had none."""
+        values = centred + self._prior_mean.reshape(1, -1, *[1] * (centred.ndim - 2))
+        return values[:, 0] if self._is_vector else values
+
+    @entry
+    def _predict(
+        self, new: NewPoints, prior_variance: Numeric | None
+    ) -> tuple[Float[Array, "m ..."], Float[Array, " m"]]:
+        posterior, given = self._checked(), []
+        source, m = posterior.source, len(new.points.value)
+        if prior_variance is None:
+            source.require_prior_variance()
+        else:
+            prior = as_variances(
+                prior_variance, "prior_variance", m, source.schema.dtype
+            )
+            given = [jnp.broadcast_to(prior, m)]
+
+        def tile(points: Points, prior: Array | None = None) -> tuple[Array, Array]:
+            at = posterior.predict(
+                points, source.prior_variance(points) if prior is None else prior
+            )
+            return self._like_y(at.mean), at.variance
+
+        return source.stream(
+            tile,
+            new,
+            lambda rows: rows,
+            *given,
+            sums_over_rows=posterior.sums_over_rows,
+        )
+
+    @entry
+    def _mean(self, new: NewPoints) -> Float[Array, "m ..."]:
+        posterior = self._checked()
+        return posterior.source.stream(
+            posterior.mean_function(),
+            new,
+            self._like_y,
+            sums_over_rows=posterior.sums_over_rows,
+        )
+
+    @entry
+    def _covariance(self, new: NewPoints) -> Float[Array, "m padded"]:
+        return joint.covariance(self._checked(), new)
+
+    @entry
+    def _sample(
+        self, new: NewPoints, shape: int | tuple[int, ...], key: PRNGKeyArray
+    ) -> Float[Array, "..."]:
+        tiling, draw = joint.sampler(self._checked(), new)
+        return draws_of(lambda *given: self._like_y(draw(*given)), tiling, shape, key)
+
+    @entry
+    def _updated(self, new: NewPoints, y: Numeric, noise: Numeric) -> "GaussianProcess":
+        posterior, dtype = self._checked(), self._prior_mean.dtype
+        require_finite(y, "y_new")
+        require_non_negative(noise, "noise")
+        centred = y.astype(dtype) - self._prior_mean[None]
+        posterior, density = posterior.updated(new, centred, noise.astype(dtype))
+        likelihood, error = compensated_sum(
+            self.log_marginal_likelihood, self._likelihood_error, density
+        )
         return with_fields(
             self,
-            _posterior=grown,
-            _evidence=evidence,
+            _posterior=posterior,
             log_marginal_likelihood=likelihood,
+            _likelihood_error=error,
         )

@@ -1,47 +1,32 @@
 """Gaussian process regression with the approximation as the prior covariance."""
 
-import math
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..approximations.approximation import Approximation, feature_map, noisy_system
-from ..approximations.woodbury import AbstractWoodbury
+from ..approximations.approximation import Approximation
+from ..approximations.system import AbstractSystem
+from ..core.buckets import map_layouts
 from ..core.entry import entry
 from ..core.transforms import constant
 from ..inputs.arguments import Numeric, PerRow, as_choice
 from ..inputs.checks import require_finite
 from ..linalg.dense import magnitude, nonzero
-from ..matrices.expansion import Predictor
-from ..systems.vecchia.result import Vecchia, system_for
+from ..systems.reading import as_system
+from ..systems.vecchia.result import Vecchia
 from ..tiles.rows import as_columns, shaped_like
-from .evidence import Evidence, NoEvidence
-from .local import local_posterior
-from .posterior import Posterior
+from ..tiles.tiling import Tiling
 from .process import GaussianProcess
 
-# The models that `update` takes, and whether each has a diagonal residual.
-_UPDATABLE = {"nystrom": False, "diagonal_nystrom": True, "vecchia": False}
+
+def _columns(system: AbstractSystem, y: PerRow) -> Float[Array, "padded k"]:
+    return as_columns(y, "y", system.tiling, system.schema.dtype)
 
 
-def log_density(
-    system: AbstractWoodbury,
-    y: Float[Array, "padded k"],
-    solved: Float[Array, "padded k"],
-) -> Float[Array, ""]:
-    """log N(y | 0, system), summed over the columns of `y`, given its solution."""
-    normaliser = system.logdet() + jnp.asarray(
-        system.tiling.real_rows, y.dtype
-    ) * math.log(2 * math.pi)
-    return -(jnp.sum(y * solved) + y.shape[1] * normaliser) / 2
-
-
-def _centred(
-    system: AbstractWoodbury, y: PerRow, prior_mean: Numeric | str
+def centred(
+    system: AbstractSystem, columns: Float[Array, "padded k"], prior_mean: Numeric | str
 ) -> tuple[Float[Array, "padded k"], Float[Array, " k"]]:
-    """`y` less its prior mean, and that mean."""
+    """The targets less their prior mean, and that mean."""
     tiling = system.tiling
-    columns = as_columns(y, "y", tiling, system.gram.dtype)
     if isinstance(prior_mean, str):
         as_choice(prior_mean, "prior_mean", ("constant",))
         # The weights below cancel, so they must not meet a large offset.
@@ -92,29 +77,17 @@ def gp_regression(
     mean, variance = gp.predict(x_new)
     ```
     """
-    system = system_for(A, noise, noisy_system)
-    targets, mean = _centred(system, y, prior_mean)
-    solved, projected = system.solve_and_project(targets)
-    weights = system.low_rank.root().T @ projected
-    if isinstance(A, Vecchia):
-        features, model = A._system.features, "vecchia"
-    else:
-        features, model = feature_map(A), A._model
-    posterior = Posterior(
-        Predictor(features),
-        local_posterior(system, targets),
-        weights,
-        system.posterior_covariance(),
-        mean,
-        jnp.ndim(y) == 1,
-    )
-    evidence = NoEvidence(model)
-    if model in _UPDATABLE:
-        logdet = system.capacitance.logdet()
-        evidence = Evidence.of(system.gram, logdet, weights, _UPDATABLE[model])
-    shared_noise = None if system.noise.ndim else system.noise
+    system = as_system(A, noise)
+    targets, mean = centred(system, _columns(system, y), prior_mean)
+    posterior, solved = system.condition(targets)
     return GaussianProcess(
-        log_density(system, targets, solved), shared_noise, posterior, evidence
+        log_marginal_likelihood=system.log_density(targets, solved),
+        noise=None if system.noise.ndim else system.noise,
+        _likelihood_error=jnp.zeros((), targets.dtype),
+        _prior_mean=mean,
+        _posterior=map_layouts(Tiling.kept, posterior),
+        _ok=jnp.array(True),
+        _is_vector=jnp.ndim(y) == 1,
     )
 
 
@@ -143,8 +116,8 @@ def leave_one_out(
     assert (jnp.abs(y - mean) < 3 * jnp.sqrt(variance)).all()
     ```
     """
-    system = system_for(A, noise, noisy_system)
-    targets, mean = _centred(system, y, prior_mean)
+    system = as_system(A, noise)
+    targets, mean = centred(system, _columns(system, y), prior_mean)
     variances = 1 / nonzero(system.inverse_diagonal())
     means = mean[None] + (targets - variances[:, None] * system.solve(targets))
     return system.tiling.result(shaped_like(means, y)), system.tiling.result(variances)

@@ -209,6 +209,10 @@ def with_checks(function: Callable[..., T]) -> Callable[..., tuple[T, list[Check
     return collecting
 
 
+def all_passed(checks: list[Check]) -> Bool[Array, ""]:
+    return jnp.array([check.passed for check in checks]).all()
+
+
 def report(batched: list[Check]) -> None:
     """Require checks that were carried out of a loop or a `vmap`, for every member."""
     for check in batched:

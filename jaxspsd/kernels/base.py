@@ -1,8 +1,7 @@
-"""The kernel interface, the kernels that its operators build, and a user's callable."""
+"""The kernel interface, and how a user's callable is made to fit it."""
 
 import abc
 import functools
-import math
 import numbers
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
@@ -10,20 +9,18 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.entry import entry, trace_floats
 from ..inputs.arguments import Numeric
-from ..inputs.checks import require, require_non_negative
+from ..inputs.checks import require
 from ..inputs.conversion import as_array
 from ..inputs.labels import fingerprint, require_same_order
-from ..inputs.signatures import explained
 from .callables import PairFunction
 from .columns import Names, Selection
-from .parameters import as_parameter
 from .points import Points, as_points
 from .rounding import Rounding
+from .scales import Scales
 
 KernelLike = Callable[..., Any]
 
@@ -75,6 +72,14 @@ class AbstractKernel(eqx.Module):
         """The share of the variance by which `rounding` may change an entry."""
         return jnp.zeros((), rounding.lost.dtype)
 
+    def _bound_to(self, points: Points, names: Names) -> "AbstractKernel":
+        """As `bound_to`."""
+        return self
+
+    def _rebuilt(self, change: "Change", scales: Scales) -> "AbstractKernel":
+        """As `rebuilt`."""
+        return _rebuilt_inside(self, change, scales)
+
     def __call__(self, x: Numeric, y: Numeric) -> Float[Array, ""]:
         """The kernel's value on two single points."""
         require_same_order(fingerprint(x), fingerprint(y), "The index of `y`", "`x`")
@@ -103,13 +108,15 @@ class AbstractKernel(eqx.Module):
         additive = sp.RBF(0.3).on(0) + sp.Linear().on([1])
         ```
         """
+        from .composite import OnColumns  # It subclasses this class.
+
         return OnColumns(self, Selection.of(columns))
 
     def __add__(self, other: KernelLike | Numeric) -> "AbstractKernel":
-        return _combined(Sum, self, other)
+        return _combined(self, other, is_sum=True)
 
     def __mul__(self, other: KernelLike | Numeric) -> "AbstractKernel":
-        return _combined(Product, self, other)
+        return _combined(self, other, is_sum=False)
 
     def __radd__(self, other: KernelLike | Numeric) -> "AbstractKernel":
         # Python's `sum` starts from 0.
@@ -118,7 +125,12 @@ class AbstractKernel(eqx.Module):
     __rmul__ = __mul__
 
 
-def _combined(kind: type, kernel: AbstractKernel, other: Any) -> Any:
+def _combined(kernel: AbstractKernel, other: Any, *, is_sum: bool) -> Any:
+    # These subclass `AbstractKernel`, so they cannot be imported before it.
+    from .composite import Product, Sum
+    from .elementary import Constant
+
+    kind = Sum if is_sum else Product
     if callable(other):
         return kind(kernel, as_kernel(other))
     if isinstance(other, numbers.Number) or eqx.is_array(other):
@@ -134,133 +146,6 @@ def _on_two_points(kernel: AbstractKernel, a: Points, b: Points) -> Float[Array,
     floats = [point.value for point in (a, b) if not point.integral]
     dtype = jnp.result_type(*floats or [a.value])
     return kernel.pairwise(a.astype(dtype), b.astype(dtype))[0, 0]
-
-
-class Constant(AbstractKernel):
-    """The kernel that is `variance` everywhere, and so has rank 1.
-
-    As a term it is an unknown level, and as a factor an amplitude. `k + 1.0` and `2.0 * k`
-    build one, as the result's `.right`.
-
-    **Arguments:**
-
-    - `variance`: a non-negative scalar.
-
-    ```python
-    assert (sp.RBF() + sp.Constant(2.0))(0.0, 0.0) == 3
-    ```
-    """
-
-    variance: Float[Array, ""]
-
-    @explained
-    def __init__(self, variance: Numeric = 1.0):
-        self.variance = as_parameter(variance, "variance", require_non_negative)
-
-    def check(self) -> None:
-        require_non_negative(jnp.asarray(self.variance), "variance")
-
-    def _structure(self, dimension: int) -> Structure:
-        return Structure(is_built_in=True, rank=1)
-
-    def pairwise(self, a: Points, b: Points) -> Float[Array, "n m"]:
-        return jnp.full((len(a.value), len(b.value)), self.variance, a.value.dtype)
-
-    def diagonal(self, a: Points) -> Float[Array, " n"]:
-        return jnp.full(len(a.value), self.variance, a.value.dtype)
-
-
-class OnColumns(AbstractKernel):
-    """`kernel.on(columns)`."""
-
-    kernel: AbstractKernel
-    selection: Selection = eqx.field(static=True)
-
-    def pairwise(self, a: Points, b: Points) -> Float[Array, "n m"]:
-        return self.kernel.pairwise(self.selection.points(a), self.selection.points(b))
-
-    def diagonal(self, a: Points) -> Float[Array, " n"]:
-        return self.kernel.diagonal(self.selection.points(a))
-
-    def check(self) -> None:
-        self.kernel.check()
-
-    def _require_points(self, points: Points, name: str) -> None:
-        self.kernel._require_points(self.selection.points(points), name)
-
-    def _structure(self, dimension: int) -> Structure:
-        return self.kernel._structure(len(self.selection.places(dimension)))
-
-    def _coordinates(self, offsets: Float[Array, "n d"]) -> list[Float[Array, "n _"]]:
-        return self.kernel._coordinates(
-            offsets[:, self.selection.places(offsets.shape[1])]
-        )
-
-    def _faintest_term(self, a: Points) -> Float[Array, " n"]:
-        return self.kernel._faintest_term(self.selection.points(a))
-
-    def _rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:
-        return self.kernel._rounding_effect(self.selection.rounding(rounding))
-
-
-class AbstractCombination(AbstractKernel):
-    left: KernelLike
-    right: KernelLike
-
-    @abc.abstractmethod
-    def combine(self, left: Any, right: Any) -> Any: ...
-
-    def _parts(self) -> tuple[AbstractKernel, AbstractKernel]:
-        return vectorised(self.left), vectorised(self.right)
-
-    def pairwise(self, a: Points, b: Points) -> Float[Array, "n m"]:
-        return self.combine(*(part.pairwise(a, b) for part in self._parts()))
-
-    def diagonal(self, a: Points) -> Float[Array, " n"]:
-        return self.combine(*(part.diagonal(a) for part in self._parts()))
-
-    def check(self) -> None:
-        for part in self._parts():
-            part.check()
-
-    def _require_points(self, points: Points, name: str) -> None:
-        for part in self._parts():
-            part._require_points(points, name)
-
-    def _structure(self, dimension: int) -> Structure:
-        left, right = (part._structure(dimension) for part in self._parts())
-        return Structure(
-            left.is_built_in and right.is_built_in, self.combine(left.rank, right.rank)
-        )
-
-    def _coordinates(self, offsets: Float[Array, "n d"]) -> list[Float[Array, "n _"]]:
-        return [array for part in self._parts() for array in part._coordinates(offsets)]
-
-    def _rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:
-        return jnp.maximum(*(part._rounding_effect(rounding) for part in self._parts()))
-
-
-class Sum(AbstractCombination):
-    """`left + right`."""
-
-    def combine(self, left: Any, right: Any) -> Any:
-        return left + right
-
-    def _faintest_term(self, a: Points) -> Float[Array, " n"]:
-        left, right = (part._faintest_term(a) for part in self._parts())
-        return jnp.where(
-            (left > 0) & (right > 0), jnp.minimum(left, right), left + right
-        )
-
-
-class Product(AbstractCombination):
-    """`left * right`."""
-
-    def combine(self, left: Any, right: Any) -> Any:
-        return left * right
-
-    def _faintest_term(self, a: Points) -> Float[Array, " n"]:
-        return self.combine(*(part._faintest_term(a) for part in self._parts()))
 
 
 class Pointwise(AbstractKernel):
@@ -280,6 +165,11 @@ class Pointwise(AbstractKernel):
 
     def _rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:
         return self.function.rounding_effect(rounding)
+
+    def _bound_to(self, points: Points, names: Names) -> AbstractKernel:
+        point = jax.ShapeDtypeStruct(points.value.shape[1:], points.value.dtype)
+        fixed = self.function.with_static_branches(point)
+        return self if fixed is self.function else Pointwise(fixed)
 
 
 class Frozen(AbstractKernel):
@@ -331,22 +221,33 @@ def bound_to(kernel: KernelLike, points: Points, names: Names) -> KernelLike:
     Columns that it selects by name are looked up, and the scalars on which its callables
     branch in Python are made static.
     """
-    if isinstance(kernel, AbstractCombination):
-        parts = (kernel.left, kernel.right)
-        return type(kernel)(*(bound_to(part, points, names) for part in parts))
-    if isinstance(kernel, OnColumns):
-        selection = kernel.selection.among(names)
-        places = selection.places(math.prod(points.value.shape[1:]))
-        first = Points(np.zeros((1, len(places)), points.value.dtype))
-        inner = bound_to(
-            kernel.kernel, first, names and tuple(names[i] for i in places)
-        )
-        return OnColumns(vectorised(inner), selection)
-    if not isinstance(pointwise := vectorised(kernel), Pointwise):
-        return kernel
-    point = jax.ShapeDtypeStruct(points.value.shape[1:], points.value.dtype)
-    fixed = pointwise.function.with_static_branches(point)
-    return kernel if fixed is pointwise.function else Pointwise(fixed)
+    bound = (unbound := vectorised(kernel))._bound_to(points, names)
+    return kernel if bound is unbound else bound
+
+
+Change = Callable[[Any, Scales], Any]
+"""From an elementary kernel, and the scales of what it sees, to its replacement."""
+
+
+def rebuilt(kernel: KernelLike, change: Change, scales: Scales) -> Any:
+    """`kernel`, with `change` applied to each elementary kernel in it."""
+    if isinstance(kernel, AbstractKernel):
+        return kernel._rebuilt(change, scales)
+    return _rebuilt_inside(kernel, change, scales)
+
+
+def _rebuilt_inside(module: Any, change: Change, scales: Scales) -> Any:
+    """For a user's module, whose kernels are taken to see the columns that it sees."""
+
+    def is_part(node: Any) -> bool:
+        return isinstance(node, AbstractKernel) and node is not module
+
+    scales = scales._replace(are_certain=False)
+    return jax.tree.map(
+        lambda node: node._rebuilt(change, scales) if is_part(node) else node,
+        module,
+        is_leaf=is_part,
+    )
 
 
 def require_digits(kernel: KernelLike, rounding: Rounding, name: str) -> None:

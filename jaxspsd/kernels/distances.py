@@ -93,11 +93,11 @@ def squared_distances(
     if _is_fine.get() and inverse_scale.dtype == jnp.float32:
         width = max(len(inverse_scale) / _FINE_UP_TO, 1)
         limit = min(limit, width * _FINE_SQUARED_RADIUS)
-    formula, value = (
-        functools.partial(route, limit=limit)
-        for route in (_by_either_route, _with_far_rows_redone)
-    )
-    return deferring(formula, value, a, b, inverse_scale)
+    by_block = functools.partial(_by_either_route, limit=limit)
+    by_row = functools.partial(_with_far_rows_redone, limit=limit)
+    # On a GPU, each turn of the loop over far rows would wait for the host.
+    value = functools.partial(jax.lax.platform_dependent, cpu=by_row, default=by_block)
+    return deferring(by_block, value, a, b, inverse_scale)
 
 
 class _Expanded(NamedTuple):

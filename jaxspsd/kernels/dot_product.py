@@ -2,20 +2,22 @@
 
 import abc
 import math
+from collections.abc import Iterator
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..inputs.arguments import Numeric, as_count
-from ..inputs.checks import require_non_negative
 from ..inputs.signatures import explained
-from .base import AbstractKernel, Structure
-from .parameters import as_parameter
+from .base import Structure
+from .elementary import NON_NEGATIVE, AbstractElementary
 from .points import Points
+from .scales import Scales
 
 
-class AbstractDotProduct(AbstractKernel):
+class AbstractDotProduct(AbstractElementary):
     @abc.abstractmethod
     def profile(self, product: Array) -> Array: ...
 
@@ -41,14 +43,14 @@ class Linear(AbstractDotProduct):
     ```
     """
 
-    variance: Float[Array, ""]
+    variance: Float[Array, ""] = eqx.field(metadata=NON_NEGATIVE)
 
     @explained
     def __init__(self, variance: Numeric = 1.0):
-        self.variance = as_parameter(variance, "variance", require_non_negative)
+        self._set(variance=variance)
 
-    def check(self) -> None:
-        require_non_negative(jnp.asarray(self.variance), "variance")
+    def _initial(self, scales: Scales, reaches: Iterator[Any]) -> Self:
+        return self._with(variance=scales.row_norm() ** -2)
 
     def _structure(self, dimension: int) -> Structure:
         return Structure(is_built_in=True, rank=dimension)
@@ -74,18 +76,21 @@ class Polynomial(AbstractDotProduct):
     """
 
     degree: int = eqx.field(static=True)
-    scale: Float[Array, ""]
-    offset: Float[Array, ""]
+    scale: Float[Array, ""] = eqx.field(metadata=NON_NEGATIVE)
+    offset: Float[Array, ""] = eqx.field(metadata=NON_NEGATIVE)
 
     @explained
     def __init__(self, degree: int, scale: Numeric = 1.0, offset: Numeric = 1.0):
         self.degree = as_count(degree, "degree", least=0)
-        self.scale = as_parameter(scale, "scale", require_non_negative)
-        self.offset = as_parameter(offset, "offset", require_non_negative)
+        self._set(scale=scale, offset=offset)
 
-    def check(self) -> None:
-        require_non_negative(jnp.asarray(self.scale), "scale")
-        require_non_negative(jnp.asarray(self.offset), "offset")
+    def _times(self, factor: Any) -> Self:
+        root = factor ** (1 / max(self.degree, 1))
+        return self._with(scale=root * self.scale, offset=root * self.offset)
+
+    def _initial(self, scales: Scales, reaches: Iterator[Any]) -> Self:
+        # An offset of zero is a choice of the user's, and stays.
+        return self._with(scale=scales.row_norm() ** -2, offset=jnp.sign(self.offset))
 
     def _structure(self, dimension: int) -> Structure:
         monomials = math.comb(dimension + self.degree, self.degree)

@@ -1,7 +1,10 @@
 """The periodic kernel: an `RBF` on each coordinate's place around a circle."""
 
 import math
+from collections.abc import Iterator
+from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,15 +12,19 @@ from jaxtyping import Array, Float
 
 from ..core.transforms import constant, differentiate_as
 from ..inputs.arguments import Numeric
-from ..inputs.checks import is_concrete, require_positive
+from ..inputs.checks import is_concrete
 from ..inputs.conversion import as_array
 from ..inputs.host import on_device
 from ..inputs.signatures import explained
 from .distances import squared_distances
-from .parameters import as_parameter, for_each_feature
+from .elementary import POSITIVE_PER_FEATURE, for_each_feature
 from .points import Points
 from .rounding import Rounding
+from .scales import Scales
 from .stationary import AbstractStationary
+
+# About how many phases of one cycle can be told apart.
+_PHASES = 60
 
 
 class Periodic(AbstractStationary):
@@ -38,7 +45,7 @@ class Periodic(AbstractStationary):
     ```
     """
 
-    period: Float[Array, "..."]
+    period: Float[Array, "..."] = eqx.field(metadata=POSITIVE_PER_FEATURE)
     _excess: Float[Array, "..."]
     """The share by which the period as given exceeds `period`, which may be rounded."""
 
@@ -46,13 +53,21 @@ class Periodic(AbstractStationary):
     def __init__(
         self, period: Numeric, lengthscale: Numeric = 1.0, variance: Numeric = 1.0
     ):
-        self.period = as_parameter(period, "period", require_positive, per_feature=True)
+        self._set(period=period)
         self._excess = _excess_over(self.period, as_array(period, "period"))
         super().__init__(lengthscale, variance)
 
-    def check(self) -> None:
-        super().check()
-        require_positive(jnp.asarray(self.period), "period")
+    def _initial(self, scales: Scales, reaches: Iterator[Any]) -> Self:
+        return self._with(lengthscale=1.0, variance=1.0)
+
+    def _step_scales(self, scales: Scales) -> Self:
+        # A small change of period shifts the far cycles, whose phase is well known.
+        cycles = scales.spread_for(self.period) / self.period
+        ones = super()._step_scales(scales)
+        return ones._with(period=1 / jnp.maximum(_PHASES * cycles, 1))
+
+    def _per_column(self, scales: Scales) -> Self:
+        return self  # Its length scale is an angle, in any units.
 
     def _coordinates(self, offsets: Float[Array, "n d"]) -> list[Float[Array, "n _"]]:
         points = Points(offsets)

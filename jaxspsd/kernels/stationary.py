@@ -1,6 +1,8 @@
 """Kernels that depend on the distance between two points."""
 
 import abc
+from collections.abc import Iterator
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -11,41 +13,60 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..core.entry import entry
 from ..inputs.arguments import Numeric, as_key
-from ..inputs.checks import require_finite, require_non_negative, require_positive
+from ..inputs.checks import require_finite
+from ..inputs.modules import with_fields
 from ..inputs.signatures import explained
-from .base import AbstractKernel, Structure
 from .distances import squared_distances, summed_differences
-from .parameters import as_parameter, for_each_feature
+from .elementary import (
+    NON_NEGATIVE,
+    POSITIVE,
+    POSITIVE_PER_FEATURE,
+    AbstractElementary,
+    for_each_feature,
+)
 from .points import Points, as_points, read_points
 from .rounding import Rounding
+from .scales import Scales
 
 _MEDIAN_SAMPLE = 1000
 # exp(−r) is zero here in any dtype, and r² is still finite.
 _FAR = 1e4
+# Columns whose spreads differ by a larger factor are taken to be in different units.
+_SAME_UNITS = 100
 
 
-class AbstractStationary(AbstractKernel):
-    lengthscale: Float[Array, "..."]
-    variance: Float[Array, ""]
+class AbstractStationary(AbstractElementary):
+    """`variance` times a correlation that falls with distance in length scales."""
+
+    lengthscale: Float[Array, "..."] = eqx.field(metadata=POSITIVE_PER_FEATURE)
+    variance: Float[Array, ""] = eqx.field(metadata=NON_NEGATIVE)
 
     @explained
     def __init__(self, lengthscale: Numeric = 1.0, variance: Numeric = 1.0):
-        self.lengthscale = as_parameter(
-            lengthscale, "lengthscale", require_positive, per_feature=True
-        )
-        self.variance = as_parameter(variance, "variance", require_non_negative)
+        self._set(lengthscale=lengthscale, variance=variance)
 
     @abc.abstractmethod
     def correlation(
         self, a: Points, b: Points, inverse_scale: Float[Array, " d"]
     ) -> Float[Array, "n m"]: ...
 
-    def check(self) -> None:
-        require_positive(jnp.asarray(self.lengthscale), "lengthscale")
-        require_non_negative(jnp.asarray(self.variance), "variance")
+    def _initial(self, scales: Scales, reaches: Iterator[Any]) -> Self:
+        distance = jnp.sqrt(scales.varying_columns()) * scales.spread_for(
+            self.lengthscale
+        )
+        lengthscale = next(reaches) * distance
+        if lengthscale.shape == scales.spacings.shape:
+            # Levels that start many length scales apart would give no gradient.
+            lengthscale = jnp.maximum(lengthscale, scales.spacings)
+        return self._with(lengthscale=lengthscale, variance=1.0)
 
-    def _structure(self, dimension: int) -> Structure:
-        return Structure(is_built_in=True, rank=float("inf"))
+    def _per_column(self, scales: Scales) -> Self:
+        spreads = scales.spreads[scales.spreads > 0]
+        differ = spreads.max(initial=0) > _SAME_UNITS * spreads.min(initial=np.inf)
+        if not (differ and scales.are_certain and np.size(self.lengthscale) == 1):
+            return self
+        lengthscale = jnp.broadcast_to(self.lengthscale, len(scales.spreads))
+        return with_fields(self, lengthscale=lengthscale)
 
     def _coordinates(self, offsets: Float[Array, "n d"]) -> list[Float[Array, "n _"]]:
         return [offsets * self._inverse_scale(Points(offsets))[None]]
@@ -184,18 +205,14 @@ class RationalQuadratic(AbstractStationary):
     ```
     """
 
-    alpha: Float[Array, ""]
+    alpha: Float[Array, ""] = eqx.field(metadata=POSITIVE)
 
     @explained
     def __init__(
         self, alpha: Numeric, lengthscale: Numeric = 1.0, variance: Numeric = 1.0
     ):
-        self.alpha = as_parameter(alpha, "alpha", require_positive)
+        self._set(alpha=alpha)
         super().__init__(lengthscale, variance)
-
-    def check(self) -> None:
-        super().check()
-        require_positive(jnp.asarray(self.alpha), "alpha")
 
     def correlation(
         self, a: Points, b: Points, inverse_scale: Float[Array, " d"]

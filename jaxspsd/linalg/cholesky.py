@@ -68,10 +68,12 @@ def eliminate(
     The rows of `side` are further rows of the matrix: eliminated, but never pivots.
     `most` is a further limit on the pivots, which may be traced.
     """
+    last = steps if most is None else jnp.minimum(most, steps)
 
     def step(state: tuple[Elimination, Any, Array]) -> tuple[Elimination, Any, Array]:
         (pivots, live, rows, residual, inverse), side, t = state
         j, found = rule(residual, side)
+        found &= t < last
         scale = jnp.where(found, jax.lax.rsqrt(slice_at(residual, j)), 0)
         is_pivot, now = found & (jnp.arange(len(residual)) == j), jnp.arange(steps) == t
         earlier = slice_at(rows, j, 1)
@@ -97,9 +99,15 @@ def eliminate(
         residual,
         jnp.zeros((steps, steps), matrix.dtype),
     )
-    last = steps if most is None else jnp.minimum(most, steps)
-    state = start, side, jnp.int32(0)
-    return jax.lax.while_loop(lambda s: s[2] < last, step, state)[0]
+    # A GPU waits for the host at each turn of a loop that may stop early. So there it takes
+    # all the steps, and those after the last pivot change nothing.
+    return jax.lax.platform_dependent(
+        (start, side, jnp.int32(0)),
+        cpu=lambda state: jax.lax.while_loop(lambda s: s[2] < last, step, state)[0],
+        default=lambda state: jax.lax.fori_loop(0, steps, lambda _, s: step(s), state)[
+            0
+        ],
+    )
 
 
 def invert_lower(

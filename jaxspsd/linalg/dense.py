@@ -81,7 +81,7 @@ def block_diagonal(blocks: Float[Array, "b p q"]) -> Float[Array, "b*p b*q"]:
     return jnp.where(on_diagonal, blocks[:, :, None, :], 0).reshape(b * p, b * q)
 
 
-def _panels(width: int) -> list[tuple[int, int]]:
+def panels_of(width: int) -> list[tuple[int, int]]:
     count = max(min(_PANELS, width // _NARROWEST_PANEL), 1)
     edges = [16 * round(width * i / count / 16) for i in range(count)]
     return list(itertools.pairwise([*edges, width]))
@@ -100,7 +100,7 @@ def half_gram(rows: Float[Array, "n c"]) -> Float[Array, "c c"]:
             inner(rows[:, a:b], rows[:, a:]) * shares[None], ((0, 0), (a, 0))
         )
 
-    return jnp.concatenate([panel(a, b) for a, b in _panels(width)])
+    return jnp.concatenate([panel(a, b) for a, b in panels_of(width)])
 
 
 @half_gram.defjvp
@@ -114,7 +114,7 @@ def times_upper(
     rows: Float[Array, "n c"], upper: Float[Array, "c c"]
 ) -> Float[Array, "n c"]:
     """`rows @ upper` for an upper triangle, in panels that skip most of its zeros."""
-    panels = [rows[:, :b] @ upper[:b, a:b] for a, b in _panels(upper.shape[0])]
+    panels = [rows[:, :b] @ upper[:b, a:b] for a, b in panels_of(upper.shape[0])]
     return jnp.concatenate(panels, axis=1)
 
 

@@ -17,7 +17,7 @@ from jax.custom_derivatives import zero_from_primal
 from jaxtyping import Array, Float, Int
 
 from ..core.programs import may_be_differentiated
-from .dense import identity_like, symmetrised
+from .dense import identity_like, panels_of, symmetrised
 
 T = TypeVar("T")
 
@@ -122,6 +122,19 @@ def cholesky_solve(
 ) -> Float[Array, "c ..."]:
     half = solve_triangular(lower, rhs, lower=True)
     return solve_triangular(lower, half, lower=True, transpose=True)
+
+
+def half_inverse(lower: Float[Array, "c c"]) -> Float[Array, "c c"]:
+    """An H for which H + Hᵀ = (LLᵀ)⁻¹, in panels that skip most of one triangle."""
+
+    def panel(a: int, b: int) -> Array:
+        # A trailing block of the inverse depends on that block of L alone.
+        units = jnp.eye(len(lower) - a, b - a, dtype=lower.dtype)
+        shares = jnp.where(jnp.arange(a, len(lower)) < b, 0.5, 1).astype(lower.dtype)
+        solved = shares[:, None] * cholesky_solve(lower[a:, a:], units)
+        return jnp.pad(solved, ((a, 0), (0, 0)))
+
+    return jnp.hstack([panel(a, b) for a, b in panels_of(len(lower))])
 
 
 @jax.custom_jvp

@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..core.programs import may_be_differentiated
 from .cholesky import inverse_root_of
 from .dense import symmetrised
 from .lapack import in_turn
@@ -19,27 +18,24 @@ def _last_rows(matrix: Float[Array, "k k"], count: int) -> Float[Array, "count k
     return jax.lax.linalg.triangular_solve(lower, rows, lower=True)
 
 
-def whitener_of(matrix: Float[Array, "k k"], last: int) -> Float[Array, "last k"]:
-    """The `last` rows of L⁻¹, or NaN if `matrix` is not definite."""
+def _factorised(matrix: Float[Array, "k k"], last: int) -> Float[Array, "last k"]:
     # Transposing the symmetric matrix puts it in LAPACK's order. Do so before the loop
     # over a batch: otherwise XLA's code for the entries is over ten times slower on a CPU.
-    transposed = jax.lax.stop_gradient(matrix).T
-    if not may_be_differentiated():
-        return in_turn(lambda one: _last_rows(one, last))(transposed)
-    invert = in_turn(lambda one: _last_rows(one, len(one)))
-    return _last_of(last, matrix, invert(transposed))
+    return in_turn(lambda one: _last_rows(one, last))(jax.lax.stop_gradient(matrix).T)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _last_of(count: int, matrix: Array, inverse: Array) -> Array:
-    """The last rows of `inverse_root_of`, with a derivative that skips the others."""
-    return inverse[-count:]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def whitener_of(matrix: Float[Array, "k k"], last: int) -> Float[Array, "last k"]:
+    """The `last` rows of L⁻¹, or NaN if `matrix` is not definite."""
+    return _factorised(matrix, last)
 
 
-@_last_of.defjvp
-def _(count: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    inverse = inverse_root_of(*primals)
-    rows, offset = inverse[-count:], len(inverse) - count
+@whitener_of.defjvp
+def _(last: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # The derivative of the last rows depends on all the others.
+    (matrix,), offset = primals, len(primals[0]) - last
+    inverse = inverse_root_of(matrix, _factorised(matrix, len(matrix)))
+    rows = inverse[offset:]
     row, column = jnp.indices(rows.shape, sparse=True)
     halved = (jnp.sign(row + offset - column) + 1).astype(rows.dtype) / 2
     with jax.default_matmul_precision("highest"):

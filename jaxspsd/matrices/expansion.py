@@ -35,17 +35,6 @@ class AbstractExpansion(AbstractGuarded):
     def times(self, matrix: Float[Array, "r k"]) -> "AbstractExpansion":
         """The expansion whose values are this one's times `matrix`."""
 
-    def stream(
-        self,
-        function: Callable[[Points], Any],
-        new: NewPoints,
-        finish: Callable[[Any], Any] = lambda rows: rows,
-    ) -> Any:
-        """The source's `stream`, for a `function` that calls `block`."""
-        return self.source.stream(
-            function, new, finish, sums_over_rows=self.sums_over_rows
-        )
-
     def evaluate(
         self, function: Callable[[Points], Any], new: NewPoints
     ) -> tuple[Tiling, Any]:
@@ -56,7 +45,9 @@ class AbstractExpansion(AbstractGuarded):
         self, new: NewPoints, finish: Callable[[Array], Array] = lambda rows: rows
     ) -> Array:
         """The values at a user's new points, with `finish` applied to their rows."""
-        return self.stream(self.block, new, finish)
+        return self.source.stream(
+            self.block, new, finish, sums_over_rows=self.sums_over_rows
+        )
 
 
 class SiteExpansion(AbstractExpansion):
@@ -122,10 +113,15 @@ class Predictor(eqx.Module):
 
     def expansion(self) -> AbstractExpansion:
         """The expansion, once it is checked to be usable."""
-        if self.ok.ndim > 0:
-            raise ValueError(
-                f"This is a batch of {self.ok.shape} results, as `vmap` returns. Use it "
-                "inside a `vmap`."
-            )
-        require(self.ok, "This result was built from bad input under a trace.")
+        require_usable(self.ok)
         return self._expansion
+
+
+def require_usable(ok: Bool[Array, "..."]) -> None:
+    """Refuse a batch of results, and one that was built from bad values."""
+    if ok.ndim > 0:
+        raise ValueError(
+            f"This is a batch of {ok.shape} results, as `vmap` returns. Use it inside a "
+            "`vmap`."
+        )
+    require(ok, "This result was built from bad input under a trace.")

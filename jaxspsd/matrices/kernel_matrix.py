@@ -16,7 +16,7 @@ from ..core.row_axes import PER_ROW, as_rows
 from ..core.transforms import as_both_sides, constant
 from ..inputs.arguments import Numeric, as_count
 from ..inputs.checks import require_finite, with_finite_entries
-from ..inputs.host import is_plain_call, on_device
+from ..inputs.host import is_plain_call, on_device, on_host
 from ..inputs.labels import Schema, fingerprint
 from ..kernels.base import (
     Frozen,
@@ -213,7 +213,9 @@ def as_sites(tiling: Tiling, points: Points) -> Sites:
     points = jax.tree.map(lambda part: tiling.pad(part, "edge"), points)
     module = np if tiling.mesh is None and is_plain_call() else jnp
     index = module.arange(tiling.padded, dtype=np.int32)
-    index = tiling.sharded(on_device(module.where(index < tiling.n, index, ABSENT)))
+    index = tiling.sharded(
+        on_device(module.where(index < on_host(tiling.real_rows), index, ABSENT))
+    )
     return Sites(index, points)
 
 

@@ -115,28 +115,35 @@ class AbstractSource(eqx.Module):
 
     def stream(
         self,
-        function: Callable[[Points], Any],
+        function: Callable[..., Any],
         new: NewPoints,
         finish: Callable[[Any], Any] = lambda rows: rows,
-        *,
+        *others: Array,
         sums_over_rows: bool,
     ) -> Any:
         """`evaluate`, then `finish` on all the rows, as a result for the user."""
         if len(new.points.value) == 0:
-            points = self.read(new, "x_new")
-            one = jax.tree.map(lambda a: jnp.zeros((1, *a.shape[1:]), a.dtype), points)
-            shapes = jax.eval_shape(function, one)
+            none = self.read(new, "x_new"), *others
+            one = jax.tree.map(lambda a: jnp.zeros((1, *a.shape[1:]), a.dtype), none)
+            shapes = jax.eval_shape(function, *one)
             return finish(
                 jax.tree.map(lambda s: jnp.zeros((0, *s.shape[1:]), s.dtype), shapes)
             )
-        tiling, rows = self.evaluate(function, new, sums_over_rows=sums_over_rows)
+        tiling, rows = self.evaluate(
+            function, new, *others, sums_over_rows=sums_over_rows
+        )
         return jax.tree.map(tiling.result, finish(rows))
 
     def evaluate(
-        self, function: Callable[[Points], Any], new: NewPoints, *, sums_over_rows: bool
+        self,
+        function: Callable[..., Any],
+        new: NewPoints,
+        *others: Array,
+        sums_over_rows: bool,
     ) -> tuple[Tiling, Any]:
         """The new points' tiling, and `function` of each tile. Padding repeats a point.
 
+        `others` are further arguments of `function`, with a row for each point.
         A function that `sums_over_rows` of the matrix uses the mesh for that sum. For any
         other, the new points are split over the mesh.
         """
@@ -145,8 +152,8 @@ class AbstractSource(eqx.Module):
         tiling = new.batch or Tiling(
             len(points.value), own.block_size, mesh, own.progress
         )
-        padded = jax.tree.map(lambda part: tiling.pad(part, "edge"), points)
-        rows = tiling.map(function, padded, with_progress=True)
+        padded = jax.tree.map(lambda part: tiling.pad(part, "edge"), (points, *others))
+        rows = tiling.map(function, *padded, with_progress=True)
         return tiling, jax.tree.map(with_finite_entries, rows)
 
 

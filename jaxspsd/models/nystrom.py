@@ -87,7 +87,8 @@ def diagonal_nystrom(
     K = with_entries(as_matrix(K))
     A, unexplained = _nystrom(K, sketch)
     variances = beyond_round_off(unexplained, K.padded_diagonal())
-    return with_residual(A, DiagonalResidual(K.tiling, variances), "diagonal_nystrom")
+    residual = DiagonalResidual(K.tiling, variances)
+    return with_residual(A, residual, "diagonal_nystrom", is_rowwise=True)
 
 
 def _nystrom(K: AbstractMatrix, sketch: SketchLike) -> tuple[Approximation, Array]:
@@ -186,6 +187,7 @@ def _from_cholesky(
         indices,
         rank,
         "nystrom",
+        is_rowwise=True,
     )
     return A, done.unexplained
 
@@ -216,7 +218,5 @@ def _from_projection(
             K.tiling, unexplained, factor, W.inverse, magnitude(diagonal)
         )
     low_rank, basis_map = Factor(K.tiling, factor), RowExpansion.of(K, weights)
-    A = Approximation(
-        K, low_rank, ScalarResidual.zero(K), basis_map, None, W.rank, "nystrom"
-    )
-    return A, unexplained
+    parts = low_rank, ScalarResidual.zero(K), basis_map, None, W.rank
+    return Approximation(K, *parts, "nystrom", is_rowwise=True), unexplained

@@ -6,19 +6,28 @@ from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
+from jaxtyping import Array
 from sklearn import gaussian_process
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import validate_data
 
+from ..core.entry import entry
+from ..core.programs import differentiating
 from ..gp.learning import objectives
+from ..gp.learning.data import Data, read_table
+from ..gp.learning.fit import learning_plan
 from ..gp.learning.parameters import Parameters, arrays_of
 from ..gp.process import GaussianProcess
-from ..kernels.base import Constant
+from ..inputs.arguments import Numeric
+from ..inputs.checks import all_passed, with_checks
+from ..kernels.elementary import Constant
 from ..matrices.kernel_matrix import KernelMatrix
+from ..systems.plan import Plan
 from .accuracy import warn_if_inexact
 from .base import ApproximatingEstimator, rank_of
 from .data import key_from, require_meaning_kept
@@ -151,31 +160,31 @@ class GaussianProcessRegressor(
         size = sum(array.size for array in arrays_of(self.kernel_))
         return np.zeros(size), np.tile([-_MODULE_RANGE, _MODULE_RANGE], (size, 1))
 
-    def _problem(self) -> tuple[objectives.Data, Parameters]:
+    def _problem(self, seed: int) -> tuple[Data, Parameters]:
         K, y = KernelMatrix(Constant(), self.X_train_), self.y_train_
-        counts = self._vecchia_counts(len(y))
-        data = objectives.read_data(K, y, self.alpha, prior_mean=0.0, **counts)
+        plan = learning_plan(key_from(seed), **self._vecchia_counts(len(y)))
+        data = read_table(K, y, self.alpha, plan, prior_mean=0.0)
         if not self._has_module_kernel():
             return data, parameters_around(self.kernel_, self.X_train_.shape[1])
-        origin = np.concatenate([*map(np.ravel, arrays_of(self.kernel_)), [0.0]])
-        ties = np.arange(len(origin), dtype=np.int32) % max(len(origin) - 1, 1)
-        return data, Parameters(self.kernel_, origin, np.ones_like(origin), ties)
+        initial = np.concatenate([*map(np.ravel, arrays_of(self.kernel_)), [0.0]])
+        ties = np.arange(len(initial), dtype=np.int32) % max(len(initial) - 1, 1)
+        return data, Parameters(self.kernel_, initial, np.ones_like(initial), ties)
 
     def _learn(self, seed: int, random: np.random.RandomState) -> None:
-        (data, parameters), (first, bounds) = self._problem(), self._theta()
+        (data, parameters), (first, bounds) = self._problem(seed), self._theta()
         if self.n_restarts_optimizer and not np.isfinite(bounds).all():
             raise ValueError(
                 "`n_restarts_optimizer` needs all the bounds to be finite."
             )
 
         def around(theta: np.ndarray) -> objectives.AbstractObjective:
-            return objectives.objective_at(
-                data, parameters, theta - first, key_from(seed)
-            )
+            return _objective_at(data, parameters, theta - first)
 
         def minimised(objective: Any, start: np.ndarray, blocks: int) -> Any:
             def loss(theta: np.ndarray, eval_gradient: bool = True) -> Any:
-                value, slope = _likelihood(objective, parameters, theta - first, blocks)
+                value, slope = _or_lowest(
+                    *_likelihood(objective, parameters, theta - first, blocks)
+                )
                 return (-value, -slope) if eval_gradient else -value
 
             if callable(self.optimizer):
@@ -193,9 +202,7 @@ class GaussianProcessRegressor(
             message = "A parameter of `kernel` ended at its bound. Try a wider one."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
         if self._has_module_kernel():
-            self.kernel_ = jax.device_get(
-                objectives.model_at(data, parameters, best)[0]
-            )
+            self.kernel_ = jax.device_get(parameters(jnp.asarray(best))[0])
         else:
             self.kernel_.theta = best
 
@@ -248,12 +255,13 @@ class GaussianProcessRegressor(
             value = self.log_marginal_likelihood_value_
             return (value, np.zeros(0)) if eval_gradient else value
         position = np.asarray(theta) - self.kernel_.theta
-        key = key_from(self._approximation.seed)
+        seed, counts = (
+            self._approximation.seed,
+            self._vecchia_counts(len(self.y_train_)),
+        )
         with float64():
-            data, parameters = self._problem()
-            model = objectives.model_at(data, parameters, position)
-            whole = objectives.WholeLikelihood.at(data, *model, key)
-            found = _likelihood(whole, parameters, position, 0)
+            plan = Plan.of(key_from(seed), **counts)
+            found = _or_lowest(*_whole_likelihood(*self._problem(seed), position, plan))
         if not clone_kernel:
             self.kernel_.theta = theta
         return found if eval_gradient else found[0]
@@ -270,15 +278,40 @@ def _squeezed(array: np.ndarray) -> np.ndarray:
     return array[..., 0] if array.shape[-1] == 1 else array
 
 
+_objective_at = entry(objectives.objective_at)
+
+
+@entry
 def _likelihood(
-    objective: Any, parameters: Parameters, position: np.ndarray, blocks: int
-) -> tuple[float, np.ndarray]:
-    """That of all the rows, with its gradient; or −∞ where the matrix is not definite."""
+    objective: Any, parameters: Parameters, position: Numeric, blocks: Numeric
+) -> tuple[Array, Array]:
+    """The objective, as the log likelihood of all the rows; and its gradient."""
     value, slope = objectives.evaluate(objective, parameters, position, blocks)
-    data, slope = objective.data, np.asarray(slope)
-    if not (np.isfinite(value) and np.isfinite(slope).all()):
-        return -np.inf, np.zeros_like(slope)
-    return float(data.in_own_units(value)), data.count * slope
+    return objective.data.in_own_units(value), objective.data.count * slope
+
+
+@entry
+def _whole_likelihood(
+    data: Data, parameters: Parameters, position: Numeric, plan: Plan
+) -> tuple[Array, Array]:
+    """That of the fitted model itself, which reads every row; and its gradient."""
+
+    def likelihood(position: Array) -> Array:
+        system = plan.system(*data.model(*parameters(position)))
+        return system.log_density(data.targets, system.solve(data.targets))
+
+    with differentiating():
+        (value, checks), slope = jax.value_and_grad(
+            with_checks(likelihood), has_aux=True
+        )(position)
+    return jnp.where(all_passed(checks), value, jnp.nan), slope
+
+
+def _or_lowest(value: Array, slope: Array) -> tuple[float, np.ndarray]:
+    """In NumPy; and −∞ where the matrix is not definite."""
+    if np.isfinite(value) and np.isfinite(slope).all():
+        return float(value), np.asarray(slope)
+    return -np.inf, np.zeros(slope.shape)
 
 
 def _by_lbfgs(loss: Any, start: np.ndarray, bounds: np.ndarray, count: int) -> Any:

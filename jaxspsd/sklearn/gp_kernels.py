@@ -9,8 +9,9 @@ import numpy as np
 from sklearn.gaussian_process import kernels as theirs
 
 from ..gp.learning.parameters import Parameters, arrays_of
-from ..kernels.base import AbstractKernel, Constant
+from ..kernels.base import AbstractKernel
 from ..kernels.dot_product import Linear
+from ..kernels.elementary import Constant
 from ..kernels.periodic import Periodic
 from ..kernels.stationary import RBF, Matern, RationalQuadratic
 
@@ -68,9 +69,9 @@ def parameters_around(kernel: Any, dimension: int) -> Parameters:
         return np.concatenate([np.ravel(array) for array in (*arrays_of(ours), noise)])
 
     # Each of our values is a power of at most one of theirs, so one probe each finds it.
-    origin = values(kernel.theta)
+    initial = values(kernel.theta)
     probes = np.stack([values(kernel.theta + step) for step in np.eye(kernel.n_dims)])
-    powers = np.log(np.divide(probes, origin, np.ones_like(probes), where=origin > 0))
+    powers = np.log(np.divide(probes, initial, np.ones_like(probes), where=initial > 0))
     ties = powers.argmax(axis=0).astype(np.int32)
     ours = translated(kernel, dimension)[0]
-    return Parameters(ours, origin, powers.max(axis=0).round(), ties)
+    return Parameters(ours, initial, powers.max(axis=0).round(), ties)

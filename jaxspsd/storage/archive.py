@@ -18,7 +18,7 @@ from typing import IO, Any
 
 import numpy as np
 
-FORMAT, VERSION = "jaxspsd", 1
+FORMAT, VERSION = "jaxspsd", 2
 LONGEST_HEADER, DEEPEST_HEADER, MOST_AXES = 2**22, 100, 32
 """In characters; in levels of brackets; and for one array."""
 _DTYPES = ("<f4", "<f8", "<i4", "<i8", "|b1")
@@ -165,7 +165,7 @@ def _header(archive: zipfile.ZipFile) -> dict[str, Any]:
         raise foreign from None
     if not isinstance(header, dict) or header.pop("format", None) != FORMAT:
         raise foreign
-    if type(version := header.pop("version", None)) is not int or version < 1:
+    if type(version := header.get("version")) is not int or version < 1:
         raise FormatError(f"it is damaged: its format version is {version!r}")
     if version > VERSION:
         raise FormatError(

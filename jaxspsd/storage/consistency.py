@@ -10,13 +10,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..gp.local import AbstractVecchiaPosterior
-from ..gp.posterior import Posterior
+from ..gp.process import GaussianProcess
 from ..kernels.base import vectorised
 from ..kernels.points import Points
 from ..matrices.sites import Sites
 from ..matrices.sources import AbstractSource, KernelSource
 from ..systems.vecchia.pattern import Pattern
+from ..systems.vecchia.posterior import VecchiaPosterior
 from .archive import FormatError
 
 
@@ -33,19 +33,16 @@ def require_consistent(thing: Any) -> None:
     for sites in instances(Sites, thing):
         _require(np.asarray(sites.index).max(initial=-1) < n, "rows", n)
     for pattern in instances(Pattern, thing):
-        (blocks, size), found = pattern.members.shape, pattern.neighbours.shape[1]
-        expected = min(pattern.limit, (blocks - 1) * size)
+        (blocks, size), asked = pattern.members.shape, pattern.plan.neighbours
+        fits = pattern.neighbours.shape[1] == min(asked, (blocks - 1) * size)
         # With n neighbours or more, one block holds all the rows.
-        fits = found == expected and (blocks == 1 or pattern.limit < n)
-        _require(fits, "neighbours_asked", pattern.limit)
-    for local in instances(AbstractVecchiaPosterior, thing):
-        asked = local.observations.neighbours
-        _require(len(local.groups.members) == 1 or asked < n, "neighbours_asked", asked)
-    for posterior in instances(Posterior, thing):
-        is_vector = posterior.is_vector
-        _require(
-            not is_vector or posterior.weights.shape[1] == 1, "is_vector", is_vector
-        )
+        _require(fits and (blocks == 1 or asked < n), "neighbours_asked", asked)
+    for posterior in instances(VecchiaPosterior, thing):
+        asked = posterior.observations.plan.neighbours
+        _require(asked < n, "neighbours_asked", asked)
+    if isinstance(thing, GaussianProcess):
+        is_vector = thing._is_vector
+        _require(not is_vector or len(thing._prior_mean) == 1, "is_vector", is_vector)
 
 
 def _require_same_points(source: AbstractSource, stored: list[Points]) -> None:

@@ -45,7 +45,8 @@ class Numbers(AbstractField):
     """An array, whose JSON is its name in the archive.
 
     `axes` names its axes, with `|` between alternatives. `_` has any length, and `...`
-    stands for any further axes. A row array has a `padding`, and is stored without it.
+    stands for any further axes. A row array has a `padding`, and is stored without it:
+    along its first axis, or for `"identity"` along both.
     """
 
     axes: str = ""
@@ -71,7 +72,8 @@ class Numbers(AbstractField):
     def encode(self, value: Any, context: Context, where: str) -> Any:
         array = np.asarray(value)
         if self.padding is not None and array.ndim:
-            array = array[: context.sizes["n"]]
+            n = context.sizes["n"]
+            array = array[:n, :n] if self.padding == "identity" else array[:n]
         self._check(array, context, where)
         array = np.asarray(array, array.dtype.newbyteorder("<"), order="C")
         name = context.names.setdefault(str(describe(array)), where)
@@ -91,6 +93,10 @@ class Numbers(AbstractField):
 
 
 def _padded(array: np.ndarray, tiling: Tiling, padding: int | str) -> np.ndarray:
+    if padding == "identity":
+        square = np.eye(tiling.padded, dtype=array.dtype)
+        square[: tiling.n, : tiling.n] = array
+        return square
     widths = [(0, tiling.padded - tiling.n)] + [(0, 0)] * (array.ndim - 1)
     if padding == "edge":
         return np.pad(array, widths, "edge")
@@ -146,6 +152,14 @@ class Record(AbstractField):
 
     def __init__(self, kind: type, /, **attributes: Any):
         self.kind, self.attributes = kind, attributes
+
+    def describes(self, value: Any) -> bool:
+        """Whether `value` is of this kind, as are the parts whose entries join its own."""
+        return type(value) is self.kind and all(
+            part.describes(getattr(value, attribute))
+            for attribute, part in self.attributes.items()
+            if isinstance(part, Record)
+        )
 
     def entries(self) -> dict[str, AbstractField]:
         """The stored names, and their fields."""
@@ -204,7 +218,7 @@ class OneOf(AbstractField):
         self.kinds = kinds
 
     def name_of(self, value: Any) -> str | None:
-        return next((n for n, r in self.kinds.items() if r.kind is type(value)), None)
+        return next((n for n, r in self.kinds.items() if r.describes(value)), None)
 
     def encode(self, value: Any, context: Context, where: str) -> Any:
         if (name := self.name_of(value)) is None:

@@ -7,11 +7,14 @@ import jax
 import numpy as np
 
 from ..approximations.approximation import Approximation
+from ..core.buckets import map_layouts
+from ..gp.process import GaussianProcess
 from ..inputs.checks import is_concrete
 from ..kernels.base import KernelLike
 from ..matrices.expansion import Predictor
 from ..systems.vecchia.result import Vecchia
-from . import archive, origin
+from ..tiles.tiling import Tiling
+from . import archive, origin, version_1
 from .archive import FormatError
 from .consistency import instances, require_consistent
 from .fields import Context
@@ -54,12 +57,15 @@ def save(path: str | os.PathLike[str], thing: Any) -> None:
     if not all(map(is_concrete, jax.tree.leaves(thing))):
         raise TypeError("`save` needs values, so call it outside `jit` and `vmap`.")
     try:
-        for part in instances(Approximation | Vecchia | Predictor, thing):
-            if np.ndim(part.ok):
+        flags = [
+            part.ok for part in instances(Approximation | Vecchia | Predictor, thing)
+        ]
+        for ok in [thing._ok] if isinstance(thing, GaussianProcess) else flags:
+            if np.ndim(ok):
                 raise FormatError(
                     "`thing` is a batch, as `vmap` returns. Save each member"
                 )
-            if not part.ok:
+            if not ok:
                 raise FormatError("`thing` was built from bad input under a trace")
         header = origin.encode(thing, context)
         header["thing"] = THING.encode(thing, context, "thing")
@@ -94,10 +100,12 @@ def load(path: str | os.PathLike[str], *, kernel: KernelLike | None = None) -> A
     name = os.fsdecode(path)
     try:
         header, arrays = archive.read(path)
-        if header.keys() != {"origin", "labels", "thing"}:
+        if header.keys() != {"version", "origin", "labels", "thing"}:
             raise FormatError(
                 "it is damaged: its header lacks a part, or has a strange one"
             )
+        if header["version"] == 1:
+            header["thing"] = version_1.upgraded(header["thing"], arrays)
         context = Context(arrays)
         if header["origin"] is not None:
             origin.decode(header, context, kernel)
@@ -110,6 +118,8 @@ def load(path: str | os.PathLike[str], *, kernel: KernelLike | None = None) -> A
         except KeyError as missing:
             raise FormatError(f"it is damaged: its origin gives no {missing}") from None
         require_consistent(thing)
+        if isinstance(thing, GaussianProcess):
+            thing = map_layouts(Tiling.kept, thing)
         if kernel is not None:
             origin.require_same_kernel(thing, kernel)
     except FormatError as error:

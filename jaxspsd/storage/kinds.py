@@ -1,7 +1,7 @@
-"""Format version 1: the stored name of every kind of thing, and of each of its parts.
+"""Format version 2: the stored name of every kind of thing, and of each of its parts.
 
 Stored names and their meanings never change. If an attribute is renamed, pair it with its
-old stored name here. Anything else is a new version, with a migration from this one.
+old stored name here. Anything else is a new version, with a reader for this one.
 """
 
 from typing import Any
@@ -15,22 +15,24 @@ from ..applications.pcg import Solution
 from ..applications.ridge import KernelRidge
 from ..approximations.approximation import Approximation
 from ..approximations.capacitance import CholeskyCapacitance
-from ..approximations.decomposition import Decomposition
+from ..approximations.decomposition import Decomposition, Provenance
 from ..approximations.low_rank import DeflatedFactor, Factor
+from ..approximations.posteriors.blocks import BlockPosterior
+from ..approximations.posteriors.low_rank import LowRankPosterior
+from ..approximations.posteriors.weights import RunningSums, Weights
 from ..approximations.residuals.block import BlockResidual
 from ..approximations.residuals.diagonal import DiagonalResidual
 from ..approximations.residuals.scalar import ScalarResidual
 from ..approximations.resolution import Resolution
 from ..composites.meka.block_sparse import BlockSparse
 from ..composites.meka.routing import RoutedExpansion, Router
-from ..gp import local
-from ..gp.evidence import Evidence, NoEvidence
-from ..gp.posterior import Posterior
 from ..gp.process import GaussianProcess, Learning
 from ..inputs.labels import Columns, Schema
-from ..kernels.base import Constant, OnColumns, Product, Sum, vectorised
+from ..kernels.base import vectorised
 from ..kernels.columns import Selection
+from ..kernels.composite import OnColumns, Product, Sum
 from ..kernels.dot_product import Linear, Polynomial
+from ..kernels.elementary import Constant, parameters_of
 from ..kernels.periodic import Periodic
 from ..kernels.points import Points
 from ..kernels.rounding import Rounding
@@ -40,9 +42,14 @@ from ..matrices.expansion import Predictor, RowExpansion, SiteExpansion
 from ..matrices.groups import Groups, LandmarkDistances, ScaledCoordinates
 from ..matrices.kernel_matrix import KernelMatrix
 from ..matrices.sites import ABSENT, Sites
+from ..systems.dense import DensePosterior, DenseSystem
+from ..systems.observations import Observations
+from ..systems.plan import Plan
 from ..systems.vecchia.pattern import Pattern
-from ..systems.vecchia.result import Vecchia, VecchiaSystem
+from ..systems.vecchia.posterior import VecchiaBlockPosterior, VecchiaPosterior
+from ..systems.vecchia.result import Vecchia
 from ..systems.vecchia.sparse import SparseInverse
+from ..systems.vecchia.system import VecchiaSystem
 from .fields import Context, Derived, Numbers, OneOf, Optional, Plain, Record
 
 
@@ -89,23 +96,25 @@ _TILING, _SOURCE, _SCHEMA, _KERNEL = (
 )
 _OK = Derived(lambda _: jax.device_put(np.array(True)))
 
-_DISTANCE = {"lengthscale": _PER_FEATURE, "variance": _SCALAR}
+
+def _elementary(kind: type, **others: Any) -> Record:
+    """A kernel's parameters, under their own names, and its `others` fields."""
+    shapes = {
+        name: _PER_FEATURE if parameter.per_feature else _SCALAR
+        for name, parameter in parameters_of(kind).items()
+    }
+    return Record(kind, **others, **shapes)
+
+
 KERNEL = OneOf(
-    rbf=Record(RBF, **_DISTANCE),
-    laplacian=Record(Laplacian, **_DISTANCE),
-    matern=Record(Matern, nu=Plain(lambda nu: nu in (0.5, 1.5, 2.5)), **_DISTANCE),
-    rational_quadratic=Record(RationalQuadratic, alpha=_SCALAR, **_DISTANCE),
-    periodic=Record(
-        Periodic,
-        period=_PER_FEATURE,
-        _excess=("period_excess", _PER_FEATURE),
-        **_DISTANCE,
-    ),
-    constant=Record(Constant, variance=_SCALAR),
-    linear=Record(Linear, variance=_SCALAR),
-    polynomial=Record(
-        Polynomial, degree=Plain(_is_count), scale=_SCALAR, offset=_SCALAR
-    ),
+    rbf=_elementary(RBF),
+    laplacian=_elementary(Laplacian),
+    matern=_elementary(Matern, nu=Plain(lambda nu: nu in (0.5, 1.5, 2.5))),
+    rational_quadratic=_elementary(RationalQuadratic),
+    periodic=_elementary(Periodic, _excess=("period_excess", _PER_FEATURE)),
+    constant=_elementary(Constant),
+    linear=_elementary(Linear),
+    polynomial=_elementary(Polynomial, degree=Plain(_is_count)),
 )
 KERNEL.kinds |= {
     "sum": Record(Sum, left=KERNEL, right=KERNEL),
@@ -234,7 +243,7 @@ _RESOLUTION = Record(
 )
 _APPROXIMATION = Record(
     Approximation,
-    _model=("model", _TEXT),
+    _model=Record(Provenance, name=("model", _TEXT), is_rowwise=_FLAG),
     _decomposition=Record(Decomposition, low_rank=_LOW_RANK, residual=_RESIDUAL),
     _basis_map=("basis_map", _EXPANSION),
     _resolution=("resolution", _RESOLUTION),
@@ -256,12 +265,19 @@ _MATRIX = (
         of_entries=Record(ArrayMatrix, **_ENTRIES),
     ),
 )
+_PLAN = Record(
+    Plan,
+    seed=Numbers("2", "i"),
+    rank=("rank_asked", Plain(_is_count)),
+    neighbours=("neighbours_asked", Plain(_is_count)),
+    dense_up_to=Plain(_is_count),
+)
 _PATTERN = Record(
     Pattern,
     columns=Numbers("_", "i"),
     members=Numbers("g s", "i"),
     neighbours=Numbers("g _", "i"),
-    limit=("neighbours_asked", Plain(_is_count)),
+    plan=_PLAN,
 )
 _SPARSE = Record(
     SparseInverse,
@@ -280,59 +296,85 @@ _VECCHIA_SYSTEM = Record(
     features=_EXPANSION,
 )
 
-_TRAINING = {"factor": _rows("n r"), "targets": _rows("n k")}
+_CHOLESKY = ("cholesky", Numbers("n n", padding="identity"))
+_DENSE_SYSTEM = Record(
+    DenseSystem, K=_MATRIX, source=_SOURCE, noise=_NOISE, lower=_CHOLESKY, plan=_PLAN
+)
+
 _OBSERVATIONS = Record(
-    local.Observations,
+    Observations,
     K=_MATRIX,
-    noise=_NOISE,
-    neighbours=("neighbours_asked", Plain(_is_count)),
-    **_TRAINING,
+    noise=("row_noise", _NOISE),
+    targets=_rows("n k"),
+    plan=_PLAN,
 )
-_BY_GROUP = {"groups": _GROUPS, "whiteners": Numbers("g s s")}
-_LOCAL = OneOf(
-    none=Record(local.NoLocalPosterior),
-    blocks=Record(local.BlockPosterior, share=_SCALAR, **_BY_GROUP, **_TRAINING),
-    vecchia_blocks=Record(
-        local.VecchiaBlockPosterior, observations=_OBSERVATIONS, **_BY_GROUP
+_SUMS = Record(
+    RunningSums,
+    gram=Numbers("r r"),
+    logdet=_SCALAR,
+    gram_error=Numbers("r r"),
+    weights_error=Numbers("r k"),
+)
+_BY_FEATURES = {
+    "features": _EXPANSION,
+    "weights": Record(
+        Weights,
+        mean=("weights", Numbers("r k")),
+        covariance=Numbers("r r"),
+        sums=Optional(_SUMS),
     ),
-    neighbours=Record(
-        local.NeighbourPosterior, groups=_GROUPS, observations=_OBSERVATIONS
-    ),
+}
+_BY_BLOCKS = _BY_FEATURES | {
+    "groups": _GROUPS,
+    "whiteners": Numbers("g s s"),
+    "factor": _rows("n r"),
+    "targets": _rows("n k"),
+    "share": _SCALAR,
+}
+_LEARNING = Record(
+    Learning, converged=_BOOLEAN, values=("history", Numbers("_")), steps=_INTEGER
 )
-_EVIDENCE = OneOf(
-    fixed=Record(NoEvidence, model=_TEXT),
-    running=Record(
-        Evidence,
-        gram=Numbers("r r"),
-        logdet=_SCALAR,
-        gram_error=Numbers("r r"),
-        weights_error=Numbers("r k"),
-        likelihood_error=_SCALAR,
-        has_diagonal_residual=_FLAG,
-    ),
-)
-_POSTERIOR = Record(
-    Posterior,
-    features=_PREDICTOR,
-    weights=Numbers("r k"),
-    covariance=Numbers("r r"),
-    prior_mean=Numbers("k"),
-    is_vector=_FLAG,
-    local=_LOCAL,
-)
-_LEARNING = Record(Learning, converged=_BOOLEAN, history=Numbers("_"))
+
+
+def _gp(posterior: type, **parts: Any) -> Record:
+    return Record(
+        GaussianProcess,
+        _posterior=Record(posterior, **parts),
+        log_marginal_likelihood=_SCALAR,
+        noise=Optional(_SCALAR),
+        _likelihood_error=("likelihood_error", _SCALAR),
+        _prior_mean=("prior_mean", Numbers("k")),
+        _is_vector=("is_vector", _FLAG),
+        _learning=("learning", Optional(_LEARNING)),
+        _ok=_OK,
+    )
+
 
 THING = OneOf(
     **KERNEL.kinds,
     approximation=_APPROXIMATION,
+    dense=Record(Vecchia, _system=_DENSE_SYSTEM, ok=_OK),
     vecchia=Record(Vecchia, _system=_VECCHIA_SYSTEM, ok=_OK),
-    gaussian_process=Record(
-        GaussianProcess,
-        log_marginal_likelihood=_SCALAR,
-        noise=Optional(_SCALAR),
-        _posterior=_POSTERIOR,
-        _evidence=("evidence", _EVIDENCE),
-        _learning=("learning", Optional(_LEARNING)),
+    dense_gp=_gp(
+        DensePosterior,
+        _source=_SOURCE,
+        observations=_OBSERVATIONS,
+        lower=_CHOLESKY,
+        coefficients=_rows("n k"),
+    ),
+    low_rank_gp=_gp(
+        LowRankPosterior, **_BY_FEATURES, has_diagonal_residual=_FLAG, model=_TEXT
+    ),
+    block_gp=_gp(BlockPosterior, **_BY_BLOCKS, model=_TEXT),
+    vecchia_gp=_gp(
+        VecchiaPosterior,
+        **_BY_FEATURES,
+        groups=_GROUPS,
+        factor=_rows("n r"),
+        observations=_OBSERVATIONS,
+    ),
+    vecchia_block_gp=_gp(
+        VecchiaBlockPosterior, **_BY_BLOCKS, observations=_OBSERVATIONS
     ),
     kernel_ridge=Record(
         KernelRidge,

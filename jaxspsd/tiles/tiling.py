@@ -160,6 +160,10 @@ class Tiling(AbstractLayout):
         """`min(count, n)`."""
         return count if count <= self.bucket[0] else min(count, self.n)
 
+    def has_at_most(self, count: int) -> bool:
+        """`n <= count`. Like `at_most`, it reads n only if the bucket does not tell."""
+        return self.bucket[-1] <= count or self.at_most(count + 1) <= count
+
     @property
     def devices(self) -> int:
         return 1 if self.mesh is None else self.mesh.size

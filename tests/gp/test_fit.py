@@ -7,12 +7,17 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.optimize
+from marks import cases
 from reference import assert_close, counting_programs, key, normal
 from scipy.stats import multivariate_normal
 from sklearn.gaussian_process import kernels as peer
 
 import jaxspsd as sp
 from jaxspsd.gp.learning import objectives
+from jaxspsd.gp.learning.data import read_table
+from jaxspsd.gp.learning.parameters import Parameters
+from jaxspsd.inputs.checks import unchecked
+from jaxspsd.systems.plan import Plan
 
 X = np.hstack([normal(120, 2), np.zeros((120, 1))])
 X[-10:] = X[:10]
@@ -133,17 +138,31 @@ def test_batches_of_blocks_recover_the_parameters_that_drew_the_data():
 
 @pytest.mark.slow
 def test_with_all_rows_as_neighbours_the_batches_give_the_exact_likelihood(x64):
-    K = sp.KernelMatrix(sp.Constant(), normal(300, 2))
-    kernel, y = sp.Matern(1.5, 0.7), normal(300, seed=1)
-    data = objectives.read_data(K, y, 0.0, 10, 300, 0.0)
-    values = np.array([0.7, 1.0, 0.3])
-    parameters = objectives.Parameters(kernel, values, np.ones(3), np.arange(3))
-    sampled = objectives.SampledLikelihood.at(data, kernel, 0.3, key())
-    value, slope = objectives.evaluate(sampled, parameters, np.zeros(3), 128)
-    whole = objectives.WholeLikelihood.at(data, kernel, 0.3, key())
-    expected = objectives.evaluate(whole, parameters, np.zeros(3), 128)
-    assert_close(value, expected[0], 1e-10)
-    assert_close(slope, expected[1], 1e-9)
+    K = sp.KernelMatrix(sp.Constant(), x := normal(300, 2))
+    y, values = normal(300, seed=1), np.array([0.7, 1.0, 0.3])
+    data = read_table(K, y, 0.0, Plan.of(key(), 10, 300), 0.0)
+    parameters = Parameters(sp.Matern(1.5), values, np.ones(3), np.arange(3))
+
+    @jax.jit
+    @unchecked()
+    def both(data):
+        sampled = objectives.SampledLikelihood.at(data, *parameters(jnp.zeros(3)))
+        return [
+            objectives.evaluate(objective, parameters, jnp.zeros(3), 128)
+            for objective in (sampled, objectives.DenseLikelihood(data))
+        ]
+
+    def by_numpy(step):
+        scale, variance, noise = values * np.exp(step)
+        noisy = variance * peer.Matern(scale, nu=1.5)(x) + noise * np.eye(300)
+        return (
+            multivariate_normal(cov=noisy).logpdf(y) / 300 + np.log(np.mean(y**2)) / 2
+        )
+
+    slopes = [(by_numpy(e) - by_numpy(-e)) / 2e-5 for e in 1e-5 * np.eye(3)]
+    for value, gradient in both(data):
+        assert_close(value, by_numpy(0), 1e-10)
+        assert_close(gradient, slopes, 1e-8)
 
 
 @pytest.mark.parametrize(
@@ -184,3 +203,35 @@ class Edged(eqx.Module):
 def test_stopping_at_the_edge_of_a_kernels_domain_is_not_convergence():
     gp = fit(Edged(jnp.array(0.005)), X, np.sin(X[:, 0]) + 0.1 * normal(120, seed=1))
     assert not gp.converged and len(gp.history) < 400 and gp.kernel.scale <= 0.01
+
+
+@pytest.mark.parametrize("n", cases([700, 2048], slow=[2048]))
+def test_up_to_2048_rows_it_is_the_exact_gp_whatever_the_rank(n):
+    x, new = normal(n, 4), normal(20, 4, seed=2)
+    y = np.sin(2 * x).sum(axis=1) + 0.3 * normal(n, seed=1)
+    gp = fit(sp.Matern(1.5), x, y, neighbours=4, steps=4)
+    kernel = float(gp.kernel.variance) * peer.Matern(
+        float(gp.kernel.lengthscale), nu=1.5
+    )
+    noisy, level = kernel(x) + float(gp.noise) * np.eye(n), float(gp.prior_mean)
+    weights = np.linalg.solve(noisy, kernel(x, new)).T
+    mean, variance = gp.predict(new)
+    assert_close(mean, level + weights @ (y - level), 1e-4)
+    assert_close(variance, kernel.diag(new) - np.sum(weights * kernel(new, x), 1), 1e-3)
+    likelihood = multivariate_normal(cov=noisy).logpdf(y - level)
+    assert_close(gp.log_marginal_likelihood, likelihood, 1e-4)
+    assert_close(gp.history[-1], likelihood, 1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("n", [152, 2100])
+def test_a_mesh_gives_one_devices_fit(n):
+    x, mesh = normal(n, 2, dtype="f4"), jax.make_mesh((4,), ("rows",))
+    y = np.sin(3 * x[:, 0]) + 0.1 * normal(len(x), seed=1, dtype="f4")
+    split = jax.device_put((x, y), jax.NamedSharding(mesh, jax.P("rows")))
+    found, expected = (
+        fit(sp.Matern(1.5, np.ones(2)), *table, rank=8, neighbours=16, steps=5)
+        for table in (split, (x, y))
+    )
+    assert_close(found.history, expected.history, 1e-3)
+    assert_close(found.mean(x[:9]), expected.mean(x[:9]), 1e-2)

@@ -111,7 +111,7 @@ def test_a_thousand_chunks_in_a_scan_build_up_no_float32_error():
     squares = np.sum((y - features @ weights) ** 2) / 0.01 + weights @ weights
     volume = np.linalg.slogdet(precision)[1] + len(y) * np.log(2 * np.pi * 0.01)
     assert_close(gp.log_marginal_likelihood, -(squares + volume) / 2, 5e-7)
-    gram = np.asarray(gp._evidence.gram, float) + np.eye(30)
+    gram = np.asarray(gp._posterior.weights.sums.gram, float) + np.eye(30)
     assert_close(gram, precision, 1.5e-7)
 
 

@@ -18,9 +18,9 @@ VERSION_1 = Path(__file__).with_name("version_1")
 ROUNDS = int(os.environ.get("JAXSPSD_FUZZ_ROUNDS", 25))
 
 
-def rewritten(path, change, name="gp"):
+def rewritten(path, change, name="gp", folder=VERSION_1):
     """A well-formed archive, after `change(header, arrays)`, which may return new text."""
-    with np.load(VERSION_1 / f"{name}.npz") as file:
+    with np.load(folder / f"{name}.npz") as file:
         arrays = dict(file)
     header = json.loads(str(arrays.pop("header")))
     text = change(header, arrays)
@@ -47,9 +47,9 @@ def damaged(data, random):
     ][random.integers(6)]
 
 
-@pytest.mark.parametrize("name", things.THINGS)
-def test_a_damaged_file_is_refused_by_name_or_read_right(name, tmp_path):
-    original, path = VERSION_1 / f"{name}.npz", tmp_path / "damaged.npz"
+@pytest.mark.parametrize(("name", "original"), things.FILES.values(), ids=things.FILES)
+def test_a_damaged_file_is_refused_by_name_or_read_right(name, original, tmp_path):
+    path = tmp_path / "damaged.npz"
     right, random, refused = (
         things.load(name, original),
         np.random.default_rng(list(name.encode())),
@@ -65,8 +65,8 @@ def test_a_damaged_file_is_refused_by_name_or_read_right(name, tmp_path):
     assert refused > ROUNDS / 2
 
 
-@pytest.mark.parametrize("name", things.THINGS)
-def test_nonsense_anywhere_in_a_header_gives_no_other_error(name, tmp_path):
+@pytest.mark.parametrize(("name", "original"), things.FILES.values(), ids=things.FILES)
+def test_nonsense_anywhere_in_a_header_gives_no_other_error(name, original, tmp_path):
     random = np.random.default_rng(list(name.encode()))
     nonsense = [
         None,
@@ -92,7 +92,9 @@ def test_nonsense_anywhere_in_a_header_gives_no_other_error(name, tmp_path):
     refused = 0
     for _ in range(ROUNDS):
         try:
-            things.load(name, rewritten(tmp_path / "odd.npz", spoil, name))
+            things.load(
+                name, rewritten(tmp_path / "odd.npz", spoil, name, original.parent)
+            )
         except ValueError as error:
             assert "odd.npz" in str(error)
             refused += 1
@@ -105,7 +107,7 @@ WEIGHTS = "thing.weights"
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        (lambda h, a: h.update(version=2), "newer format version 2"),
+        (lambda h, a: h.update(version=3), "newer format version 3"),
         (lambda h, a: h.update(format="other"), "not a jaxspsd file"),
         (lambda h, a: "plain words", "not a jaxspsd file"),
         (lambda h, a: "[" * 100_000, "nesting is deeper"),

@@ -20,6 +20,7 @@ import things
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from reference import assert_close, key
+from sklearn.gaussian_process import kernels as peer
 from things import COLUMNS, THINGS, X, Y
 
 import jaxspsd as sp
@@ -40,10 +41,10 @@ def round_trip(thing, folder, **options):
     return sp.load(folder / "thing", **options)
 
 
-@pytest.mark.parametrize("name", THINGS)
-def test_a_version_1_file_gives_its_results_and_saves_again(name, tmp_path):
-    thing = things.load(name, VERSION_1 / f"{name}.npz")
-    with np.load(VERSION_1 / "expected.npz") as expected:
+@pytest.mark.parametrize(("name", "path"), things.FILES.values(), ids=things.FILES)
+def test_a_file_of_any_version_gives_its_results_and_saves_again(name, path, tmp_path):
+    thing = things.load(name, path)
+    with np.load(path.with_name("expected.npz")) as expected:
         count = sum(entry.startswith(f"{name}.") for entry in expected)
         for i, found in zip(range(count), things.results(name, thing), strict=True):
             assert_close(found, expected[f"{name}.{i}"], 1e-4)
@@ -58,6 +59,17 @@ def test_every_kind_of_thing_gives_the_same_results_when_loaded(name, tmp_path):
     found = things.results(name, things.load(name, tmp_path / "thing"))
     for loaded, saved in zip(found, things.results(name, thing), strict=True):
         assert_close(loaded, saved, 1e-5)
+
+
+def test_an_exact_gp_of_version_1_is_updated_exactly():
+    gp, (x, y) = sp.load(VERSION_1 / "gp_learnt.npz"), things.table(180)
+    kernel = float(gp.kernel.variance) * peer.Matern(
+        float(gp.kernel.lengthscale), nu=1.5
+    )
+    noisy = kernel(x.astype(float)) + float(gp.noise) * np.eye(180)
+    solved = np.linalg.solve(noisy, y - float(gp.prior_mean))
+    expected = float(gp.prior_mean) + kernel(things.NEW, x) @ solved
+    assert_close(gp.update(x[40:], y[40:]).mean(things.NEW), expected, 1e-4)
 
 
 def stored_names(field, seen):
@@ -76,8 +88,11 @@ def stored_names(field, seen):
     return own.union(*(b[0] for b in below)), entries.union(*(b[1] for b in below))
 
 
-def test_the_fixtures_hold_every_kind_and_the_manual_names_every_entry():
-    text = "".join(json.dumps(header_of(VERSION_1 / f"{name}.npz")) for name in THINGS)
+def test_the_fixtures_hold_every_kind_and_the_manual_names_every_entry(tmp_path):
+    text = "".join(json.dumps(header_of(path)) for _, path in things.FILES.values())
+    # Only a file of version 1 gives this kind.
+    sp.save(tmp_path / "again", sp.load(VERSION_1 / "gp_learnt.npz"))
+    text += json.dumps(header_of(tmp_path / "again"))
     for root in (kinds.THING, kinds.SCHEMA, origin._ORIGIN):
         names, entries = stored_names(root, set())
         assert names <= set(re.findall(r'"kind": "(\w+)"', text))

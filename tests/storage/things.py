@@ -93,10 +93,19 @@ THINGS = {
     "gp_learnt": lambda: sp.fit_gp(
         sp.Matern(1.5), X, Y, key=key(), rank=3, noise=0.1, steps=3
     ),
+    "gp_dense_updated": lambda: THINGS["gp_learnt"]().update(table(30, 200)[0], Y[:30]),
     "ridge": lambda: sp.kernel_ridge(matrix(), Y, 0.1, preconditioner=None),
     "pca": lambda: sp.kernel_pca(low_rank(), 2),
     "clustering": lambda: sp.spectral_clustering(low_rank(), 2, key=key()),
     "solution": lambda: sp.pcg(matrix(), Y, 0.1, preconditioner=None),
+}
+FOLDERS = sorted(Path(__file__).parent.glob("version_*"))
+# Each stored file, by its version and the name of its thing.
+FILES = {
+    f"{folder.name}-{name}": (name, path)
+    for folder in FOLDERS
+    for name in THINGS
+    if (path := folder / f"{name}.npz").exists()
 }
 POINTS = {
     "array": ARRAY[:5],
@@ -127,7 +136,7 @@ def results(name, thing):
         return [thing.solve(y), thing.logdet(), sp.gp_regression(thing, y).prior_mean]
     if isinstance(thing, sp.GaussianProcess):
         found = [*thing.predict(new), thing.log_marginal_likelihood, thing.prior_mean]
-        if name in ("gp", "gp_vecchia"):
+        if name in ("gp", "gp_vecchia", "gp_dense_updated"):
             found += thing.update(NEW, Y[:5]).predict(new)
         if name == "gp_learnt":
             found += [

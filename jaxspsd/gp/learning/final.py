@@ -1,26 +1,26 @@
 """The model that `fit_gp` returns, at the kernel and the noise that it has learnt."""
 
-import contextlib
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float, PRNGKeyArray
+from jaxtyping import Array, Bool, Float
 
 from ...core.entry import entry
 from ...core.transforms import constant
 from ...inputs.arguments import Numeric, PerRow
+from ...inputs.checks import all_passed, with_checks
 from ...inputs.host import is_plain_call, on_device, on_host
 from ...inputs.modules import with_fields
 from ...kernels.base import KernelLike
 from ...matrices.kernel_matrix import KernelMatrix
+from ...systems.plan import Plan
 from ...systems.vecchia.result import Vecchia
-from ...systems.vecchia.vecchia import find_pattern, vecchia
+from ...systems.vecchia.vecchia import by_plan
 from ..process import GaussianProcess
 from ..regression import gp_regression, leave_one_out
-from .objectives import Data
+from .data import Data
 
 _MOST_DOUBLINGS = 12
 # A floor on the noise that is below this share of y's variance harms no ordinary use.
@@ -28,13 +28,11 @@ _HARMLESS_FLOOR = 1e-3
 
 
 def final_model(
-    data: Data, K: KernelMatrix, y: PerRow, noise: Any, key: PRNGKeyArray
+    data: Data, K: KernelMatrix, y: PerRow, learnt: Any
 ) -> tuple[GaussianProcess, Any]:
-    """`vecchia`'s GP, in which copies count once; and whether the dtype let it be good."""
-    pattern = find_pattern(constant(K), noise, key, data.rank, data.neighbours)
-    copies, learnt = on_host(data.copies)[: K.tiling.n], on_host(noise)
+    """The GP, in which copies count once; and whether the dtype let it be good."""
     P, noise = _with_enough_noise(
-        lambda K, noise: vecchia(K, copies * noise, pattern=pattern), K, learnt
+        K, on_host(data.copies)[: K.tiling.n], on_host(learnt), data.plan
     )
     gp = gp_regression(P, y, prior_mean="constant")
     likelihood, is_forced = _summary(
@@ -57,22 +55,32 @@ def final_model(
 
 
 def _with_enough_noise(
-    build: Callable[[KernelMatrix, Any], Vecchia], K: KernelMatrix, noise: Any
+    K: KernelMatrix, copies: Any, noise: Any, plan: Plan
 ) -> tuple[Vecchia, Any]:
-    """Learning saw only some blocks. If round-off spoils others, the noise doubles."""
+    """Learning may see only some blocks. If round-off spoils others, the noise doubles."""
+    most = 2**_MOST_DOUBLINGS * noise
     if is_plain_call():
-        for _ in range(_MOST_DOUBLINGS):
-            with contextlib.suppress(ValueError):
-                return build(K, noise), noise
+        # A compiled loop could not keep the system, and so would build it twice.
+        while noise < most:
+            if (P := _attempt(K, copies * noise, plan)).ok:
+                return P, noise
             noise = 2 * noise
     else:
-        most = 2**_MOST_DOUBLINGS * noise
         noise = jax.lax.while_loop(
-            lambda noise: (noise < most) & ~build(constant(K), noise).ok,
+            lambda noise: (
+                (noise < most) & ~_attempt(constant(K), copies * noise, plan).ok
+            ),
             lambda noise: 2 * noise,
             noise,
         )
-    return build(K, noise), noise
+    return by_plan(K, copies * noise, plan), noise
+
+
+@entry
+def _attempt(K: KernelMatrix, noise: PerRow, plan: Plan) -> Vecchia:
+    """`by_plan`, with a false `ok` in place of an error."""
+    P, checks = with_checks(by_plan)(K, noise, plan)
+    return with_fields(P, ok=all_passed(checks))
 
 
 @entry

@@ -1,146 +1,46 @@
-"""The likelihood that learning climbs: `vecchia`'s own, or an estimate from some blocks.
+"""The likelihood that `fit_gp` maximises: the exact one, or an estimate from some blocks.
 
-Each is a smooth function of the parameters until it is `refreshed`. Values are for one
-row, and in the units of y's standard deviation, so that one tolerance serves any data.
+Each is a smooth function of the parameters. Its values are those of `Data.per_value`, so
+that one tolerance serves any data.
 """
 
 import abc
 import math
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Int
 
 from ...approximations.residuals.block import with_noise
-from ...core.entry import entry
 from ...core.programs import differentiating
-from ...core.row_axes import PER_ROW
-from ...inputs.arguments import Numeric, PerRow, as_count
-from ...inputs.checks import array_module, unchecked
-from ...inputs.host import on_host
-from ...inputs.modules import with_fields
+from ...inputs.arguments import Numeric
+from ...inputs.checks import unchecked, with_checks
 from ...kernels.base import KernelLike
-from ...linalg.dense import epsilon, magnitude, nonzero
+from ...linalg.dense import nonzero
+from ...linalg.lapack import cholesky, half_inverse
 from ...linalg.whitener import whitener_of
 from ...matrices.groups import Groups
-from ...matrices.kernel_matrix import KernelMatrix
+from ...systems.dense import DenseSystem, are_clear, noisy_matrix
 from ...systems.vecchia.factor import low_rank_part
-from ...systems.vecchia.pattern import BLOCK, Pattern, find_neighbours
-from ...systems.vecchia.vecchia import find_pattern, is_one_block, vecchia
+from ...systems.vecchia.pattern import BLOCK, find_neighbours
 from ...tall.batches import rows_of
-from ...tiles.memory import require_memory
 from ...tiles.random import is_among
-from ...tiles.rows import as_columns, as_noise, given_rows
 from ...tiles.tiling import add
-from ..regression import gp_regression
+from ..regression import centred
+from .data import Data
 from .parameters import Parameters
-from .repeats import counted_once, find_repeats, tie_penalty
+from .repeats import counted_once, tie_penalty
 
 CHUNK, MOST_BLOCKS = 16, 128
 """Blocks that are differentiated at once, and the most in a batch."""
-_WHOLE_UP_TO = 2048
-# The noise stays above this many eps of K's diagonal, where factorisations still succeed.
-_NOISE_FLOOR = 200
-
-
-class Data(eqx.Module):
-    """The table, and the approximation that is to be fitted to it."""
-
-    K: KernelMatrix
-    """Its points alone count."""
-    targets: Float[Array, "padded k"] = eqx.field(metadata=PER_ROW)
-    known_noise: Float[Array, "..."] = eqx.field(metadata=PER_ROW)
-    """Noise that is there besides what is learnt."""
-    variance: Float[Array, ""]
-    """The mean square of the targets, or 1 if they are all zero."""
-    copies: Float[Array, "..."] = eqx.field(metadata=PER_ROW)
-    """A factor on each row's noise, which makes its copies count once."""
-    distinct: Float[Array, ""]
-    """The number of rows, without their copies."""
-    tie_chance: Float[Array, ""]
-    rank: int = eqx.field(static=True)
-    neighbours: int = eqx.field(static=True)
-    prior_mean: float | str = eqx.field(static=True)
-
-    def model(self, kernel: KernelLike, noise: Array) -> tuple[KernelMatrix, Array]:
-        """The matrix, and all of one observation's noise."""
-        K = with_fields(self.K, kernel=kernel)
-        return K, self.known_noise + noise.astype(K.dtype) + self.noise_floor(kernel)
-
-    def noise_floor(self, kernel: KernelLike) -> Float[Array, ""]:
-        K = with_fields(self.K, kernel=kernel)
-        size = K.tiling.mean(K.padded_diagonal()) + 1e-3 * self.variance
-        return _NOISE_FLOOR * epsilon(size) * size
-
-    def as_given(self, rows: Array) -> Array:
-        """A row array or a scalar, as an entry point takes it."""
-        return rows[: given_rows(self.K.tiling)] if rows.ndim else rows
-
-    @property
-    def count(self) -> Any:
-        """The number of observed values."""
-        return on_host(self.distinct) * self.targets.shape[1]
-
-    def for_copies(self, noise: Array) -> Float[Array, ""]:
-        """What turns the likelihood of all the rows into that of the distinct ones."""
-        terms = self.K.tiling.is_real() * counted_once(self.copies, noise)
-        return self.targets.shape[1] * terms.sum()
-
-    def in_own_units(self, value: Any) -> Any:
-        """An objective's value, as the log likelihood of all the rows."""
-        value, variance = on_host(value), on_host(self.variance)
-        return self.count * (value - array_module(variance).log(variance) / 2)
-
-
-@entry
-def read_data(
-    K: KernelMatrix,
-    y: PerRow,
-    known_noise: PerRow,
-    rank: int,
-    neighbours: int,
-    prior_mean: float | str,
-    discount_repeats: bool = False,
-) -> Data:
-    targets = as_columns(y, "y", K.tiling, K.dtype)
-    unit = magnitude(targets)
-    variance = nonzero(unit**2 * K.tiling.mean((targets / unit) ** 2).mean())
-    counts = (
-        as_count(rank, "rank", least=0),
-        as_count(neighbours, "neighbours", least=0),
-    )
-    noise = as_noise(known_noise, K.tiling, K.dtype)
-    copies, chance = jnp.ones((), K.dtype), jnp.zeros((), K.dtype)
-    if discount_repeats:
-        copies, chance = find_repeats(K.tiling, K.sites.points, targets)
-    distinct = jnp.sum(K.tiling.is_real() / copies)
-    return Data(
-        K, targets, noise, variance, copies, distinct, chance, *counts, prior_mean
-    )
-
-
-@entry
-def model_at(
-    data: Data, parameters: Parameters, position: Numeric
-) -> tuple[Any, Array]:
-    """The kernel and all of one observation's noise, as `vecchia` takes it."""
-    K, noise = data.model(*parameters(position))
-    return K.kernel, K.tiling.result(noise) if noise.ndim else noise
 
 
 class AbstractObjective(eqx.Module):
     data: eqx.AbstractVar[Data]
-    fineness: eqx.AbstractClassVar[float]
-    """A factor on the tolerance: a sample is not worth climbing beyond its own error."""
-
-    @classmethod
-    @abc.abstractmethod
-    def at(
-        cls, data: Data, kernel: KernelLike, noise: Array, key: PRNGKeyArray
-    ) -> Self:
-        """With the columns, order and neighbours that suit this kernel and noise."""
+    tolerance_factor: eqx.AbstractClassVar[float]
+    """An estimate is not worth optimising beyond its own error, as an exact value is."""
 
     @abc.abstractmethod
     def value_and_gradient(
@@ -149,38 +49,39 @@ class AbstractObjective(eqx.Module):
         """From at most `blocks` blocks, if it has the choice; NaN where there is none."""
 
 
-class WholeLikelihood(AbstractObjective):
-    """`vecchia`'s likelihood itself."""
+class DenseLikelihood(AbstractObjective):
+    """The exact likelihood, from the dense system."""
 
     data: Data
-    pattern: Pattern
-    fineness: ClassVar[float] = 0.1
-
-    @classmethod
-    def at(
-        cls, data: Data, kernel: KernelLike, noise: Array, key: PRNGKeyArray
-    ) -> Self:
-        K = with_fields(data.K, kernel=kernel)
-        # So few rows are exact without columns, whose derivative is slow to compile.
-        rank = 0 if is_one_block(K.tiling, data.neighbours) else data.rank
-        return cls(data, find_pattern(K, noise, key, rank, data.neighbours))
+    tolerance_factor: ClassVar[float] = 0.1
 
     def value_and_gradient(
         self, parameters: Parameters, position: Array, blocks: Any
     ) -> tuple[Array, Array]:
         data = self.data
 
-        def value(position: Array) -> Array:
+        def entries(position: Array) -> tuple[Array, Array]:
             K, noise = data.model(*parameters(position))
-            P = vecchia(K, data.as_given(data.copies * noise), pattern=self.pattern)
-            gp = gp_regression(
-                P, data.as_given(data.targets), prior_mean=data.prior_mean
-            )
-            likelihood = gp.log_marginal_likelihood + data.for_copies(noise)
-            return likelihood / data.count + jnp.log(data.variance) / 2
+            return noisy_matrix(K, data.copies * noise), data.for_copies(noise)
 
-        with differentiating(), unchecked():
-            return jax.value_and_grad(value)(position)
+        with differentiating():
+            (matrix, for_copies), pull_back = jax.vjp(entries, position)
+        K, noise = data.model(*parameters(position))
+        lower = cholesky(matrix)
+        is_clear = are_clear(
+            jnp.diagonal(lower) ** 2, K.sites.index, K.padded_diagonal()
+        )
+        system = DenseSystem(data.copies * noise, K, K.source(), lower, data.plan)
+        # A least-squares mean maximises the likelihood, so it adds nothing to the gradient.
+        targets = centred(system, data.targets, data.prior_mean)[0]
+        solved = system.solve(targets)
+        value = data.per_value(system.log_density(targets, solved) + for_copies)
+        # The gradient in the matrix A is (ααᵀ − A⁻¹)/2 for each output. That is a third of
+        # the work of differentiating the factorisation.
+        slope = solved @ solved.T / 2 - targets.shape[1] * half_inverse(lower)
+        with differentiating():
+            (gradient,) = pull_back((slope, jnp.ones_like(for_copies)))
+        return jnp.where(is_clear, value, jnp.nan), gradient / data.count
 
 
 class SampledLikelihood(AbstractObjective):
@@ -195,14 +96,31 @@ class SampledLikelihood(AbstractObjective):
     columns: Int[Array, " rank"]
     neighbours: Int[Array, "chunks chunk m"]
     members: Int[Array, "chunks chunk size"]
-    fineness: ClassVar[float] = 1.0
+    tolerance_factor: ClassVar[float] = 1.0
 
-    @classmethod
-    def at(
-        cls, data: Data, kernel: KernelLike, noise: Array, key: PRNGKeyArray
-    ) -> Self:
-        K = with_fields(data.K, kernel=kernel)
-        return cls(data, *_random_blocks(K, noise, key, data.rank, data.neighbours))
+    @staticmethod
+    def at(data: Data, kernel: KernelLike, noise: Array) -> "SampledLikelihood":
+        """With the columns, blocks and neighbours that suit this kernel and noise."""
+        K, noise = data.model(kernel, noise)
+        tiling, (column_key, block_key) = K.tiling, jax.random.split(data.plan.key)
+        rank = tiling.at_most(data.plan.rank)
+        columns, low_rank, _ = low_rank_part(K, rank, noise, column_key)
+        groups = Groups(K, BLOCK)
+        scores = jax.random.uniform(block_key, groups.members.shape[:1])
+        chosen = jnp.argsort(scores + (groups.members[:, 0] < 0))[:MOST_BLOCKS]
+        found = find_neighbours(
+            K, groups, low_rank, noise, data.plan.neighbours, chosen
+        )
+        is_column = is_among(tiling, columns)
+
+        def in_chunks(rows: Array) -> Array:
+            rows = jnp.where(rows_of(is_column, rows), -1, rows)
+            rows = jnp.pad(rows, ((0, -len(rows) % CHUNK), (0, 0)), constant_values=-1)
+            return rows.reshape(len(rows) // CHUNK, CHUNK, rows.shape[1])
+
+        columns = columns if rank else jnp.full(1, -1, jnp.int32)
+        members = in_chunks(groups.members[chosen])
+        return SampledLikelihood(data, columns, in_chunks(found), members)
 
     def value_and_gradient(
         self, parameters: Parameters, position: Array, blocks: Any
@@ -251,44 +169,22 @@ class SampledLikelihood(AbstractObjective):
         def step(chunk: Array, total: Any) -> Any:
             return add(total, jax.value_and_grad(value)(position, chunk))
 
-        with differentiating(), unchecked():
+        with differentiating():
             zeros = jnp.zeros((), dtype), jnp.zeros_like(position)
             return jax.lax.fori_loop(0, chunks, step, zeros)
 
 
-@entry
-def _random_blocks(
-    K: KernelMatrix, noise: PerRow, key: PRNGKeyArray, rank: int, neighbours: int
-) -> tuple[Array, Array, Array]:
-    tiling, (column_key, block_key) = K.tiling, jax.random.split(key)
-    rank, noise = tiling.at_most(rank), as_noise(noise, tiling, K.dtype)
-    require_memory(tiling.padded, rank + neighbours + BLOCK, K.dtype)
-    columns, low_rank, _ = low_rank_part(K, rank, noise, column_key)
-    groups = Groups(K, BLOCK)
-    scores = jax.random.uniform(block_key, groups.members.shape[:1])
-    chosen = jnp.argsort(scores + (groups.members[:, 0] < 0))[:MOST_BLOCKS]
-    found = find_neighbours(K, groups, low_rank, noise, neighbours, chosen)
-    is_column = is_among(tiling, columns)
-
-    def in_chunks(rows: Array) -> Array:
-        rows = jnp.where(rows_of(is_column, rows), -1, rows)
-        rows = jnp.pad(rows, ((0, -len(rows) % CHUNK), (0, 0)), constant_values=-1)
-        return rows.reshape(len(rows) // CHUNK, CHUNK, rows.shape[1])
-
-    columns = columns if rank else jnp.full(1, -1, jnp.int32)
-    return columns, in_chunks(found), in_chunks(groups.members[chosen])
-
-
 def objective_at(
-    data: Data, parameters: Parameters, position: Any, key: PRNGKeyArray
+    data: Data, parameters: Parameters, position: Numeric
 ) -> AbstractObjective:
-    """The objective that suits the data's size, around this position."""
-    is_small = data.K.tiling.n <= max(_WHOLE_UP_TO, data.neighbours, 2 * data.rank)
-    kind = WholeLikelihood if is_small else SampledLikelihood
-    return kind.at(data, *model_at(data, parameters, position), key)
+    """The objective that suits the data's size, for use near this position."""
+    if data.plan.is_dense(data.K.tiling):
+        return DenseLikelihood(data)
+    # Its checks are dropped: a kernel that would fail them has no finite likelihood.
+    return with_checks(SampledLikelihood.at)(data, *parameters(position))[0]
 
 
-@entry
+@unchecked()
 def evaluate(
     objective: AbstractObjective,
     parameters: Parameters,

@@ -8,12 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from ...kernels.base import Constant, KernelLike
-from ...kernels.dot_product import AbstractDotProduct
-from ...kernels.stationary import AbstractStationary
-
-Elementary = AbstractStationary | AbstractDotProduct | Constant
-"""The library's kernels that hold parameters, none of which may be negative."""
+from ...kernels.base import KernelLike
+from ...kernels.elementary import is_elementary
 
 
 def arrays_of(kernel: Any) -> list[Any]:
@@ -26,40 +22,42 @@ def flattened(kernel: Any, noise: Any) -> Float[Array, " p"]:
 
 
 class Parameters(eqx.Module):
-    """At position θ, the values are `origin`·exp(s), or else `origin` + s.
+    """At position θ, the values are `initial`·exp(s), or else `initial` + s.
 
-    They are those of `flattened`, and s = `pace`·θ[`ties`].
+    They are those of `flattened`, and s = `step_scales`·θ[`ties`]. The library's kernels
+    and the noise take the first form, and the arrays of a user's module the second.
     """
 
     kernel: KernelLike
     """Its structure alone counts."""
     places: tuple[int, ...] = eqx.field(static=True)
     """Which of its leaves are learnt."""
-    origin: Float[Array | np.ndarray, " p"]
-    pace: Float[Array | np.ndarray, " p"]
+    size: int = eqx.field(static=True)
+    """The length of θ."""
+    initial: Float[Array | np.ndarray, " p"]
+    step_scales: Float[Array | np.ndarray, " p"]
     ties: Int[np.ndarray | Array, " p"]
     is_positive: Bool[np.ndarray | Array, " p"]
 
-    def __init__(self, kernel: Any, origin: Any, pace: Any, ties: Any):
-        def mark(node: Any) -> Any:
-            is_ours = isinstance(node, Elementary)
-            return jax.tree.map(lambda leaf: is_ours, node)
-
+    def __init__(self, kernel: Any, initial: Any, step_scales: Any, ties: np.ndarray):
         leaves = jax.tree.leaves(kernel)
-        marks = jax.tree.map(mark, kernel, is_leaf=lambda n: isinstance(n, Elementary))
-        self.places = tuple(i for i, a in enumerate(leaves) if eqx.is_inexact_array(a))
-        self.kernel, self.origin, self.pace, self.ties = kernel, origin, pace, ties
-        marks = [
-            np.full(leaves[i].size, jax.tree.leaves(marks)[i]) for i in self.places
+        is_ours = [
+            is_elementary(part)
+            for part in jax.tree.leaves(kernel, is_elementary)
+            for _ in jax.tree.leaves(part)
         ]
+        self.places = tuple(i for i, a in enumerate(leaves) if eqx.is_inexact_array(a))
+        self.kernel, self.initial, self.step_scales = kernel, initial, step_scales
+        self.ties, self.size = ties, int(ties.max()) + 1
+        marks = [np.full(leaves[i].size, is_ours[i]) for i in self.places]
         self.is_positive = np.concatenate([*marks, [True]])
 
     def __call__(
         self, position: Float[Array, " q"]
     ) -> tuple[KernelLike, Float[Array, ""]]:
-        step = self.pace * position[self.ties]
-        scaled = self.origin * jnp.exp(jnp.where(self.is_positive, step, 0))
-        values = jnp.where(self.is_positive, scaled, self.origin + step)
+        step = self.step_scales * position[self.ties]
+        scaled = self.initial * jnp.exp(jnp.where(self.is_positive, step, 0))
+        values = jnp.where(self.is_positive, scaled, self.initial + step)
         leaves, structure = jax.tree.flatten(self.kernel)
         ends = np.cumsum([leaves[place].size for place in self.places], dtype=int)
         *parts, noise = jnp.split(values, ends)

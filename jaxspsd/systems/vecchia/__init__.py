@@ -1,1 +1,1 @@
-"""Low rank plus a sparse inverse: the approximation of K + noise for regression."""
+"""Vecchia's system, and the public `vecchia`, which gives a dense one on few rows."""

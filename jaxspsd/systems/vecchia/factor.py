@@ -26,18 +26,11 @@ _PROBES = 256
 
 
 def low_rank_part(
-    K: AbstractEntryMatrix, rank: int, noise: Array, key: PRNGKeyArray | None
+    K: AbstractEntryMatrix, rank: int, noise: Array, key: PRNGKeyArray
 ) -> tuple[Int[Array, " rank"], Factor, AbstractExpansion]:
     """The default sampler's columns, with their Nyström factor and features."""
-    if rank == 0:
-        columns = jnp.zeros(0, jnp.int32)
-    elif key is None:
-        raise TypeError(
-            "`vecchia` needs a `key` to choose its columns, or a `pattern`."
-        )
-    else:
-        # The sampler's own factor is not damped, and has no derivative.
-        columns = screened_cholesky(K, rank, key=key)
+    # The sampler's own factor is not damped, and has no derivative, so it is built again.
+    columns = screened_cholesky(K, rank, key=key) if rank else jnp.zeros(0, jnp.int32)
     return columns, *factor_on(K, columns, noise)
 
 

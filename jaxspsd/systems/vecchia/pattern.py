@@ -1,5 +1,7 @@
 """The discrete choices of a Vecchia approximation, and the search for its neighbours."""
 
+from typing import TYPE_CHECKING
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,6 +11,7 @@ from ...approximations.low_rank import Factor
 from ...approximations.residuals.block import significance
 from ...core.transforms import constant
 from ...inputs.checks import require
+from ...inputs.host import on_device, on_host
 from ...linalg.cholesky import RANK_FLOOR
 from ...linalg.dense import epsilon
 from ...matrices.base import AbstractEntryMatrix
@@ -16,6 +19,9 @@ from ...matrices.groups import Groups
 from ...tall.batches import for_each, rows_of
 from ...tall.tree import leaf_finder, spread_order, top_places
 from ...tiles.tiling import Tiling
+
+if TYPE_CHECKING:
+    from ..plan import Plan
 
 BLOCK = 64
 """The most rows that share their neighbours, and so one Cholesky factorisation."""
@@ -29,8 +35,18 @@ class Pattern(eqx.Module):
     """Each block's rows, or −1. Blocks are conditioned in `spread_order`."""
     neighbours: Int[Array, "blocks m"]
     """The rows of earlier blocks that each one is conditioned on, or −1."""
-    limit: int = eqx.field(static=True)
-    """The number of neighbours that was asked for, which rows added later may reach."""
+    plan: "Plan"
+
+    @staticmethod
+    def whole(K: AbstractEntryMatrix, plan: "Plan") -> "Pattern":
+        """That of a dense system: one block of all the rows, and no columns."""
+        members = on_host(K.sites.index)[..., None, :]
+        parts = members[..., 0, :0], members, members[..., :0]
+        return Pattern(*map(on_device, parts), plan=plan)
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.members) == 1
 
     def require_fits(self, tiling: Tiling) -> None:
         if self.members.ndim != 2:

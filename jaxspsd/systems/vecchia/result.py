@@ -1,52 +1,20 @@
-"""`Vecchia`, what users call on it, and its checked insides."""
+"""`Vecchia`: what users call on the result of `vecchia`."""
 
-from collections.abc import Callable
-
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from ...approximations.approximation import (
-    Approximation,
-    decomposition_of,
-    require_ok,
-    stored_bytes,
-)
-from ...approximations.capacitance import AbstractCapacitance
-from ...approximations.low_rank import Factor
-from ...approximations.woodbury import AbstractWoodbury, Woodbury
+from ...approximations.approximation import require_ok, stored_bytes
 from ...core.entry import entry
-from ...core.row_axes import PER_ROW, as_rows
+from ...core.row_axes import as_rows
 from ...inputs.arguments import PerRow
-from ...inputs.checks import AbstractGuarded
 from ...inputs.lazy import AbstractLazy
 from ...linalg.dense import symmetrised
-from ...matrices.base import AbstractEntryMatrix
-from ...matrices.expansion import AbstractExpansion
 from ...tiles.memory import require_room
-from ...tiles.random import draws_of, gaussian
+from ...tiles.random import draws_of
 from ...tiles.rows import apply_to_columns
+from ..dense import DenseSystem
 from .pattern import Pattern
-from .sparse import SparseInverse
-
-
-class VecchiaSystem(AbstractWoodbury, AbstractGuarded):
-    """FFᵀ + (BᵀB)⁻¹, factorised, with all that predicting from it takes."""
-
-    low_rank: Factor
-    solver: SparseInverse
-    gram: Float[Array, "r r"]
-    capacitance: AbstractCapacitance
-    noise: Float[Array, "..."] = eqx.field(metadata=PER_ROW)
-    K: AbstractEntryMatrix
-    features: AbstractExpansion
-
-    def sample(self, count: int, key: PRNGKeyArray) -> Float[Array, "padded count"]:
-        def residual(count: int, key: PRNGKeyArray) -> Array:
-            return self.solver.colour(gaussian(self.tiling, count, self.K.dtype, key))
-
-        return self.low_rank.sample_with(residual, count, key)
+from .system import VecchiaSystem
 
 
 class Vecchia(AbstractLazy):
@@ -64,18 +32,21 @@ class Vecchia(AbstractLazy):
     ```
     """
 
-    _system: VecchiaSystem
+    _system: DenseSystem | VecchiaSystem
     ok: Bool[Array, ""]
 
     def __repr__(self) -> str:
         rank, m = self.pattern.columns.shape[-1], self.pattern.neighbours.shape[-1]
-        counts = f"rank={rank}, neighbours={m}"
+        is_dense = isinstance(self._system, DenseSystem)
+        counts = "exact" if is_dense else f"rank={rank}, neighbours={m}"
         return f"Vecchia(shape={self.shape}, dtype={self.dtype}, {counts})"
 
     @property
     def pattern(self) -> Pattern:
         """The columns, the order and the neighbours, for `vecchia` to reuse."""
-        return self._system.solver.pattern
+        if isinstance(system := self._system, DenseSystem):
+            return Pattern.whole(system.K, system.plan)
+        return system.solver.pattern
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -159,31 +130,11 @@ class Vecchia(AbstractLazy):
         """
         require_room((self.shape[0], 2 * self.shape[0]), self.dtype)
         system = system_of(self)
-        tiling = system.tiling
-        root = system.solver.colour(jnp.eye(tiling.padded, tiling.n, dtype=self.dtype))
-        root = tiling.unpad(jnp.hstack([system.low_rank.basis, root]))
+        root = system.tiling.unpad(system.root())
         return as_rows(symmetrised(root @ root.T))
 
 
-def system_of(P: Vecchia, name: str = "P") -> VecchiaSystem:
+def system_of(P: Vecchia, name: str = "P") -> DenseSystem | VecchiaSystem:
     """The checked factorisation inside `P`."""
     require_ok(P.ok, name)
     return P._system
-
-
-def system_for(
-    A: Approximation | Vecchia, noise: PerRow | None, build: Callable[..., Woodbury]
-) -> AbstractWoodbury:
-    """A `Vecchia`'s own system, which has its noise; or `build(A, noise)` of any other."""
-    if isinstance(A, Vecchia):
-        if noise is not None:
-            raise TypeError(
-                "`noise` must be left out: a `Vecchia` already holds its own."
-            )
-        return system_of(A, "A")
-    if noise is None:
-        decomposition_of(A)
-        raise TypeError(
-            "`noise` is needed, unless `A` is a `Vecchia`, which holds its own."
-        )
-    return build(A, noise)

@@ -13,16 +13,13 @@ from jaxtyping import Array, Float
 from ...approximations.low_rank import AbstractLowRank
 from ...approximations.residuals.base import AbstractResidualSolver
 from ...approximations.residuals.block import residual_block, with_noise
-from ...core.transforms import constant
-from ...inputs.checks import require
-from ...linalg.cholesky import RANK_FLOOR
-from ...linalg.dense import epsilon
 from ...linalg.lapack import solve_triangular
 from ...linalg.whitener import whitener_of
 from ...matrices.base import AbstractEntryMatrix
 from ...tall.batches import for_each, gram_of_each, rows_of
 from ...tall.tree import spread_order
 from ...tiles.tiling import Tiling
+from ..dense import are_clear, require_clear
 from .pattern import Pattern
 
 
@@ -39,27 +36,19 @@ class SparseInverse(AbstractResidualSolver):
         K: AbstractEntryMatrix, factor: Array, noise: Array, pattern: Pattern
     ) -> "SparseInverse":
         joint, size = pattern.joint(), pattern.members.shape[1]
-        width, diagonal = joint.shape[1], constant(K.padded_diagonal())
+        width, diagonal = joint.shape[1], K.padded_diagonal()
 
         def one(rows: Array) -> tuple[Array, Array]:
             noisy = with_noise(residual_block(K, factor, rows), noise, rows)
-            own = rows[-size:]
-            inverse = whitener_of(noisy, size)
-            floor = RANK_FLOOR * epsilon(noisy) * rows_of(diagonal, own)
-            is_clear = jnp.all(jnp.diagonal(inverse, width - size) ** -2 > floor)
-            return jnp.where(own[:, None] >= 0, inverse, 0), is_clear
+            whitener, own = whitener_of(noisy, size), rows[-size:]
+            is_clear = are_clear(
+                jnp.diagonal(whitener, width - size) ** -2, own, diagonal
+            )
+            return jnp.where(own[:, None] >= 0, whitener, 0), is_clear
 
         entries = width * max(width, factor.shape[1])
         rows, is_clear = for_each(one, joint, entries=entries, mesh=K.tiling.mesh)
-        require(
-            is_clear.all(),
-            f"`K` + `noise` is not definite in {K.dtype}. Either `K` is not finite and "
-            "positive semi-definite; or round-off swamps `noise`, which is as low as {} "
-            "beside a diagonal of {}. Raise `noise`, centre and scale the columns of `x`, "
-            "or enable float64.",
-            jnp.where(K.tiling.is_real(), noise, jnp.inf).min(),
-            diagonal.max(),
-        )
+        require_clear(is_clear.all(), K.tiling, noise, diagonal)
         return SparseInverse(K.tiling, pattern, rows)
 
     def solve(self, rows: Float[Array, "padded k"]) -> Float[Array, "padded k"]:

@@ -1,4 +1,4 @@
-"""optax's L-BFGS with a backtracking search, as one step for each evaluation.
+"""Maximising by optax's L-BFGS with a backtracking search, one evaluation at a time.
 
 The objective is then compiled once, and may be replaced between steps while the curvature
 is remembered.
@@ -11,25 +11,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ...core.entry import entry
-from ...inputs.arguments import Numeric
 from ...inputs.modules import with_fields
 from ...linalg.dense import epsilon, nonzero
 
 _MEMORY = 20
 # No parameter moves by more than this in one step: a factor of e, on a log scale.
 _LONGEST_STEP = 1.0
-# This many steps in a row that gain next to nothing end a climb.
+# This many steps in a row that gain next to nothing end the search.
 _PATIENCE = 3
 
 
-def _lbfgs() -> Any:
+def _transform() -> Any:
     import optax  # Importing it takes a third of a second, which most users are spared.
 
     return optax.scale_by_lbfgs(_MEMORY)
 
 
-class Ascent(eqx.Module):
+class LBFGS(eqx.Module):
     """The best position so far, and the `trial` to evaluate next."""
 
     position: Float[Array, " q"]
@@ -43,29 +41,22 @@ class Ascent(eqx.Module):
     is_done: Bool[Array, ""]
 
 
-@entry
-def ascent_from(position: Numeric) -> Ascent:
+def lbfgs_from(position: Array) -> LBFGS:
     lowest = jnp.full((), -jnp.inf, position.dtype)
     zeros, flags = jnp.zeros_like(position), (jnp.int32(0), jnp.array(False))
-    memory = _lbfgs().init(position)
-    return Ascent(position, lowest, zeros, position, memory, (zeros, zeros), *flags)
+    memory = _transform().init(position)
+    return LBFGS(position, lowest, zeros, position, memory, (zeros, zeros), *flags)
 
 
-@entry
-def restarted(ascent: Ascent) -> Ascent:
+def restarted(state: LBFGS) -> LBFGS:
     """For a new objective, which has yet to be evaluated at the position."""
-    return with_fields(
-        ascent_from(ascent.position), memory=ascent.memory, last=ascent.last
-    )
+    return with_fields(lbfgs_from(state.position), memory=state.memory, last=state.last)
 
 
-@entry
-def advanced(
-    ascent: Ascent, value: Numeric, gradient: Numeric, tolerance: Numeric
-) -> Ascent:
+def advanced(state: LBFGS, value: Array, gradient: Array, tolerance: Array) -> LBFGS:
     """The next state, given the objective at the trial position."""
-    value, step = value.astype(gradient.dtype), ascent.trial - ascent.position
-    expected, gain = ascent.gradient @ step, value - ascent.value
+    value, step = value.astype(gradient.dtype), state.trial - state.position
+    expected, gain = state.gradient @ step, value - state.value
     # Where round-off in the values could hide the gain, the two slopes tell it better.
     by_slopes = (expected + gradient @ step) / 2
     gain = jnp.where(
@@ -74,28 +65,28 @@ def advanced(
     is_finite = jnp.isfinite(value) & jnp.isfinite(gradient).all()
 
     # Powell's damping keeps the curvature positive, and lets steps grow at most fivefold.
-    fall = ascent.gradient - gradient
+    fall = state.gradient - gradient
     fall += jnp.maximum(expected / 5 - step @ fall, 0) * step / nonzero(step @ step)
     # A new objective has had no step yet, so the last one gives the curvature's scale.
     last = jax.tree.map(
-        lambda new, old: jnp.where(jnp.isfinite(ascent.value), new, old),
+        lambda new, old: jnp.where(jnp.isfinite(state.value), new, old),
         (step, fall),
-        ascent.last,
+        state.last,
     )
-    memory = ascent.memory._replace(
-        params=ascent.trial - last[0], updates=-gradient - last[1]
+    memory = state.memory._replace(
+        params=state.trial - last[0], updates=-gradient - last[1]
     )
-    descent, memory = _lbfgs().update(-gradient, memory, ascent.trial)
+    descent, memory = _transform().update(-gradient, memory, state.trial)
     descent /= jnp.maximum(jnp.abs(descent).max() / _LONGEST_STEP, 1)
-    stalls = jnp.where(gain < tolerance, ascent.stalls + 1, 0)
-    trial, is_done = ascent.trial - descent, stalls >= _PATIENCE
-    taken = Ascent(ascent.trial, value, gradient, trial, memory, last, stalls, is_done)
+    stalls = jnp.where(gain < tolerance, state.stalls + 1, 0)
+    trial, is_done = state.trial - descent, stalls >= _PATIENCE
+    taken = LBFGS(state.trial, value, gradient, trial, memory, last, stalls, is_done)
 
     # The top of the parabola through both values, with the slope at the first.
     share = jnp.where(is_finite, expected / nonzero(2 * (expected - gain)), 0.25)
     share = jnp.clip(share, 0.05, 0.5)
-    trial = ascent.position + share * step
+    trial = state.position + share * step
     is_done = ~(share * expected > tolerance / 10)
-    refused = with_fields(ascent, trial=trial, is_done=is_done)
+    refused = with_fields(state, trial=trial, is_done=is_done)
     is_better = is_finite & (gain >= 1e-4 * expected)
     return jax.tree.map(lambda a, b: jnp.where(is_better, a, b), taken, refused)

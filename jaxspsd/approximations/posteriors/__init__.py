@@ -1,0 +1,1 @@
+"""The posteriors of systems that have a low-rank part."""

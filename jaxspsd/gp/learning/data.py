@@ -1,0 +1,86 @@
+"""The table that `fit_gp` learns from, in the form that its objectives read."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from ...core.entry import entry
+from ...core.row_axes import PER_ROW
+from ...inputs.arguments import PerRow
+from ...inputs.modules import with_fields
+from ...kernels.base import KernelLike
+from ...linalg.dense import epsilon, magnitude, nonzero
+from ...matrices.kernel_matrix import KernelMatrix
+from ...systems.plan import Plan
+from ...tiles.rows import as_columns, as_noise
+from .repeats import counted_once, find_repeats
+
+# The noise stays above this many eps of K's diagonal, where factorisations still succeed.
+_NOISE_FLOOR = 200
+
+
+class Data(eqx.Module):
+    """The table, and the approximation that is to be fitted to it."""
+
+    K: KernelMatrix
+    """Its points alone count."""
+    targets: Float[Array, "padded k"] = eqx.field(metadata=PER_ROW)
+    known_noise: Float[Array, "..."] = eqx.field(metadata=PER_ROW)
+    """Noise that is there besides what is learnt."""
+    variance: Float[Array, ""]
+    """The mean square of the targets, or 1 if they are all zero."""
+    copies: Float[Array, "..."] = eqx.field(metadata=PER_ROW)
+    """A factor on each row's noise, which makes its copies count once."""
+    distinct: Float[Array, ""]
+    """The number of rows, without their copies."""
+    tie_chance: Float[Array, ""]
+    plan: Plan
+    prior_mean: float | str = eqx.field(static=True)
+
+    def model(self, kernel: KernelLike, noise: Array) -> tuple[KernelMatrix, Array]:
+        """The matrix, and all of one observation's noise."""
+        K = with_fields(self.K, kernel=kernel)
+        return K, self.known_noise + noise.astype(K.dtype) + self.noise_floor(kernel)
+
+    def noise_floor(self, kernel: KernelLike) -> Float[Array, ""]:
+        K = with_fields(self.K, kernel=kernel)
+        size = K.tiling.mean(K.padded_diagonal()) + 1e-3 * self.variance
+        return _NOISE_FLOOR * epsilon(size) * size
+
+    @property
+    def count(self) -> Float[Array, ""]:
+        """The number of observed values."""
+        return self.distinct * self.targets.shape[1]
+
+    def for_copies(self, noise: Array) -> Float[Array, ""]:
+        """What turns the likelihood of all the rows into that of the distinct ones."""
+        terms = self.K.tiling.is_real() * counted_once(self.copies, noise)
+        return self.targets.shape[1] * terms.sum()
+
+    def per_value(self, likelihood: Array) -> Float[Array, ""]:
+        """The log likelihood of one value, in units of y's standard deviation."""
+        return likelihood / self.count + jnp.log(self.variance) / 2
+
+    def in_own_units(self, value: Array) -> Float[Array, ""]:
+        """The inverse of `per_value`."""
+        return self.count * (value - jnp.log(self.variance) / 2)
+
+
+@entry
+def read_table(
+    K: KernelMatrix,
+    y: PerRow,
+    known_noise: PerRow,
+    plan: Plan,
+    prior_mean: float | str,
+    discount_repeats: bool = False,
+) -> Data:
+    targets = as_columns(y, "y", K.tiling, K.dtype)
+    unit = magnitude(targets)
+    variance = nonzero(unit**2 * K.tiling.mean((targets / unit) ** 2).mean())
+    noise = as_noise(known_noise, K.tiling, K.dtype)
+    copies, chance = jnp.ones((), K.dtype), jnp.zeros((), K.dtype)
+    if discount_repeats:
+        copies, chance = find_repeats(K.tiling, K.sites.points, targets)
+    distinct = jnp.sum(K.tiling.is_real() / copies)
+    return Data(K, targets, noise, variance, copies, distinct, chance, plan, prior_mean)

@@ -1,0 +1,203 @@
+"""The search for the likelihood's maximum: one compiled loop, in stages.
+
+0. The likelihood is evaluated at every start, and the best of each family is kept.
+1. L-BFGS runs for 12 iterations from each of those, and the best one is kept.
+2. In each later stage, the objective is chosen again for the current length scales, and
+   L-BFGS continues. The last stage repeats until it converges.
+"""
+
+import functools
+import sys
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from ...core.entry import entry
+from ...inputs.arguments import Numeric
+from ...inputs.checks import require
+from ...inputs.modules import with_fields
+from ...kernels.base import KernelLike
+from ...tiles.memory import require_memory
+from ..process import Learning
+from .data import Data
+from .lbfgs import LBFGS, advanced, lbfgs_from, restarted
+from .objectives import CHUNK, MOST_BLOCKS, AbstractObjective, evaluate, objective_at
+from .parameters import Parameters
+from .starts import CENTRAL_START, FAMILIES
+
+T = TypeVar("T")
+
+
+class _Stage(NamedTuple):
+    blocks: Any
+    """How many blocks estimate the likelihood, if it is not the exact one."""
+    most_steps: Any
+    tolerance: Any
+    """A gain for each value that counts as none."""
+
+
+_STAGES = (
+    _Stage(CHUNK, 1, 1e-3),
+    _Stage(CHUNK, 11, 1e-3),
+    _Stage(2 * CHUNK, 25, 3e-4),
+    _Stage(MOST_BLOCKS, 60, 1e-4),
+)
+# The stages before this one compare starts, and so share one objective.
+_FIRST_SINGLE = 2
+# A stage that gains less than this for each value had an objective that already suited.
+_SMALL_GAIN = 0.02
+# A search that ends on a steeper slope was stopped by an edge, and not by a maximum.
+_FLAT = 0.05
+
+
+class _Run(NamedTuple):
+    """L-BFGS from one start."""
+
+    initial: Float[Array, "... p"]
+    state: LBFGS
+    history: Float[Array, "... room"]
+    steps: Int[Array, "..."]
+
+
+class _Search(NamedTuple):
+    runs: _Run
+    """One for each start, stacked."""
+    is_kept: Bool[Array, " starts"]
+    best: Int[Array, ""]
+    stage: Int[Array, ""]
+    is_over: Bool[Array, ""]
+
+    def best_run(self) -> _Run:
+        return jax.tree.map(lambda stack: stack[self.best], self.runs)
+
+
+def _select(condition: Array, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def _show(steps: Any, likelihood: Any, end: str = "") -> None:
+    line = f"fit_gp: step {int(steps):3d}, log likelihood {float(likelihood):<12.6g}"
+    print(f"\r{line}", end=end, file=sys.stderr, flush=True)
+
+
+def _iterated(
+    objective: AbstractObjective,
+    parameters: Parameters,
+    run: _Run,
+    stage: _Stage,
+    progress: bool,
+) -> _Run:
+    """`run`, once it has converged or has taken the stage's steps."""
+    parameters, end = (
+        with_fields(parameters, initial=run.initial),
+        run.steps + stage.most_steps,
+    )
+
+    def step(run: _Run) -> _Run:
+        found = evaluate(objective, parameters, run.state.trial, stage.blocks)
+        state = advanced(
+            run.state, *found, stage.tolerance * objective.tolerance_factor
+        )
+        value = objective.data.in_own_units(state.value)
+        if progress:
+            jax.debug.callback(_show, run.steps + 1, value)
+        history = jnp.where(
+            jnp.arange(len(run.history)) >= run.steps, value, run.history
+        )
+        return _Run(run.initial, state, history, run.steps + 1)
+
+    return jax.lax.while_loop(lambda r: ~r.state.is_done & (r.steps < end), step, run)
+
+
+def _next_stage(
+    objective: AbstractObjective,
+    parameters: Parameters,
+    search: _Search,
+    most_steps: Array,
+    progress: bool,
+) -> _Search:
+    last, is_single = len(_STAGES) - 1, search.stage >= _FIRST_SINGLE
+    columns = zip(*_STAGES, strict=True)
+    stage = _Stage(*(jnp.array(c)[jnp.minimum(search.stage, last)] for c in columns))
+
+    def continued(given: tuple[_Run, Array]) -> tuple[_Run, Array]:
+        before, is_kept = given
+        steps = is_kept * jnp.minimum(stage.most_steps, most_steps - before.steps)
+        start = before._replace(
+            state=_select(is_single, restarted(before.state), before.state)
+        )
+        after = _iterated(
+            objective, parameters, start, stage._replace(most_steps=steps), progress
+        )
+        # At the edge of the dtype, a new objective may fail where the last one held.
+        has_failed = ~jnp.isfinite(after.state.value)
+        gain = (after.history[-1] - after.history[before.steps]) / objective.data.count
+        is_settled = (
+            after.state.is_done & (search.stage >= last) & ~(gain > _SMALL_GAIN)
+        )
+        return _select(has_failed, before, after), is_settled | has_failed
+
+    runs, is_over = jax.lax.map(continued, (search.runs, search.is_kept))
+    # A near tie goes to a start from the data, whose result does not depend on the units.
+    families = jnp.array(FAMILIES)
+    scores = jnp.where(search.is_kept, runs.state.value, -jnp.inf)
+    scores = jnp.where(families == 0, scores - _SMALL_GAIN, scores)
+    are_rivals = (families[:, None] == families[None, :]) | (search.stage > 0)
+    winners = jnp.argmax(jnp.where(are_rivals, scores[None], -jnp.inf), axis=1)
+    best, is_kept = (
+        jnp.argmax(scores).astype(jnp.int32),
+        winners == jnp.arange(len(scores)),
+    )
+    return _Search(runs, is_kept, best, search.stage + 1, is_over[best])
+
+
+@entry
+def optimised(
+    data: Data,
+    parameters: Parameters,
+    starts: Numeric,
+    most_steps: Numeric,
+    room: int,
+    progress: bool,
+) -> tuple[KernelLike, Float[Array, ""], Learning]:
+    """The best kernel and noise. `room` is the history's length, at least `most_steps`."""
+    with_fields(data.K, kernel=parameters.kernel).check()
+    require_memory(data.K.tiling.padded, data.plan.width(data.K.tiling), data.K.dtype)
+
+    def with_new_objective(search: _Search) -> _Search:
+        run, end = search.best_run(), jnp.maximum(search.stage + 1, _FIRST_SINGLE)
+        around = with_fields(parameters, initial=run.initial)
+        objective = objective_at(data, around, run.state.position)
+        return jax.lax.while_loop(
+            lambda search: search.stage < end,
+            lambda search: _next_stage(
+                objective, parameters, search, most_steps, progress
+            ),
+            search,
+        )
+
+    def new_run(initial: Array) -> _Run:
+        state = lbfgs_from(jnp.zeros(parameters.size, initial.dtype))
+        return _Run(initial, state, jnp.zeros(room, initial.dtype), jnp.int32(0))
+
+    runs, everyone = jax.vmap(new_run)(starts), jnp.ones(len(starts), bool)
+    search = jax.lax.while_loop(
+        lambda search: ~search.is_over & (search.best_run().steps < most_steps),
+        with_new_objective,
+        _Search(
+            runs, everyone, jnp.int32(CENTRAL_START), jnp.int32(0), jnp.array(False)
+        ),
+    )
+    initial, state, history, steps = search.best_run()
+    require(
+        jnp.isfinite(state.value),
+        "The likelihood or its gradient is not finite at any start. `kernel` must be "
+        "positive semi-definite, and differentiable in its arrays.",
+    )
+    if progress:
+        jax.debug.callback(functools.partial(_show, end="\n"), steps, history[-1])
+    converged = search.is_over & state.is_done & (jnp.abs(state.gradient).max() < _FLAT)
+    K, noise = data.model(*with_fields(parameters, initial=initial)(state.position))
+    return K.kernel, noise, Learning(converged, history, steps)

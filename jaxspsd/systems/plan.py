@@ -1,0 +1,81 @@
+"""The one place that chooses between the dense system and Vecchia's."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int, PRNGKeyArray
+
+from ..approximations.system import AbstractPosterior
+from ..core.entry import entry
+from ..inputs.arguments import as_count, as_key
+from ..inputs.host import on_host
+from ..matrices.base import AbstractEntryMatrix
+from ..tiles.tiling import Tiling
+from .dense import DenseSystem
+from .observations import Observations
+from .vecchia.pattern import BLOCK
+from .vecchia.system import VecchiaSystem
+
+
+class Plan(eqx.Module):
+    """What `vecchia` or `fit_gp` was asked for. A posterior keeps it, for its updates."""
+
+    seed: Int[Array | np.ndarray, "... 2"]
+    """The bits of the key that chooses the columns, in a type that files can hold."""
+    rank: int = eqx.field(static=True)
+    neighbours: int = eqx.field(static=True)
+    dense_up_to: int = eqx.field(static=True)
+    """The most rows for which the system is dense."""
+
+    @staticmethod
+    def of(
+        key: PRNGKeyArray | None, rank: int, neighbours: int, dense_up_to: int = 0
+    ) -> "Plan":
+        rank = as_count(rank, "rank", least=0)
+        neighbours = as_count(neighbours, "neighbours", least=0)
+        if key is None and rank > 0:
+            raise TypeError(
+                "`vecchia` needs a `key` to choose its columns, or a `pattern`."
+            )
+        bits = (
+            np.zeros(2, np.uint32) if key is None else jax.random.key_data(as_key(key))
+        )
+        # One block and its neighbours are factorised whole, so that many rows cost no more.
+        dense_up_to = max(dense_up_to, neighbours + BLOCK)
+        return Plan(on_host(bits).view(np.int32), rank, neighbours, dense_up_to)
+
+    @property
+    def key(self) -> PRNGKeyArray:
+        bits = jnp.asarray(self.seed).view(jnp.uint32)
+        return jax.random.wrap_key_data(bits, impl="threefry2x32")
+
+    def is_dense(self, tiling: Tiling) -> bool:
+        return tiling.has_at_most(self.dense_up_to)
+
+    def width(self, tiling: Tiling) -> int:
+        """About how many numbers the system holds for each row."""
+        return (
+            tiling.padded
+            if self.is_dense(tiling)
+            else self.rank + self.neighbours + BLOCK
+        )
+
+    def system(
+        self, K: AbstractEntryMatrix, noise: Array
+    ) -> DenseSystem | VecchiaSystem:
+        kind = DenseSystem if self.is_dense(K.tiling) else VecchiaSystem
+        return kind.of(K, noise, self)
+
+    def posterior(self, known: Observations, is_dense: bool) -> AbstractPosterior:
+        """That of some rows, for a posterior whose update needs the other kind."""
+        posterior, noise = _refitted(known, is_dense)
+        # Under a trace, a failed check leaves NaN in this noise, which fails the update.
+        return eqx.tree_at(lambda p: p.observations.noise, posterior, noise)
+
+
+@entry
+def _refitted(known: Observations, is_dense: bool) -> tuple[AbstractPosterior, Array]:
+    K, kind = known.K, DenseSystem if is_dense else VecchiaSystem
+    posterior = kind.of(K, known.noise, known.plan).condition(known.targets)[0]
+    return posterior, K.tiling.masked(jnp.broadcast_to(known.noise, K.tiling.padded))

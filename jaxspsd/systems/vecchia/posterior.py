@@ -1,0 +1,172 @@
+"""The posterior of Vecchia's system: each new point is conditioned on its nearest rows."""
+
+from typing import Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ...approximations.posteriors.blocks import AbstractBlockPosterior
+from ...approximations.posteriors.features import (
+    AbstractFeaturePosterior,
+    Conditioned,
+    conditioned_on,
+)
+from ...approximations.residuals.block import residual_block, with_noise
+from ...approximations.system import AbstractPosterior, Pairwise, Prediction
+from ...core.row_axes import PER_ROW
+from ...inputs.modules import with_fields
+from ...kernels.distances import finer_distances
+from ...kernels.points import Points
+from ...linalg.whitener import whitener_of
+from ...matrices.groups import Groups
+from ...matrices.sites import Sites
+from ...matrices.sources import NewPoints
+from ...tall.batches import for_each, rows_of
+from ...tiles.tiling import Tiling
+from ..observations import Observations, placed
+from .pattern import BLOCK
+
+# The share of the system's neighbours that a new point takes. It needs fewer, as they are
+# all its own.
+_OWN_SHARE = 2 / 3
+# Columns of the leftovers' covariance that are computed at once.
+_STRIP = 64
+# Once it has outgrown its bucket, it makes room for this many rows, and this many times
+# those that it has.
+_LEAST_ROOM, _SPARE = 1024, 1.5
+
+
+class VecchiaPosterior(AbstractFeaturePosterior):
+    """A point's rows N are its own nearest, so S is factorised for it alone."""
+
+    groups: Groups
+    factor: Float[Array, "padded r"] = eqx.field(metadata=PER_ROW)
+    observations: Observations
+
+    def condition(
+        self,
+        points: Points,
+        features: Float[Array, "m r"],
+        before: Int[Array, " m"] | None = None,
+    ) -> Conditioned:
+        """With `before`, each point takes only rows whose numbers are below its own."""
+        known = self.observations
+
+        def one(point: Points, features: Array, rows: Array) -> Conditioned:
+            noisy = with_noise(
+                residual_block(known.K, self.factor, rows), known.noise, rows
+            )
+            training, whitener = (
+                (self.factor, known.targets),
+                whitener_of(noisy, len(rows)),
+            )
+            return conditioned_on(
+                self.groups, training, point, features, rows, whitener
+            )
+
+        count = max(round(_OWN_SHARE * known.plan.neighbours), BLOCK)
+        count = min(count, self.groups.members.size)
+        rows = self.groups.nearest(points, count, before)[0]
+        entries = count * max(count, features.shape[1])
+        return for_each(one, points, features, rows, entries=entries)
+
+    def _against(self, kernel: Pairwise, points: Points, b: Prediction) -> Array:
+        """k(x, ·) − a·k(N, ·) at `points`, with a column for each point x of `b`."""
+        tiling = Tiling(len(points.value))
+        padded = jax.tree.map(lambda part: tiling.pad(part, "edge"), points)
+
+        def column(given: tuple[Sites, Array]) -> Array:
+            return tiling.map(
+                lambda tile: kernel(tile, given[0].points) @ given[1], padded
+            )
+
+        near = jax.vmap(self.groups.sites.select)(b.details.rows)
+        own = tiling.map(lambda tile: kernel(tile, b.points), padded)
+        return (own - jax.lax.map(column, (near, b.details.weights)).T)[: tiling.n]
+
+    def leftovers(
+        self, kernel: Pairwise, a: Prediction, b: Prediction
+    ) -> Float[Array, "a b"]:
+        sites, places, known = self.groups.sites, a.details.rows, self.observations
+        if places.size < len(sites.index):  # Few points need only their own rows.
+            sites = sites.select(places.ravel())
+            places = jnp.arange(places.size).reshape(places.shape)
+        added = 0 if known.K.added_diagonal is None else known.K.added_diagonal
+        noise = jnp.broadcast_to(known.noise + added, len(self.factor))
+
+        def strip(b: Prediction) -> Array:
+            rows, weights = b.details.rows, b.details.weights
+            # Two points' leftovers share the noise of any row that both are conditioned on.
+            shared = jnp.zeros((len(noise), len(rows)), noise.dtype)
+            columns = jnp.arange(len(rows))[:, None]
+            shared = shared.at[rows, columns].add(weights * rows_of(noise, rows))
+            with_rows = self._against(kernel, sites.points, b)
+            with_rows -= rows_of(shared, sites.index)
+            taken = for_each(
+                lambda weights, at: weights @ with_rows[at],
+                a.details.weights,
+                places,
+                entries=places.shape[1] * len(rows),
+            )
+            return (self._against(kernel, a.points, b) - taken).T
+
+        strips = Tiling(len(b.mean), _STRIP)
+        found = strips.map(
+            strip, jax.tree.map(lambda part: strips.pad(part, "edge"), b)
+        )
+        return found[: strips.n].T - a.details.corrected @ b.details.corrected.T
+
+    def close_leftovers(self, kernel: Pairwise, a: Prediction) -> Float[Array, "a a"]:
+        # Each leftover is taken to be independent of the other points' rows too.
+        low_rank = a.details.features @ a.details.corrected.T
+        return self._against(kernel, a.points, a) - low_rank
+
+    def with_room_for(self, count: int) -> Self:
+        known, grown = self.observations.with_room_for(count, _LEAST_ROOM, _SPARE)
+        # `updated` makes new groups, and the old ones' shapes must not choose its program.
+        return with_fields(
+            self,
+            features=with_fields(self.features, source=known.K.source()),
+            groups=None,
+            factor=grown(self.factor),
+            observations=known,
+        )
+
+    def updated(
+        self, new: NewPoints, y: Float[Array, "m k"], noise: Float[Array, "..."]
+    ) -> tuple[AbstractPosterior, Float[Array, ""]]:
+        """Given its nearest earlier rows, a new one observes the weights independently."""
+        with finer_distances():
+            batch, (points, features) = self.features.evaluate(
+                lambda points: (points, self.features.block(points)), new
+            )
+        known, rows = self.observations.appended(batch, points, y, noise)
+        grown = VecchiaPosterior(
+            with_fields(self.features, source=known.K.source()),
+            self.weights,
+            Groups(known.K, BLOCK),
+            placed(self.factor, rows, features),
+            known,
+        )
+        at = grown.condition(points, features, before=rows)
+        variances = at.leftover(rows_of(grown.groups.diagonal, rows))
+        weights, density = self.weights.observed(
+            batch,
+            at.corrected,
+            rows_of(known.targets, rows) - at.gain,
+            variances + rows_of(known.noise, rows),
+        )
+        return with_fields(grown, weights=weights), density
+
+
+class VecchiaBlockPosterior(AbstractBlockPosterior):
+    """What version 1 of the format holds where blocks had no neighbours. Only `load` makes
+    one, so that it predicts as it did when it was saved.
+    """
+
+    observations: Observations
+
+    def with_room_for(self, count: int) -> AbstractPosterior:
+        return self.observations.refitted(count).with_room_for(count)

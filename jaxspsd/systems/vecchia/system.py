@@ -1,0 +1,99 @@
+"""Vecchia's system: choose the columns, find the neighbours, and factorise."""
+
+from typing import TYPE_CHECKING
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from ...approximations.capacitance import AbstractCapacitance, capacitance
+from ...approximations.low_rank import Factor
+from ...approximations.system import AbstractPosterior
+from ...approximations.woodbury import AbstractWoodbury
+from ...core.row_axes import PER_ROW
+from ...inputs.checks import AbstractGuarded
+from ...inputs.labels import Schema
+from ...linalg.dense import Identity
+from ...matrices.base import AbstractEntryMatrix
+from ...matrices.expansion import AbstractExpansion
+from ...matrices.groups import Groups
+from ...tiles.memory import require_memory
+from ...tiles.random import gaussian
+from ..observations import Observations
+from .factor import low_rank_part
+from .pattern import BLOCK, Pattern, find_neighbours
+from .posterior import VecchiaPosterior
+from .sparse import SparseInverse
+
+if TYPE_CHECKING:
+    from ..plan import Plan
+
+
+class VecchiaSystem(AbstractWoodbury, AbstractGuarded):
+    """FFᵀ + (BᵀB)⁻¹, for a Nyström factor F and a sparse triangular B."""
+
+    noise: Float[Array, "..."] = eqx.field(metadata=PER_ROW)
+    low_rank: Factor
+    solver: SparseInverse
+    gram: Float[Array, "r r"]
+    capacitance: AbstractCapacitance
+    K: AbstractEntryMatrix
+    features: AbstractExpansion
+
+    @staticmethod
+    def of(K: AbstractEntryMatrix, noise: Array, plan: "Plan") -> "VecchiaSystem":
+        # A posterior's rows are counted by a traced number, which only their bucket bounds.
+        is_kept = K.tiling.role == "kept"
+        rank = (
+            min(plan.rank, K.tiling.bucket[0])
+            if is_kept
+            else K.tiling.at_most(plan.rank)
+        )
+        require_memory(K.tiling.padded, rank + plan.neighbours + BLOCK, K.dtype)
+        columns, low_rank, features = low_rank_part(K, rank, noise, plan.key)
+        groups = Groups(K, BLOCK)
+        found = find_neighbours(K, groups, low_rank, noise, plan.neighbours)
+        pattern = Pattern(columns, groups.members, found, plan)
+        return VecchiaSystem.on(K, noise, pattern, low_rank, features)
+
+    @staticmethod
+    def on(
+        K: AbstractEntryMatrix,
+        noise: Array,
+        pattern: Pattern,
+        low_rank: Factor,
+        features: AbstractExpansion,
+    ) -> "VecchiaSystem":
+        """On a known pattern, given the factor of its columns."""
+        solver = SparseInverse.of(K, low_rank.basis, noise, pattern)
+        gram = solver.gram(low_rank)
+        small = capacitance(gram, Identity())
+        system = VecchiaSystem(noise, low_rank, solver, gram, small, K, features)
+        system.require_enough_noise(small.is_definite(gram))
+        return system
+
+    @property
+    def schema(self) -> Schema:
+        return self.K.schema
+
+    def sample(self, count: int, key: PRNGKeyArray) -> Float[Array, "padded count"]:
+        def residual(count: int, key: PRNGKeyArray) -> Array:
+            return self.solver.colour(gaussian(self.tiling, count, self.K.dtype, key))
+
+        return self.low_rank.sample_with(residual, count, key)
+
+    def root(self) -> Float[Array, "padded _"]:
+        """R, for which the matrix is RRᵀ."""
+        identity = jnp.eye(self.tiling.padded, self.tiling.n, dtype=self.K.dtype)
+        return jnp.hstack([self.low_rank.basis, self.solver.colour(identity)])
+
+    def condition(
+        self, y: Float[Array, "padded k"]
+    ) -> tuple[AbstractPosterior, Float[Array, "padded k"]]:
+        (weights, solved), pattern = (
+            self.weights_given(y, may_grow=True),
+            self.solver.pattern,
+        )
+        known = Observations.of(self.K, self.noise, y, pattern.plan)
+        groups, factor = Groups(self.K, pattern.members), self.low_rank.basis
+        return VecchiaPosterior(self.features, weights, groups, factor, known), solved

@@ -1,0 +1,84 @@
+"""The code that a GPU or a TPU would run in place of a CPU's: its loops, and its values."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import assert_close, key, normal, rbf
+
+import jaxspsd as sp
+
+
+def is_counted(condition, body):
+    """Whether it compares with a constant a counter, to which each turn adds a constant."""
+    counter = re.fullmatch(
+        r".*compare +LT, (%iterArg\w*), %c\w*,.*\n.*return.*", condition
+    )
+    steps = (
+        re.findall(rf"(%\w+) = stablehlo.add {counter[1]}, %c", body) if counter else []
+    )
+    return bool(set(steps) & set(re.findall(r"%\w+", body.splitlines()[-1])))
+
+
+def loops_that_wait(function, platform, *arguments):
+    """Those whose number of turns XLA cannot know: a GPU waits for the host at each."""
+    exported = jax.export.export(jax.jit(function), platforms=[platform])(*arguments)
+    loop = r"(?=\n( +)cond \{\n(.*?)\n\1\} do \{\n(.*?)\n\1\})"
+    loops = re.findall(loop, exported.mlir_module(), re.S)
+    assert loops
+    return sum(not is_counted(condition, body) for _, condition, body in loops)
+
+
+def matrix(x):
+    return sp.KernelMatrix(sp.RBF(), x)
+
+
+def posterior(x):
+    return sp.gp_regression(sp.vecchia(matrix(x), 0.1, key=key()), x[:, 0])
+
+
+# Each job, and its loops that wait for the host. Every turn of these does a tile's work or
+# more: they are over the sampler's rounds, a factor's panels, and a triangle of tiles.
+JOBS = {
+    "product": (lambda x: matrix(x) @ x, 1),
+    "approximate": (lambda x: sp.approximate(matrix(x), 100, key=key()).trace(), 3),
+    "vecchia": (lambda x: posterior(x).predict(x), 3),
+    "draws": (lambda x: posterior(x).sample(x[:500], key=key()), 3),
+}
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_few_loops_wait_for_the_host(name):
+    (job, expected), x = JOBS[name], jax.ShapeDtypeStruct((20_000, 9), jnp.float32)
+    assert loops_that_wait(job, "cuda", x) == expected
+    assert loops_that_wait(job, "cpu", x) > expected
+
+
+@pytest.fixture
+def as_if_on_an_accelerator(monkeypatch):
+    def default_branch(*arguments, default, **_):
+        return default(*arguments)
+
+    jax.clear_caches()
+    monkeypatch.setattr(jax.lax, "platform_dependent", default_branch)
+    yield
+    jax.clear_caches()
+
+
+def test_an_accelerators_branches_give_the_right_values(as_if_on_an_accelerator):
+    x = normal(90, 6, dtype="f4")
+    x[45:] += np.float32(3000)  # Distances by a product would lose every digit here.
+    K, exact = sp.KernelMatrix(sp.RBF(2.0), x), rbf(x, x, 2.0)
+    assert_close(K.to_dense(), exact, 1e-5)
+    # Ten distinct points leave most of the pivots dead.
+    few = sp.KernelMatrix(sp.RBF(2.0), x[np.arange(90) % 10])
+    for A in (sp.approximate(few, 30, key=key()), sp.nystrom(few, np.arange(30))):
+        assert A.rank == 10
+        assert_close(A.to_dense(), few.to_dense(), 1e-5)
+    gp = sp.gp_regression(sp.block_nystrom(K, np.arange(9), block=90), x[:, 0], 0.1)
+    expected = exact[:9, :9] - exact[:9] @ np.linalg.solve(
+        exact + 0.1 * np.eye(90), exact[:, :9]
+    )
+    assert_close(gp.covariance(x[:9]), expected, 1e-3)
