@@ -103,7 +103,7 @@ class Sizes(NamedTuple):
         if rows := self.hidden.get("rows"):
             for name in arguments.keys() & per_row:
                 shape = np.shape(arguments[name])
-                if shape[:1] == (rows.n,):
+                if shape[:1] == (rows.n,) and eqx.is_array(arguments[name]):
                     arguments[name] = rows.pad(arguments[name])
                 elif shape not in ((), (1,), (1, 1)):
                     raise SizeIsHidden  # So that the error has the right sizes in it.

@@ -1,11 +1,13 @@
 """The devices that a job runs on, and how much memory they have."""
 
 import contextlib
+import dataclasses
 import os
 import pathlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import equinox as eqx
 import jax.core
 import jax.extend.core
 import jax.numpy as jnp
@@ -79,35 +81,43 @@ def _cgroup_limits(root: pathlib.Path) -> Iterator[int]:
                 yield int(path.read_text())
 
 
+@dataclasses.dataclass(frozen=True)
+class MemoryNeed:
+    """A job's claim on each of its devices."""
+
+    check: Callable[[float], None]
+    """Given a device's bytes, it raises `MemoryError` if they are too few."""
+    devices: int
+
+    def enforce(self, platform: str) -> None:
+        try:
+            local = jax.local_devices(backend=platform)[: self.devices]
+        except RuntimeError:  # This machine has no such hardware.
+            return
+        if (limit := device_bytes(local)) is not None:
+            self.check(limit)
+
+
 def check_against_memory(check: Callable[[float], None]) -> None:
     """Call `check` with each device's bytes, when the program is lowered to run here.
 
-    That is before it is compiled. A trace would be too soon: it does not show where the
-    program will run, and one that is exported may be for a larger machine.
+    That is before it is compiled. A trace does not show where the program will run, and
+    one that is exported may be for a larger machine.
     """
-    devices = max(jax.sharding.get_abstract_mesh().size, 1)
-    # As a value check, it is not dropped from the program for having no use.
-    require(_memory_check.bind(check=check, devices=devices), "")
+    need = MemoryNeed(check, max(jax.sharding.get_abstract_mesh().size, 1))
+    # As a value check, which always passes, it stays in the program and reaches `entry`.
+    require(_memory_check.bind(need=need), need)
 
 
-def _run_check(platform: str, check: Callable[[float], None], devices: int) -> None:
-    try:
-        local = jax.local_devices(backend=platform)[:devices]
-    except RuntimeError:  # This machine has no such hardware.
-        return
-    if (limit := device_bytes(local)) is not None:
-        check(limit)
-
-
-def _lower(context: Any, **parameters: Any) -> Any:
+def _lower(context: Any, *, need: MemoryNeed) -> Any:
     module = context.module_context
     if not getattr(module.lowering_parameters, "for_export", False):
-        _run_check(module.platforms[0], **parameters)
+        need.enforce(module.platforms[0])
     return mlir.lower_fun(lambda: jnp.array(True), multiple_results=False)(context)
 
 
-def _without_jit(**parameters: Any) -> Bool[Array, ""]:
-    _run_check(default_device().platform, **parameters)
+def _without_jit(*, need: MemoryNeed) -> Bool[Array, ""]:
+    need.enforce(default_device().platform)
     return jnp.array(True)
 
 
@@ -115,3 +125,12 @@ _memory_check = jax.extend.core.Primitive("memory_check")
 _memory_check.def_impl(_without_jit)
 _memory_check.def_abstract_eval(lambda **_: jax.core.ShapedArray((), np.dtype(bool)))
 mlir.register_lowering(_memory_check, _lower)
+
+
+def refuse_early(needs: list[MemoryNeed], arguments: PyTree) -> None:
+    """Enforce `needs` within a trace, if the job's data is on this machine already."""
+    arrays = filter(eqx.is_array, jax.tree.leaves(arguments))
+    largest = max(arrays, key=lambda array: array.size, default=None)
+    if largest is not None and is_concrete(largest):
+        for need in needs:
+            need.enforce(platform_of(arguments))

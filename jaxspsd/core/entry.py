@@ -25,7 +25,7 @@ from ..inputs.labels import Fingerprint, Schema, fingerprint, require_same_order
 from ..inputs.signatures import explaining_arguments
 from .blas import serial_blas
 from .buckets import SizeIsHidden, Sizes
-from .devices import platform_of
+from .devices import MemoryNeed, platform_of, refuse_early
 from .meshes import with_automatic_axes
 from .programs import Program, may_be_differentiated
 from .row_axes import with_real_rows
@@ -82,6 +82,8 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
             return with_real_rows(raw(**arguments))
         if not is_plain_call():
             outcome = program.transformed(call)
+            needs = [m for m, _ in outcome.reports if isinstance(m, MemoryNeed)]
+            refuse_early(needs, arguments)
         else:
             with serial_blas(platform := platform_of(arguments)):
                 outcome = run_plain(call, platform)
@@ -109,7 +111,7 @@ def _static_part(arguments: PyTree) -> Hashable:
 class _Outcome(NamedTuple):
     result: Any
     failure: Any
-    reports: list[tuple[str, tuple[Any, ...]]]
+    reports: list[tuple[Any, tuple[Any, ...]]]
     """For each check, its message and the values to show in it."""
 
 

@@ -34,7 +34,7 @@ class Learning(eqx.Module):
     values: Float[Array, " room"]
     """The log likelihood at each step, and then the last one, repeated."""
     steps: Int[Array, ""]
-    """A count in place of a length, which the user's `jit` would compile for."""
+    """How many values count. As a shape, this would make the user's `jit` recompile."""
 
 
 class GaussianProcess(eqx.Module):
@@ -230,6 +230,8 @@ class GaussianProcess(eqx.Module):
         assert (grown.predict(x_new)[1] < gp.predict(x_new)[1]).all()
         ```
         """
+        if self._ok.ndim > 0:
+            require_usable(self._ok)  # First, since a batch has the wrong shapes too.
         if noise is None and (noise := self.noise) is None:
             raise TypeError("`noise` is needed, as the rows so far had one each.")
         new = (source := self._posterior.source).convert(x_new)

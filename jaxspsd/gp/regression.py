@@ -49,7 +49,7 @@ def centred(
 
 @entry
 def gp_regression(
-    A: Approximation | Vecchia,
+    A: Approximation | Vecchia | AbstractSystem,
     y: PerRow,
     noise: PerRow | None = None,
     *,
@@ -93,7 +93,7 @@ def gp_regression(
 
 @entry
 def leave_one_out(
-    A: Approximation | Vecchia,
+    A: Approximation | Vecchia | AbstractSystem,
     y: PerRow,
     noise: PerRow | None = None,
     *,

@@ -32,7 +32,7 @@ class Check(eqx.Module):
 
     passed: Bool[Array, ""]
     values: tuple[Array, ...]
-    message: str = eqx.field(static=True)
+    message: Any = eqx.field(static=True)
 
 
 class AbstractGuarded(eqx.Module):
@@ -103,7 +103,7 @@ def is_concrete(value: object) -> bool:
     return not isinstance(value, jax.core.Tracer)
 
 
-def require(passed: ArrayLike, message: str, *values: ArrayLike) -> None:
+def require(passed: ArrayLike, message: Any, *values: ArrayLike) -> None:
     """Assert `passed`. Each `{}` in `message` shows one of the scalar `values`."""
     if is_concrete(passed):
         if not passed:

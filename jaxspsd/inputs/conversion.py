@@ -56,7 +56,9 @@ def as_array(value: Any, name: str, *, durations: bool = False) -> Array | np.nd
         return array
     kinds = (jnp.floating, jnp.integer, jnp.bool_)
     if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
-        advice = f" {remedy_for_text(array)}" if array.dtype.kind in "SU" else ""
+        advice = (
+            f" {remedy_for_text(np.asarray(array))}" if array.dtype.kind in "SU" else ""
+        )
         where = ""
         if array.dtype.kind == "c" and (array.ndim == 1 or column_names(value)):
             is_complex = np.iscomplex(array).any(axis=0)

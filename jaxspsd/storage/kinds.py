@@ -67,6 +67,10 @@ def _tuple_of(*types: type) -> Plain:
     return Plain(lambda v: type(v) is tuple and all(type(part) in types for part in v))
 
 
+def _is_slice(value: Any) -> bool:
+    return _tuple_of(int, type(None)).is_valid(value) and len(value) == 3
+
+
 def _row_numbers(context: Context) -> Any:
     tiling = context.shared["tiling"]
     numbers = np.arange(tiling.padded, dtype=np.int32)
@@ -125,7 +129,7 @@ KERNEL.kinds |= {
         selection=Record(
             Selection,
             columns=_tuple_of(int, str),
-            span=("slice", Optional(_tuple_of(int, type(None)))),
+            span=("slice", Optional(Plain(_is_slice))),
             width=("mask_length", Optional(Plain(_is_count))),
             found=("positions", Optional(_tuple_of(int))),
         ),

@@ -42,7 +42,7 @@ def _added(arrays: Arrays, name: str, value: Any, dtype: Any) -> str:
 
 
 def _plan(thing: dict[str, Any], arrays: Arrays) -> dict[str, Any]:
-    """It kept no key. One is needed only if an exact GP is updated past `dense_up_to`."""
+    """The rest of a plan. Version 1 stored no key, and any will do to choose columns."""
     return {
         "seed": _added(arrays, "seed", [0, 0], np.int32),
         "rank_asked": arrays[thing["factor"]].shape[1],

@@ -44,7 +44,7 @@ class Observations(eqx.Module):
         return Observations(K, noise, targets, plan)
 
     def _sizes_after(self, count: int) -> range:
-        """The number of rows after `count` more: one, or under a trace all it may be."""
+        """The range in which n + `count` lies. It holds one number, unless n is traced."""
         if not isinstance(self.K, KernelMatrix):
             with_kernel(self.K.source(), "`update` of a `Vecchia`")
         tiling = self.K.tiling

@@ -41,7 +41,8 @@ class Plan(eqx.Module):
         bits = (
             np.zeros(2, np.uint32) if key is None else jax.random.key_data(as_key(key))
         )
-        # One block and its neighbours are factorised whole, so that many rows cost no more.
+        # Vecchia's method factorises this many rows for each block, so on no more than
+        # these it would be both slower and less accurate.
         dense_up_to = max(dense_up_to, neighbours + BLOCK)
         return Plan(on_host(bits).view(np.int32), rank, neighbours, dense_up_to)
 
@@ -68,9 +69,10 @@ class Plan(eqx.Module):
         return kind.of(K, noise, self)
 
     def posterior(self, known: Observations, is_dense: bool) -> AbstractPosterior:
-        """That of some rows, for a posterior whose update needs the other kind."""
+        """A new posterior on the `known` rows, for an update that changes its kind."""
         posterior, noise = _refitted(known, is_dense)
-        # Under a trace, a failed check leaves NaN in this noise, which fails the update.
+        # Under a trace, a failed check cannot poison the posterior, which is guarded. It
+        # poisons this copy of the noise, and the update that reads that then fails too.
         return eqx.tree_at(lambda p: p.observations.noise, posterior, noise)
 
 

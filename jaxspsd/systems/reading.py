@@ -23,7 +23,7 @@ def as_system(
     if isinstance(A, Vecchia | AbstractSystem):
         if noise is not None:
             raise TypeError(
-                "`noise` must be left out: a `Vecchia` already holds its own."
+                f"`noise` must be left out: a `{type(A).__name__}` already holds its own."
             )
         return _own_system(A, "A")
     if noise is None:

@@ -114,9 +114,13 @@ def test_it_finds_a_period_and_a_trend():
 
 @pytest.mark.slow
 def test_it_works_under_jit_and_vmap_and_a_bad_member_spoils_no_other():
-    x, ys = X.astype(np.float32), np.float32([Y, np.nan * Y])
-    gps = jax.jit(jax.vmap(lambda y: fit(START, x, y)))(ys)
-    assert gps.converged.tolist() == [True, False] and np.isnan(gps.noise[1])
+    x, ys = X.astype(np.float32), np.float32([Y, np.nan * Y, Y])
+    sweep = jax.vmap(lambda y, noise: fit(START, x, y, noise=noise))
+    gps = jax.jit(sweep)(ys, np.float32([0.03, 0.03, -1]))
+    assert (
+        gps.converged.tolist() == [True, False, False] and np.isnan(gps.noise[1:]).all()
+    )
+    assert gps.history.shape == (3, 400)
     assert (
         abs(gps.log_marginal_likelihood[0] - fit(START, x, Y).log_marginal_likelihood)
         < 0.05

@@ -131,6 +131,17 @@ def test_other_models_are_refused_by_name(name):
         gp.update(X, Y, noise=0.1)
 
 
+def test_a_batch_is_updated_inside_a_vmap_and_refused_outside():
+    def fit(noise):
+        return sp.gp_regression(sp.vecchia(lazy(X[:N]), noise, rank=0), Y[:N])
+
+    batch, rows = jax.vmap(fit)(NOISE[:2]), (X[N:], Y[N:])
+    with pytest.raises(ValueError, match="Use it inside a `vmap`"):
+        batch.update(*rows)
+    means = jax.vmap(lambda gp: gp.update(*rows).mean(NEW))(batch)
+    assert_close(means[1], fit(NOISE[1]).update(*rows).mean(NEW), 1e-4)
+
+
 def test_bad_input_is_refused():
     x, y = pd.DataFrame(X[:9]), pd.DataFrame(Y[:9])
     A, P = (

@@ -208,6 +208,7 @@ def empty_rows(header, arrays):
         ("array", claim("point_shape", [41]), "`point_shape`"),
         ("gp", claim("columns", ["only"]), "`columns`"),
         ("gp_named", claim("positions", [2]), "kernel does not fit"),
+        ("gp_named", claim("slice", []), "slice cannot be"),
         ("gp_meka", claim("is_vector", True), "`is_vector`"),
         ("gp", claim("row_hashes", "thing.features.rows"), "do not fit"),
     ],

@@ -23,7 +23,7 @@ class Data(eqx.Module):
     """The table, and the approximation that is to be fitted to it."""
 
     K: KernelMatrix
-    """Its points alone count."""
+    """The points. Its kernel is a placeholder, which `model` replaces."""
     targets: Float[Array, "padded k"] = eqx.field(metadata=PER_ROW)
     known_noise: Float[Array, "..."] = eqx.field(metadata=PER_ROW)
     """Noise that is there besides what is learnt."""

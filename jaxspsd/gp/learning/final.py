@@ -30,7 +30,7 @@ _HARMLESS_FLOOR = 1e-3
 def final_model(
     data: Data, K: KernelMatrix, y: PerRow, learnt: Any
 ) -> tuple[GaussianProcess, Any]:
-    """The GP, in which copies count once; and whether the dtype let it be good."""
+    """The GP, in which copies count once; and false if round-off forced the noise up."""
     P, noise = _with_enough_noise(
         K, on_host(data.copies)[: K.tiling.n], on_host(learnt), data.plan
     )
@@ -60,7 +60,7 @@ def _with_enough_noise(
     """Learning may see only some blocks. If round-off spoils others, the noise doubles."""
     most = 2**_MOST_DOUBLINGS * noise
     if is_plain_call():
-        # A compiled loop could not keep the system, and so would build it twice.
+        # The compiled loop below returns only the noise, and so builds the system twice.
         while noise < most:
             if (P := _attempt(K, copies * noise, plan)).ok:
                 return P, noise

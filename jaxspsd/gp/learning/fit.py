@@ -95,7 +95,7 @@ def fit_gp(
         require_same_order(K.schema.rows, fingerprint(y), "The index of `y`", "`x`")
     y, centre = _centred(y, K.dtype)
     data = read_table(*constant((K, y)), 0.0, plan, "constant", steps > 0)
-    with unchecked():  # `vecchia` checks a traced one.
+    with unchecked():  # A traced one is checked by the program that takes it.
         noise = NOISE_SHARE * on_host(data.variance) if noise is None else noise
         require_positive(noise := on_host(as_scalar(noise, "noise", K.dtype)), "noise")
     if steps == 0:

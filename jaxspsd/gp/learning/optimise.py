@@ -35,7 +35,7 @@ class _Stage(NamedTuple):
     """How many blocks estimate the likelihood, if it is not the exact one."""
     most_steps: Any
     tolerance: Any
-    """A gain for each value that counts as none."""
+    """A gain in log likelihood, for each observation, that counts as none."""
 
 
 _STAGES = (
@@ -46,7 +46,7 @@ _STAGES = (
 )
 # The stages before this one compare starts, and so share one objective.
 _FIRST_SINGLE = 2
-# A stage that gains less than this for each value had an objective that already suited.
+# If a stage gains less for each observation, choosing its objective again would not help.
 _SMALL_GAIN = 0.02
 # A search that ends on a steeper slope was stopped by an edge, and not by a maximum.
 _FLAT = 0.05

@@ -29,7 +29,7 @@ class Parameters(eqx.Module):
     """
 
     kernel: KernelLike
-    """Its structure alone counts."""
+    """A template, whose learnt arrays are replaced."""
     places: tuple[int, ...] = eqx.field(static=True)
     """Which of its leaves are learnt."""
     size: int = eqx.field(static=True)

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 
 from ...core.entry import entry
 from ...inputs.arguments import Numeric
-from ...inputs.checks import is_concrete
+from ...inputs.checks import is_concrete, require_positive
 from ...inputs.modules import with_fields
 from ...kernels.base import KernelLike, rebuilt
 from ...kernels.elementary import is_elementary
@@ -88,6 +88,7 @@ def _initial_values(
     parameters: Parameters, data: Data, columns: Numeric, noise: Numeric
 ) -> tuple[Float[Array, "starts p"], Float[Array, " p"]]:
     """Each start's values, and the step scales."""
+    require_positive(noise, "noise")
     kernel, variance = parameters.kernel, data.variance
     scales = Scales(columns[0], columns[1], columns[2], variance)
 

@@ -162,8 +162,10 @@ class VecchiaPosterior(AbstractFeaturePosterior):
 
 
 class VecchiaBlockPosterior(AbstractBlockPosterior):
-    """What version 1 of the format holds where blocks had no neighbours. Only `load` makes
-    one, so that it predicts as it did when it was saved.
+    """A GP from a file of version 1, which was exact or had `neighbours=0`.
+
+    That version predicted such a GP by blocks. Only `load` makes one, so that it predicts
+    as it did when it was saved.
     """
 
     observations: Observations
