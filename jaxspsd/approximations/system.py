@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
-from ..inputs.checks import AbstractGuarded
+from ..inputs.checks import AbstractGuarded, unchecked
 from ..inputs.labels import Schema
 from ..kernels.points import Points
 from ..matrices.sources import AbstractSource, NewPoints
@@ -60,7 +60,8 @@ class AbstractSystem(eqx.Module):
 
     def precondition(self, y: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
         """`solve`, with no value checks: a preconditioner need not be accurate."""
-        return self.solve(y)
+        with unchecked():
+            return self.solve(y)
 
     def least_pivot(self) -> Float[Array, ""]:
         """The least Cholesky pivot, or a lower bound on it."""
