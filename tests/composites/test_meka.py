@@ -115,28 +115,30 @@ def test_meka_far_from_round_off_keeps_each_clusters_own_columns():
     )
 
 
-@pytest.mark.slow
 def test_gradients_pass_through_refitted_clusters_with_dead_columns(x64):
-    x = smooth(np.float64, 1, N)
-    y, new = np.sin(6 * x[:, 0]), x[:7] + 0.01 * np.eye(4)[0]
-
-    def results(scale):
+    def results(scale, x, new):
         A = sp.meka(
             lazy(x, scale), 36, key=key(), clusters=2, model=sp.diagonal_nystrom
         )
-        gp = sp.gp_regression(A, y, 0.1)
+        gp = sp.gp_regression(A, jax.numpy.sin(6 * x[:, 0]), 0.1)
         return jax.numpy.append(gp.log_marginal_likelihood, gp.mean(new))
 
     def exact(scale):
-        noisy = rbf(x, x, scale) + 0.1 * np.eye(N)
+        noisy, y = rbf(x, x, scale) + 0.1 * np.eye(N), np.sin(6 * x[:, 0])
         mean = rbf(new, x, scale) @ np.linalg.solve(noisy, y)
         return np.append(multivariate_normal(cov=noisy).logpdf(y), mean)
 
-    slopes = jax.jit(jax.jacfwd(results))
-    # New points reach the basis through weights of 1e13, which magnify the round-off in a
-    # derivative. On the smoother kernel that leaves the three digits of the manual.
-    for scale, tolerance in [(0.2, 1e-5), (0.7, 2e-3)]:
-        found, expected = slopes(scale), ref.slope(exact, scale, scale / 3000)
+    slopes, line = jax.jit(jax.jacfwd(results)), smooth(np.float64, 1, N)
+    repeated = np.outer(np.arange(N) % 8 / 8, np.eye(4)[0])
+    # Repeated rows kill columns, and leave the live ones well conditioned. On a smooth
+    # kernel, new points reach the basis through weights of 1e13, which magnify each
+    # processor's own round-off, and leave the three digits of the manual.
+    for x, step, scale, tolerance in [
+        (repeated, 0, 0.1, 1e-8),
+        (line, 0.01, 0.7, 2e-3),
+    ]:
+        new = x[:7] + step * np.eye(4)[0]
+        found, expected = slopes(scale, x, new), ref.slope(exact, scale, scale / 3000)
         assert_close(found[0], expected[0], 1e-9)
         assert_close(found[1:], expected[1:], tolerance)
 

@@ -113,9 +113,8 @@ def test_past_its_limit_an_update_goes_on_by_neighbours_in_linear_memory(jit):
     )
     cross, refit = rbf(X, NEW, SCALE), sp.gp_regression(build(420, neighbours=120), Y)
     exact = np.linalg.solve(noisy(420), cross).T @ Y
-    assert (
-        ref.error(exact, gp.mean(NEW)) < 1.5 * ref.error(exact, refit.mean(NEW)) < 0.05
-    )
+    by_refit = ref.error(exact, refit.mean(NEW))
+    assert by_refit < 0.05 and ref.error(exact, gp.mean(NEW)) < 1.5 * by_refit
     likelihood = multivariate_normal(cov=noisy(420)).logpdf(Y.T).sum()
     assert abs(gp.log_marginal_likelihood - likelihood) < 2
     assert max(leaf.size for leaf in jax.tree.leaves(gp)) < 420**2 / 10
