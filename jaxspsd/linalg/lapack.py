@@ -112,9 +112,16 @@ def cholesky(matrix: Float[Array, "c c"]) -> Float[Array, "c c"]:
 @cholesky.defjvp
 def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
     lower = cholesky(*primals)
-    half = solve_triangular(lower, symmetrised(tangents[0]), lower=True)
+    return lower, cholesky_tangent(lower, *tangents)
+
+
+def cholesky_tangent(
+    lower: Float[Array, "c c"], tangent: Float[Array, "c c"]
+) -> Float[Array, "c c"]:
+    """How the factor `lower` changes when its matrix changes by `tangent`."""
+    half = solve_triangular(lower, symmetrised(tangent), lower=True)
     change = solve_triangular(lower, half.T, lower=True)
-    return lower, _times(lower, jnp.tril(change) / (1 + identity_like(lower)))
+    return _times(lower, jnp.tril(change) / (1 + identity_like(lower)))
 
 
 def cholesky_solve(

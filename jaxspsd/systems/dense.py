@@ -31,7 +31,8 @@ from ..kernels.points import Points
 from ..linalg.cholesky import RANK_FLOOR
 from ..linalg.compensated import compensated_product
 from ..linalg.dense import epsilon, inner, squared_norms
-from ..linalg.lapack import cholesky, cholesky_solve, half_inverse, solve_triangular
+from ..linalg.graded import graded_cholesky, graded_solve
+from ..linalg.lapack import cholesky_solve, half_inverse, solve_triangular
 from ..matrices.base import AbstractEntryMatrix
 from ..matrices.sources import AbstractSource, NewPoints
 from ..tall.batches import rows_of
@@ -80,6 +81,15 @@ def require_clear(
     )
 
 
+def _coefficients(
+    lower: Float[Array, "padded padded"], whitened: Float[Array, "padded k"]
+) -> Float[Array, "padded k"]:
+    """L⁻ᵀ·`whitened`, refined once: at a low noise it is large, and a mean cancels it."""
+    solved = solve_triangular(lower, whitened, lower=True, transpose=True)
+    missed = whitened - compensated_product(lower.T, solved)
+    return solved + solve_triangular(lower, missed, lower=True, transpose=True)
+
+
 class DenseSystem(AbstractSystem, AbstractGuarded):
     noise: Float[Array, "..."] = eqx.field(metadata=PER_ROW)
     K: AbstractEntryMatrix
@@ -91,7 +101,7 @@ class DenseSystem(AbstractSystem, AbstractGuarded):
     @staticmethod
     def of(K: AbstractEntryMatrix, noise: Array, plan: "Plan") -> "DenseSystem":
         require_room((K.tiling.padded, 2 * K.tiling.padded), K.dtype)
-        diagonal, lower = K.psd_diagonal(), cholesky(noisy_matrix(K, noise))
+        diagonal, lower = K.psd_diagonal(), graded_cholesky(noisy_matrix(K, noise))
         is_clear = are_clear(jnp.diagonal(lower) ** 2, K.sites.index, diagonal)
         require_clear(is_clear, K.tiling, noise, diagonal)
         return DenseSystem(noise, K, K.source(), lower, plan)
@@ -123,7 +133,8 @@ class DenseSystem(AbstractSystem, AbstractGuarded):
     def condition(
         self, y: Float[Array, "padded k"]
     ) -> tuple[AbstractPosterior, Float[Array, "padded k"]]:
-        known, solved = Observations.of(self.K, self.noise, y, self.plan), self.solve(y)
+        known = Observations.of(self.K, self.noise, y, self.plan)
+        solved = _coefficients(self.lower, graded_solve(self.lower, y))
         return DensePosterior(self.source, known, self.lower, solved), solved
 
 
@@ -153,7 +164,7 @@ class DensePosterior(AbstractPosterior):
 
     def predict(self, points: Points, prior: Float[Array, " m"]) -> Prediction:
         entries, lower = self._entries(points), as_local(self.lower)
-        whitened = solve_triangular(lower, entries.T, lower=True)
+        whitened = graded_solve(lower, entries.T)
         weights = solve_triangular(lower, whitened, lower=True, transpose=True)
         # The mean is a weighted sum of the targets, so the variance is at least that of
         # the same sum of their noise. The bound holds where the difference is round-off.
@@ -188,19 +199,17 @@ class DensePosterior(AbstractPosterior):
         K, diagonal = known.K, known.K.padded_diagonal()
         # Room that was just made has no diagonal yet.
         lower = self.lower + jnp.diag(jnp.diagonal(self.lower) == 0)
-        left = solve_triangular(
-            lower, batch.masked(self._entries(points)).T, lower=True
-        )
+        left = graded_solve(lower, batch.masked(self._entries(points)).T)
         with finer_distances():
             rest = K.block_at(rows, rows) - inner(left, left)
-        corner = cholesky(with_noise(rest, known.noise, rows))
+        corner = graded_cholesky(with_noise(rest, known.noise, rows))
         pivots = jnp.diagonal(corner) ** 2
         require_clear(
             are_clear(pivots, rows, diagonal), K.tiling, known.noise, diagonal
         )
         lower = placed(lower, rows, placed(left, rows, corner.T).T)
-        whitened = solve_triangular(lower, known.targets, lower=True)
-        solved = solve_triangular(lower, whitened, lower=True, transpose=True)
+        whitened = graded_solve(lower, known.targets)
+        solved = _coefficients(lower, whitened)
         volume = jnp.sum(jnp.where(rows >= 0, jnp.log(2 * math.pi * pivots), 0))
         density = -(jnp.sum(rows_of(whitened, rows) ** 2) + y.shape[1] * volume) / 2
         return DensePosterior(K.source(), known, lower, solved), density

@@ -131,12 +131,18 @@ def test_a_row_that_makes_it_singular_is_refused_or_gives_nan():
 
 @pytest.mark.precision
 @pytest.mark.parametrize(
-    ("columns", "scale", "first"), [(1, 0.05, 2000), (1, 0.05, 500), (2, 1, 2000)]
+    ("columns", "scale", "first", "is_sorted"),
+    [
+        (1, 0.05, 2000, True),
+        (1, 0.05, 500, True),
+        (2, 1, 2000, True),
+        (1, 0.5, 2000, False),
+    ],
 )
-def test_a_posterior_near_round_off_holds_in_float32(columns, scale, first):
-    # The rows come in order, and their noise is twice the least that `fit_gp` allows.
+def test_a_posterior_near_round_off_holds_in_float32(columns, scale, first, is_sorted):
+    # The noise is twice the least that `fit_gp` allows.
     x, new = np.split(np.random.default_rng(0).random((2200, columns)), [2000])
-    x, noise = x[np.argsort(x[:, 0])], 5e-5
+    x, noise = x[np.argsort(x[:, 0])] if is_sorted else x, 5e-5
     noisy, cross = rbf(x, x, scale) + noise * np.eye(2000), rbf(x, new, scale)
     y, weights = np.linalg.cholesky(noisy) @ normal(2000), np.linalg.solve(noisy, cross)
     K = sp.KernelMatrix(sp.RBF(scale), x[:first])
@@ -145,7 +151,7 @@ def test_a_posterior_near_round_off_holds_in_float32(columns, scale, first):
         gp = gp.update(x[start : start + 100], y[start : start + 100])
     (mean, variance), exact = gp.predict(new), 1 - np.sum(cross * weights, axis=0)
     # Rounding the entries alone moves the mean by some hundredths of the noise's deviation.
-    assert np.std(mean - y @ weights) < 0.12 * noise**0.5
+    assert np.std(mean - y @ weights) < 0.06 * noise**0.5
     assert np.min(variance / exact) > 0.7 and np.median(variance / exact) < 2
 
 

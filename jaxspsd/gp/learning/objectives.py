@@ -19,7 +19,8 @@ from ...inputs.arguments import Numeric
 from ...inputs.checks import unchecked, with_checks
 from ...kernels.base import KernelLike
 from ...linalg.dense import nonzero
-from ...linalg.lapack import cholesky, half_inverse
+from ...linalg.graded import graded_cholesky
+from ...linalg.lapack import half_inverse
 from ...linalg.whitener import whitener_of
 from ...matrices.groups import Groups
 from ...systems.dense import DenseSystem, are_clear, noisy_matrix
@@ -67,7 +68,7 @@ class DenseLikelihood(AbstractObjective):
         with differentiating():
             (matrix, for_copies), pull_back = jax.vjp(entries, position)
         K, noise = data.model(*parameters(position))
-        lower = cholesky(matrix)
+        lower = graded_cholesky(matrix)
         is_clear = are_clear(
             jnp.diagonal(lower) ** 2, K.sites.index, K.padded_diagonal()
         )
