@@ -112,11 +112,9 @@ class AbstractWoodbury(AbstractSystem):
             small = self.low_rank.project(self.solver.solve(y))
             return self._differentiable(y)[0], self.capacitance.solve(small)
 
-        (x, z), root, sums = (
-            differentiate_as((x, z), formula),
-            self.low_rank.root(),
-            None,
-        )
+        x, z = differentiate_as((x, z), formula)
+        root = self.low_rank.root()
+        sums = None
         if may_grow:
             errors = jnp.zeros_like(self.gram), jnp.zeros_like(z)
             sums = RunningSums(self.gram, self.capacitance.logdet(), *errors)
@@ -162,11 +160,9 @@ class Woodbury(AbstractWoodbury):
         basis_map: AbstractExpansion,
         model: Provenance,
     ):
-        self.decomposition, self.noise, self.resolution = (
-            decomposition,
-            noise,
-            resolution,
-        )
+        self.decomposition = decomposition
+        self.noise = noise
+        self.resolution = resolution
         self.basis_map, self.model = basis_map, model
         self.solver = decomposition.residual.factorise(noise)
         least = self.solver.least_pivot()
@@ -200,11 +196,9 @@ class Woodbury(AbstractWoodbury):
     ) -> tuple[AbstractPosterior, Float[Array, "padded k"]]:
         weights, solved = self.weights_given(y, self.model.is_rowwise)
         features = features_of(self.basis_map, self.low_rank)
-        residual, solver, name = (
-            self.decomposition.residual,
-            self.solver,
-            self.model.name,
-        )
+        residual = self.decomposition.residual
+        solver = self.solver
+        name = self.model.name
         if isinstance(residual, BlockResidual) and isinstance(solver, BlockSolver):
             rows = residual.groups, solver.whiteners, self.low_rank.basis, y
             return BlockPosterior(

@@ -240,10 +240,8 @@ class GaussianProcess(eqx.Module):
             require_same_order(
                 points, fingerprint(value), f"The index of `{name}`", "`x_new`"
             )
-        y, noise = (
-            self._read_targets(y_new, new.count),
-            shaped_variances(noise, "noise", new.count),
-        )
+        y = self._read_targets(y_new, new.count)
+        noise = shaped_variances(noise, "noise", new.count)
         if new.count == 0:
             return self
         gp = with_fields(self, _posterior=self._posterior.with_room_for(new.count))

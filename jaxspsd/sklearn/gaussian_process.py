@@ -255,10 +255,8 @@ class GaussianProcessRegressor(
             value = self.log_marginal_likelihood_value_
             return (value, np.zeros(0)) if eval_gradient else value
         position = np.asarray(theta) - self.kernel_.theta
-        seed, counts = (
-            self._approximation.seed,
-            self._vecchia_counts(len(self.y_train_)),
-        )
+        seed = self._approximation.seed
+        counts = self._vecchia_counts(len(self.y_train_))
         with float64():
             plan = Plan.of(key_from(seed), **counts)
             found = _or_lowest(*_whole_likelihood(*self._problem(seed), position, plan))

@@ -113,8 +113,6 @@ class Observations(eqx.Module):
             tiling, Points(value, remainder, old.integral and points.integral)
         )
         K = with_fields(self.K, sites=sites, tiling=tiling)
-        noise, y = (
-            placed(before.noise, rows, noise),
-            placed(self.targets, rows, batch.pad(y)),
-        )
+        noise = placed(before.noise, rows, noise)
+        y = placed(self.targets, rows, batch.pad(y))
         return Observations(K, noise, y, self.plan), rows

@@ -48,10 +48,8 @@ class LowRankPosterior(AbstractFeaturePosterior):
         self, new: NewPoints, y: Float[Array, "m k"], noise: Float[Array, "..."]
     ) -> tuple[AbstractPosterior, Float[Array, ""]]:
         def tile(points: Points) -> tuple[Array, Array]:
-            features, prior = (
-                self.features.block(points),
-                self.source.prior_variance(points),
-            )
+            features = self.features.block(points)
+            prior = self.source.prior_variance(points)
             return features, beyond_round_off(prior - squared_norms(features), prior)
 
         batch, (features, missed) = self.features.evaluate(tile, new)

@@ -90,10 +90,8 @@ def _iterated(
     progress: bool,
 ) -> _Run:
     """`run`, once it has converged or has taken the stage's steps."""
-    parameters, end = (
-        with_fields(parameters, initial=run.initial),
-        run.steps + stage.most_steps,
-    )
+    parameters = with_fields(parameters, initial=run.initial)
+    end = run.steps + stage.most_steps
 
     def step(run: _Run) -> _Run:
         found = evaluate(objective, parameters, run.state.trial, stage.blocks)
@@ -146,10 +144,8 @@ def _next_stage(
     scores = jnp.where(families == 0, scores - _SMALL_GAIN, scores)
     are_rivals = (families[:, None] == families[None, :]) | (search.stage > 0)
     winners = jnp.argmax(jnp.where(are_rivals, scores[None], -jnp.inf), axis=1)
-    best, is_kept = (
-        jnp.argmax(scores).astype(jnp.int32),
-        winners == jnp.arange(len(scores)),
-    )
+    best = jnp.argmax(scores).astype(jnp.int32)
+    is_kept = winners == jnp.arange(len(scores))
     return _Search(runs, is_kept, best, search.stage + 1, is_over[best])
 
 

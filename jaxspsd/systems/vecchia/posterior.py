@@ -58,10 +58,8 @@ class VecchiaPosterior(AbstractFeaturePosterior):
             noisy = with_noise(
                 residual_block(known.K, self.factor, rows), known.noise, rows
             )
-            training, whitener = (
-                (self.factor, known.targets),
-                whitener_of(noisy, len(rows)),
-            )
+            training = (self.factor, known.targets)
+            whitener = whitener_of(noisy, len(rows))
             return conditioned_on(
                 self.groups, training, point, features, rows, whitener
             )

@@ -90,10 +90,8 @@ class VecchiaSystem(AbstractWoodbury, AbstractGuarded):
     def condition(
         self, y: Float[Array, "padded k"]
     ) -> tuple[AbstractPosterior, Float[Array, "padded k"]]:
-        (weights, solved), pattern = (
-            self.weights_given(y, may_grow=True),
-            self.solver.pattern,
-        )
+        weights, solved = self.weights_given(y, may_grow=True)
+        pattern = self.solver.pattern
         known = Observations.of(self.K, self.noise, y, pattern.plan)
         groups, factor = Groups(self.K, pattern.members), self.low_rank.basis
         return VecchiaPosterior(self.features, weights, groups, factor, known), solved
