@@ -34,16 +34,6 @@ class ApproximatingEstimator(KernelEstimator):
     rank: int | None
     _approximation: Any = None
 
-    def __init_subclass__(cls, **keywords: Any):
-        """Give its default to any parameter that a later scikit-learn has added."""
-        super().__init_subclass__(**keywords)
-        if ApproximatingEstimator in cls.__bases__:
-            own, theirs = (
-                inspect.signature(c).parameters for c in (cls, cls.__bases__[-1])
-            )
-            for name in theirs.keys() - own.keys():
-                setattr(cls, name, theirs[name].default)
-
     def _begin_fit(self, X: Any, y: Any = None) -> bool:
         """Forget any earlier fit, and say whether scikit-learn's own can do this one."""
         self._validate_params()

@@ -2,6 +2,7 @@
 
 import functools
 import warnings
+from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, Self
 
 import equinox as eqx
@@ -32,6 +33,7 @@ from .accuracy import warn_if_inexact
 from .base import ApproximatingEstimator, rank_of
 from .data import key_from, require_meaning_kept
 from .gp_kernels import parameters_around, translated
+from .parameters import estimator
 from .posterior import posterior
 from .precision import float64
 
@@ -48,6 +50,7 @@ class _Fit(NamedTuple):
     seed: int
 
 
+@estimator
 class GaussianProcessRegressor(
     ApproximatingEstimator, gaussian_process.GaussianProcessRegressor
 ):
@@ -81,30 +84,17 @@ class GaussianProcessRegressor(
         "kernel": [None, gaussian_process.kernels.Kernel, eqx.Module],
     }
 
-    def __init__(
-        self,
-        kernel: Any = None,
-        *,
-        alpha: Any = 1e-10,
-        optimizer: Any = "fmin_l_bfgs_b",
-        n_restarts_optimizer: int = 0,
-        normalize_y: bool = False,
-        copy_X_train: bool = True,
-        n_targets: int | None = None,
-        random_state: Any = None,
-        n_jobs: int | None = None,
-        rank: int | None = None,
-    ):
-        self.kernel = kernel
-        self.alpha = alpha
-        self.optimizer = optimizer
-        self.n_restarts_optimizer = n_restarts_optimizer
-        self.normalize_y = normalize_y
-        self.copy_X_train = copy_X_train
-        self.n_targets = n_targets
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.rank = rank
+    kernel: Any = None
+    _: KW_ONLY
+    alpha: Any = 1e-10
+    optimizer: Any = "fmin_l_bfgs_b"
+    n_restarts_optimizer: int = 0
+    normalize_y: bool = False
+    copy_X_train: bool = True
+    n_targets: int | None = None
+    random_state: Any = None
+    n_jobs: int | None = None
+    rank: int | None = None
 
     def fit(self, X: Any, y: Any) -> Self:
         if self._begin_fit(X, y):

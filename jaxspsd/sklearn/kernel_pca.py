@@ -1,6 +1,7 @@
 """scikit-learn's `KernelPCA`, for any number of rows."""
 
 import math
+from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -13,6 +14,7 @@ from .base import MOST_FEATURES, ApproximatingEstimator
 from .data import read_data, require_meaning_kept
 from .kernel_ridge import KernelRidge
 from .nystroem import Nystroem
+from .parameters import estimator
 
 # scikit-learn's limit, in float64, on an eigenvalue's share of the largest.
 _NEGLIGIBLE = 1e-12
@@ -25,6 +27,7 @@ class _Projection(NamedTuple):
     inverse: KernelRidge | None = None
 
 
+@estimator
 class KernelPCA(ApproximatingEstimator, decomposition.KernelPCA):
     """Kernel PCA, in place of scikit-learn's.
 
@@ -51,44 +54,24 @@ class KernelPCA(ApproximatingEstimator, decomposition.KernelPCA):
     ```
     """
 
-    def __init__(
-        self,
-        n_components: int | None = None,
-        *,
-        kernel: Any = "linear",
-        gamma: float | None = None,
-        degree: float = 3,
-        coef0: float = 1,
-        kernel_params: dict[str, Any] | None = None,
-        alpha: float = 1.0,
-        fit_inverse_transform: bool = False,
-        eigen_solver: str = "auto",
-        tol: float = 0,
-        max_iter: int | None = None,
-        iterated_power: Any = "auto",
-        remove_zero_eig: bool = False,
-        random_state: Any = None,
-        copy_X: bool = True,
-        n_jobs: int | None = None,
-        rank: int | None = None,
-    ):
-        self.n_components = n_components
-        self.kernel = kernel
-        self.gamma = gamma
-        self.degree = degree
-        self.coef0 = coef0
-        self.kernel_params = kernel_params
-        self.alpha = alpha
-        self.fit_inverse_transform = fit_inverse_transform
-        self.eigen_solver = eigen_solver
-        self.tol = tol
-        self.max_iter = max_iter
-        self.iterated_power = iterated_power
-        self.remove_zero_eig = remove_zero_eig
-        self.random_state = random_state
-        self.copy_X = copy_X
-        self.n_jobs = n_jobs
-        self.rank = rank
+    n_components: int | None = None
+    _: KW_ONLY
+    kernel: Any = "linear"
+    gamma: float | None = None
+    degree: float = 3
+    coef0: float = 1
+    kernel_params: dict[str, Any] | None = None
+    alpha: float = 1.0
+    fit_inverse_transform: bool = False
+    eigen_solver: str = "auto"
+    tol: float = 0
+    max_iter: int | None = None
+    iterated_power: Any = "auto"
+    remove_zero_eig: bool = False
+    random_state: Any = None
+    copy_X: bool = True
+    n_jobs: int | None = None
+    rank: int | None = None
 
     def fit(self, X: Any, y: Any = None) -> Self:
         if self._begin_fit(X):

@@ -1,6 +1,7 @@
 """scikit-learn's `KernelRidge`, for any number of rows."""
 
 import math
+from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,13 +13,15 @@ from ..gp.process import GaussianProcess
 from .accuracy import ExactRows, rms, share_of_spread, warn_if_inexact
 from .base import ApproximatingEstimator, rank_of
 from .data import read_data, require_meaning_kept
-from .kernels import EitherWay, InJax, evaluator_for
+from .kernels import ByName, InJax, evaluator_for
 from .nystroem import Nystroem
+from .parameters import estimator
 from .posterior import posterior
 from .precision import float64
 from .ridge_solvers import ridge
 
 
+@estimator
 class KernelRidge(ApproximatingEstimator, kernel_ridge.KernelRidge):
     """Kernel ridge regression, in place of scikit-learn's.
 
@@ -44,24 +47,14 @@ class KernelRidge(ApproximatingEstimator, kernel_ridge.KernelRidge):
     ```
     """
 
-    def __init__(
-        self,
-        alpha: Any = 1,
-        *,
-        kernel: Any = "linear",
-        gamma: float | None = None,
-        degree: float = 3,
-        coef0: float = 1,
-        kernel_params: dict[str, Any] | None = None,
-        rank: int | None = None,
-    ):
-        self.alpha = alpha
-        self.kernel = kernel
-        self.gamma = gamma
-        self.degree = degree
-        self.coef0 = coef0
-        self.kernel_params = kernel_params
-        self.rank = rank
+    alpha: Any = 1
+    _: KW_ONLY
+    kernel: Any = "linear"
+    gamma: float | None = None
+    degree: float = 3
+    coef0: float = 1
+    kernel_params: dict[str, Any] | None = None
+    rank: int | None = None
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         if self._begin_fit(X, y):
@@ -100,7 +93,7 @@ class KernelRidge(ApproximatingEstimator, kernel_ridge.KernelRidge):
     def _distance_kernel(self, X: Any) -> Any:
         """The library's kernel, if `vecchia` suits it and `X`; or else `None`."""
         found = evaluator_for(self._nystroem(X), X)
-        found = found.in_jax if isinstance(found, EitherWay) else found
+        found = found.in_jax if isinstance(found, ByName) else found
         if isinstance(found, InJax) and isinstance(X, np.ndarray):
             return (
                 found.kernel if rank_of(found.kernel, X.shape[1]) == math.inf else None

@@ -32,7 +32,7 @@ _TASK_ROWS = 32
 # Entries that NumPy computes in less time than a program for them takes to compile.
 _SMALL_BLOCK = 2**24
 # In length scales: the distance from their centre up to which points need no subtraction.
-_SAFE_REACH = 30
+_SAFE_RADIUS = 30
 
 
 class AbstractEvaluator(abc.ABC):
@@ -92,51 +92,36 @@ class ByName(AbstractEvaluator):
     name: str
     parameters: dict[str, Any]
     n_jobs: int | None
+    in_jax: InJax | None
+    """The library's equal, if it has one and the points are dense. It takes over for a
+    sampler, for a block that is worth compiling for, and where it keeps more digits."""
+
+    def whole(self, X: Any) -> KernelMatrix | None:
+        return None if self.in_jax is None else self.in_jax.whole(X)
 
     def gram(self, X: Any, rows: np.ndarray) -> np.ndarray:
+        if self.in_jax and self._needs_jax(X[rows], X[rows]):
+            return self.in_jax.gram(X, rows)
         return self._block(X[rows], X[rows])
 
     def cross_times(self, X: Any, Y: Any, weights: np.ndarray) -> np.ndarray:
+        if self.in_jax and self._needs_jax(X, Y):
+            return self.in_jax.cross_times(X, Y, weights)
         return self._block(X, Y) @ weights
+
+    def _needs_jax(self, X: np.ndarray, Y: np.ndarray) -> bool:
+        if len(X) * len(Y) > _SMALL_BLOCK:
+            return True
+        # scikit-learn's squared distances err by eps times the points' squared norms.
+        squared = np.sum((Y - Y.mean(axis=0, dtype=np.float64)) ** 2, axis=1).max()
+        gamma = self.parameters.get("gamma", 1 / Y.shape[1])
+        return self.name == "rbf" and 2 * gamma * squared >= _SAFE_RADIUS**2
 
     def _block(self, X: Any, Y: Any) -> np.ndarray:
         X, Y = X.astype(np.float64), Y.astype(np.float64)
+        if self.in_jax and self.name == "rbf":
+            X, Y = X - Y.mean(axis=0), Y - Y.mean(axis=0)
         return pairwise_kernels(X, Y, self.name, n_jobs=self.n_jobs, **self.parameters)
-
-
-@dataclasses.dataclass
-class EitherWay(AbstractEvaluator):
-    """A kernel that both libraries have. Small blocks are not worth compiling for."""
-
-    in_jax: InJax
-    by_name: ByName
-
-    def whole(self, X: Any) -> KernelMatrix | None:
-        return self.in_jax.whole(X)
-
-    def gram(self, X: Any, rows: np.ndarray) -> np.ndarray:
-        if centred := self._for_scikit_learn(X[rows], X[rows]):
-            return self.by_name.gram(centred[0], np.arange(len(rows)))
-        return self.in_jax.gram(X, rows)
-
-    def cross_times(self, X: Any, Y: Any, weights: np.ndarray) -> np.ndarray:
-        if centred := self._for_scikit_learn(X, Y):
-            return self.by_name.cross_times(*centred, weights)
-        return self.in_jax.cross_times(X, Y, weights)
-
-    def _for_scikit_learn(self, X: Any, Y: Any) -> tuple[Any, Any] | None:
-        """The points, if their block is small and scikit-learn would keep its digits."""
-        if len(X) * len(Y) > _SMALL_BLOCK:
-            return None
-        if not isinstance(self.in_jax.kernel, RBF):
-            return X, Y
-        # Its squared distances err by eps times the points' squared norms.
-        centre = Y.mean(axis=0, dtype=np.float64)
-        X, Y = X - centre, Y - centre
-        reach = np.linalg.norm(Y, axis=1).max() / np.asarray(
-            self.in_jax.kernel.lengthscale
-        )
-        return (X, Y) if reach < _SAFE_REACH else None
 
 
 @dataclasses.dataclass
@@ -237,12 +222,11 @@ def _named(
                 f"`{parameter}` must be a finite number, but got {value!r}."
             )
     # scikit-learn's kernels work on sparse points without making them dense.
-    if not any(scipy.sparse.issparse(X) for X in data):
-        with float64():
-            kernel = _library_kernel(name, **{"gamma": 1 / data[0].shape[1], **used})
-        if kernel is not None:
-            return EitherWay(InJax(kernel), ByName(name, used, n_jobs))
-    return ByName(name, used, n_jobs)
+    if any(map(scipy.sparse.issparse, data)):
+        return ByName(name, used, n_jobs, None)
+    with float64():
+        kernel = _library_kernel(name, **{"gamma": 1 / data[0].shape[1], **used})
+    return ByName(name, used, n_jobs, None if kernel is None else InJax(kernel))
 
 
 def _library_kernel(

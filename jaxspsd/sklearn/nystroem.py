@@ -3,6 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Callable
+from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -26,7 +27,7 @@ from ..samplers.cholesky.samplers import (
 )
 from .data import key_from, read_data
 from .kernels import AbstractEvaluator, InPython, Precomputed, evaluator_for
-from .parameters import KernelEstimator
+from .parameters import KernelEstimator, estimator
 from .precision import float64
 
 _SAMPLERS = {
@@ -42,6 +43,7 @@ _FEW_ROWS = 4096
 _FLOOR = 1e-12
 
 
+@estimator
 class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelEstimator):
     """A kernel's feature map from some training rows, in place of scikit-learn's.
 
@@ -83,30 +85,18 @@ class Nystroem(ClassNamePrefixFeaturesOutMixin, TransformerMixin, KernelEstimato
 
     # What rounding to float32 took off `normalization_`. Its entries are large and
     # cancel, so features from the rounded matrix alone would lose most of their digits.
-    _remainder: np.ndarray | float = 0.0
+    _remainder = 0.0
 
-    def __init__(
-        self,
-        kernel: str | Callable[..., Any] = "rbf",
-        *,
-        gamma: float | None = None,
-        coef0: float | None = None,
-        degree: float | None = None,
-        kernel_params: dict[str, Any] | None = None,
-        n_components: int = 100,
-        random_state: Any = None,
-        n_jobs: int | None = None,
-        sampler: str | Callable[..., Any] = "screened_cholesky",
-    ):
-        self.kernel = kernel
-        self.gamma = gamma
-        self.coef0 = coef0
-        self.degree = degree
-        self.kernel_params = kernel_params
-        self.n_components = n_components
-        self.random_state = random_state
-        self.n_jobs = n_jobs
-        self.sampler = sampler
+    kernel: str | Callable[..., Any] = "rbf"
+    _: KW_ONLY
+    gamma: float | None = None
+    coef0: float | None = None
+    degree: float | None = None
+    kernel_params: dict[str, Any] | None = None
+    n_components: int = 100
+    random_state: Any = None
+    n_jobs: int | None = None
+    sampler: str | Callable[..., Any] = "screened_cholesky"
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

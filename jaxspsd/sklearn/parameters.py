@@ -7,11 +7,24 @@ here each change builds a new one.
 import dataclasses
 import inspect
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Any, Self, TypeVar, dataclass_transform
 
 import equinox as eqx
 import jax.numpy as jnp
 from sklearn.base import BaseEstimator, clone
+
+T = TypeVar("T", bound=type)
+
+
+@dataclass_transform(eq_default=False)
+def estimator(kind: T) -> T:
+    """Give a class the constructor that scikit-learn asks for, which stores its fields."""
+    kind = dataclasses.dataclass(kind, repr=False, eq=False)
+    # A parameter that a later scikit-learn adds to the parent class gets its default.
+    own, theirs = (inspect.signature(c).parameters for c in (kind, kind.__bases__[-1]))
+    for name in theirs.keys() - own.keys():
+        setattr(kind, name, theirs[name].default)
+    return kind
 
 
 class KernelEstimator(BaseEstimator):

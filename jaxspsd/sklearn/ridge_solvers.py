@@ -1,4 +1,8 @@
-"""Linear ridge regression on a kernel's features, for `KernelRidge`."""
+"""Linear ridge regression on a kernel's features, for `KernelRidge`.
+
+scikit-learn's `Ridge` would not do: with dependent columns and a tiny `alpha`, its
+predictions are wrong in their first digit.
+"""
 
 import functools
 import warnings

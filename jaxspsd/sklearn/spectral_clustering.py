@@ -1,5 +1,6 @@
 """scikit-learn's `SpectralClustering`, for any number of rows."""
 
+from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import numpy as np
@@ -12,11 +13,13 @@ from sklearn.cluster._spectral import cluster_qr, discretize
 from .accuracy import ExactRows, warn_if_inexact
 from .base import ApproximatingEstimator
 from .data import read_data
+from .parameters import estimator
 
 # A degree is at least this share of the median one.
 _LEAST_DEGREE = 1e-3
 
 
+@estimator
 class SpectralClustering(ApproximatingEstimator, cluster.SpectralClustering):
     """Spectral clustering, in place of scikit-learn's.
 
@@ -44,42 +47,23 @@ class SpectralClustering(ApproximatingEstimator, cluster.SpectralClustering):
 
     _kernel_name = "affinity"
 
-    def __init__(
-        self,
-        n_clusters: int = 8,
-        *,
-        eigen_solver: str | None = None,
-        n_components: int | None = None,
-        random_state: Any = None,
-        n_init: int = 10,
-        gamma: float = 1.0,
-        affinity: Any = "rbf",
-        n_neighbors: int = 10,
-        eigen_tol: Any = "auto",
-        assign_labels: str = "kmeans",
-        degree: float = 3,
-        coef0: float = 1,
-        kernel_params: dict[str, Any] | None = None,
-        n_jobs: int | None = None,
-        verbose: Any = False,
-        rank: int | None = None,
-    ):
-        self.n_clusters = n_clusters
-        self.eigen_solver = eigen_solver
-        self.n_components = n_components
-        self.random_state = random_state
-        self.n_init = n_init
-        self.gamma = gamma
-        self.affinity = affinity
-        self.n_neighbors = n_neighbors
-        self.eigen_tol = eigen_tol
-        self.assign_labels = assign_labels
-        self.degree = degree
-        self.coef0 = coef0
-        self.kernel_params = kernel_params
-        self.n_jobs = n_jobs
-        self.verbose = verbose
-        self.rank = rank
+    n_clusters: int = 8
+    _: KW_ONLY
+    eigen_solver: str | None = None
+    n_components: int | None = None
+    random_state: Any = None
+    n_init: int = 10
+    gamma: float = 1.0
+    affinity: Any = "rbf"
+    n_neighbors: int = 10
+    eigen_tol: Any = "auto"
+    assign_labels: str = "kmeans"
+    degree: float = 3
+    coef0: float = 1
+    kernel_params: dict[str, Any] | None = None
+    n_jobs: int | None = None
+    verbose: Any = False
+    rank: int | None = None
 
     def fit(self, X: Any, y: Any = None) -> Self:
         if self._begin_fit(X):

@@ -32,6 +32,7 @@ from jaxspsd.sklearn import (
     ridge_solvers,
 )
 from jaxspsd.sklearn.base import ApproximatingEstimator
+from jaxspsd.sklearn.parameters import estimator
 from jaxspsd.sklearn.precision import float64
 
 # On up to 256 rows `vecchia` is one exact block.
@@ -82,11 +83,11 @@ def test_a_parameter_that_scikit_learn_adds_later_has_its_default():
     class Later:
         def __init__(self, alpha=1, novelty=7): ...
 
+    @estimator
     class Ours(ApproximatingEstimator, Later):
-        def __init__(self, alpha=1):
-            self.alpha = alpha
+        alpha: int = 2
 
-    assert Ours().novelty == 7 and not hasattr(Ours, "alpha")
+    assert Ours().novelty == 7 and Ours().alpha == 2
 
 
 def test_one_row_above_the_limit_a_wide_linear_ridge_is_still_exact(monkeypatch):
