@@ -247,9 +247,8 @@ class GaussianProcess(eqx.Module):
         gp = with_fields(self, _posterior=self._posterior.with_room_for(new.count))
         arguments: Any = gp, new, new.padded(y), new.padded(noise)
         if source.tiling.mesh is not None and gp._posterior.source.tiling.mesh is None:
-            arguments = jax.device_get(
-                arguments
-            )  # The rest follows the rows off the mesh.
+            # Making room gathered the rows onto one device, so the rest must join them.
+            arguments = jax.device_get(arguments)
         return GaussianProcess._updated(*arguments)
 
     def _read_targets(self, y_new: Any, m: int) -> Array | np.ndarray:

@@ -61,10 +61,8 @@ def domain_of(
     for typed in point_types(point):
         try:
             jaxpr = jax.make_jaxpr(function)(typed, typed).jaxpr
-        except (
-            Exception
-        ):  # If no type will do, the fault is raised when floats are given.
-            continue
+        except Exception:
+            continue  # If no type will do, the error is raised when floats are given.
         dtype = np.dtype(typed.dtype)
         if dtype.kind == "f":
             return None

@@ -49,7 +49,7 @@ class Linear(AbstractDotProduct):
     def __init__(self, variance: Numeric = 1.0):
         self._set(variance=variance)
 
-    def _initial(self, scales: Scales, reaches: Iterator[Any]) -> Self:
+    def _initial(self, scales: Scales, widths: Iterator[Any]) -> Self:
         return self._with(variance=scales.row_norm() ** -2)
 
     def _structure(self, dimension: int) -> Structure:
@@ -88,7 +88,7 @@ class Polynomial(AbstractDotProduct):
         root = factor ** (1 / max(self.degree, 1))
         return self._with(scale=root * self.scale, offset=root * self.offset)
 
-    def _initial(self, scales: Scales, reaches: Iterator[Any]) -> Self:
+    def _initial(self, scales: Scales, widths: Iterator[Any]) -> Self:
         # An offset of zero is a choice of the user's, and stays.
         return self._with(scale=scales.row_norm() ** -2, offset=jnp.sign(self.offset))
 

@@ -93,10 +93,10 @@ class AbstractElementary(AbstractKernel):
         """`factor` times this kernel."""
         return self._with(variance=factor * self.variance)  # pyright: ignore[reportAttributeAccessIssue]
 
-    def _initial(self, scales: Scales, reaches: Iterator[Any]) -> Self:
+    def _initial(self, scales: Scales, widths: Iterator[Any]) -> Self:
         """With values that suit the data, and a variance near 1.
 
-        A kernel that needs a length scale takes the next of `reaches`, which are in
+        A kernel that needs a length scale takes the next of `widths`, which are in
         units of the typical distance between two rows.
         """
         return self._with(variance=1.0)

@@ -57,7 +57,7 @@ class Periodic(AbstractStationary):
         self._excess = _excess_over(self.period, as_array(period, "period"))
         super().__init__(lengthscale, variance)
 
-    def _initial(self, scales: Scales, reaches: Iterator[Any]) -> Self:
+    def _initial(self, scales: Scales, widths: Iterator[Any]) -> Self:
         return self._with(lengthscale=1.0, variance=1.0)
 
     def _step_scales(self, scales: Scales) -> Self:

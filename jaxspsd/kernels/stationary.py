@@ -50,11 +50,11 @@ class AbstractStationary(AbstractElementary):
         self, a: Points, b: Points, inverse_scale: Float[Array, " d"]
     ) -> Float[Array, "n m"]: ...
 
-    def _initial(self, scales: Scales, reaches: Iterator[Any]) -> Self:
+    def _initial(self, scales: Scales, widths: Iterator[Any]) -> Self:
         distance = jnp.sqrt(scales.varying_columns()) * scales.spread_for(
             self.lengthscale
         )
-        lengthscale = next(reaches) * distance
+        lengthscale = next(widths) * distance
         if lengthscale.shape == scales.spacings.shape:
             # Levels that start many length scales apart would give no gradient.
             lengthscale = jnp.maximum(lengthscale, scales.spacings)

@@ -39,13 +39,13 @@ from ..tall.batches import rows_of
 from ..tiles.memory import require_room
 from ..tiles.random import gaussian
 from ..tiles.tiling import Tiling
-from .observations import Observations, placed
+from .observations import Observations, set_rows
 
 if TYPE_CHECKING:
     from .plan import Plan
 
 # The fewest rows that a posterior makes room for, once it has outgrown its bucket.
-_LEAST_ROOM = 256
+_LEAST_CAPACITY = 256
 
 
 @finer_distances()
@@ -57,7 +57,7 @@ def noisy_matrix(
     return with_noise(K.block(sites, sites), noise, sites.index)
 
 
-def are_clear(
+def exceed_round_off(
     pivots: Float[Array, " k"],
     rows: Int[Array, " k"],
     diagonal: Float[Array, " padded"],
@@ -67,11 +67,11 @@ def are_clear(
     return jnp.all(pivots > floor)
 
 
-def require_clear(
-    is_clear: Array, tiling: Tiling, noise: Array, diagonal: Array
+def require_definite(
+    is_definite: Array, tiling: Tiling, noise: Array, diagonal: Array
 ) -> None:
     require(
-        is_clear,
+        is_definite,
         f"`K` + `noise` is not definite in {diagonal.dtype}. Either `K` is not finite and "
         "positive semi-definite; or round-off swamps `noise`, which is as low as {} "
         "beside a diagonal of {}. Raise `noise`, centre and scale the columns of `x`, "
@@ -102,8 +102,10 @@ class DenseSystem(AbstractSystem, AbstractGuarded):
     def of(K: AbstractEntryMatrix, noise: Array, plan: "Plan") -> "DenseSystem":
         require_room((K.tiling.padded, 2 * K.tiling.padded), K.dtype)
         diagonal, lower = K.psd_diagonal(), graded_cholesky(noisy_matrix(K, noise))
-        is_clear = are_clear(jnp.diagonal(lower) ** 2, K.sites.index, diagonal)
-        require_clear(is_clear, K.tiling, noise, diagonal)
+        is_definite = exceed_round_off(
+            jnp.diagonal(lower) ** 2, K.sites.index, diagonal
+        )
+        require_definite(is_definite, K.tiling, noise, diagonal)
         return DenseSystem(noise, K, K.source(), lower, plan)
 
     @property
@@ -184,7 +186,7 @@ class DensePosterior(AbstractPosterior):
     def with_room_for(self, count: int) -> AbstractPosterior:
         if not self.observations.stays_dense(count):
             return self.observations.refitted(count).with_room_for(count)
-        known, grown = self.observations.with_room_for(count, _LEAST_ROOM)
+        known, grown = self.observations.with_room_for(count, _LEAST_CAPACITY)
         if known is self.observations:
             return self
         lower = grown(on_host(grown(on_host(self.lower).T)).T)
@@ -204,10 +206,10 @@ class DensePosterior(AbstractPosterior):
             rest = K.block_at(rows, rows) - inner(left, left)
         corner = graded_cholesky(with_noise(rest, known.noise, rows))
         pivots = jnp.diagonal(corner) ** 2
-        require_clear(
-            are_clear(pivots, rows, diagonal), K.tiling, known.noise, diagonal
+        require_definite(
+            exceed_round_off(pivots, rows, diagonal), K.tiling, known.noise, diagonal
         )
-        lower = placed(lower, rows, placed(left, rows, corner.T).T)
+        lower = set_rows(lower, rows, set_rows(left, rows, corner.T).T)
         whitened = graded_solve(lower, known.targets)
         solved = _coefficients(lower, whitened)
         volume = jnp.sum(jnp.where(rows >= 0, jnp.log(2 * math.pi * pivots), 0))

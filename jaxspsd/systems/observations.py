@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from .plan import Plan
 
 
-def placed(array: Array, rows: Int[Array, " m"], values: Array) -> Array:
+def set_rows(array: Array, rows: Int[Array, " m"], values: Array) -> Array:
     """`array`, with `values` in those of `rows` that are not negative."""
     return array.at[rows].set(values, mode="drop", wrap_negative_indices=False)
 
@@ -105,14 +105,14 @@ class Observations(eqx.Module):
                 if points.remainder is None
                 else points.remainder
             )
-            remainder = placed(jnp.asarray(before), rows, jnp.asarray(added))
-        value = placed(jnp.asarray(old.value), rows, jnp.asarray(points.value))
+            remainder = set_rows(jnp.asarray(before), rows, jnp.asarray(added))
+        value = set_rows(jnp.asarray(old.value), rows, jnp.asarray(points.value))
         before = Observations.of(self.K, self.noise, self.targets, self.plan)
         tiling = tiling.with_size(tiling.real_rows + batch.real_rows)
         sites = as_sites(
             tiling, Points(value, remainder, old.integral and points.integral)
         )
         K = with_fields(self.K, sites=sites, tiling=tiling)
-        noise = placed(before.noise, rows, noise)
-        y = placed(self.targets, rows, batch.pad(y))
+        noise = set_rows(before.noise, rows, noise)
+        y = set_rows(self.targets, rows, batch.pad(y))
         return Observations(K, noise, y, self.plan), rows

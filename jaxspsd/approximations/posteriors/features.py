@@ -32,7 +32,7 @@ class Conditioned(NamedTuple):
     features: Float[Array, "m r"]
     corrected: Float[Array, "m r"]
     """f − F[N]ᵀa."""
-    gain: Float[Array, "m k"]
+    local_mean: Float[Array, "m k"]
     """a·y[N]."""
     rows: Int[Array, "m count"]
     weights: Float[Array, "m count"]
@@ -93,7 +93,7 @@ class AbstractFeaturePosterior(AbstractPosterior):
     @finer_distances()
     def predict(self, points: Points, prior: Float[Array, " m"]) -> Prediction:
         at = self.condition(points, self.features.block(points))
-        mean = at.corrected @ self.weights.mean + at.gain
+        mean = at.corrected @ self.weights.mean + at.local_mean
         shared = jnp.sum(
             (at.corrected @ self.weights.covariance) * at.corrected, axis=1
         )

@@ -13,7 +13,7 @@ from ...linalg.dense import epsilon, magnitude, nonzero
 from ...matrices.kernel_matrix import KernelMatrix
 from ...systems.plan import Plan
 from ...tiles.rows import as_columns, as_noise
-from .repeats import counted_once, find_repeats
+from .repeats import copies_correction, find_repeats
 
 # The noise stays above this many eps of K's diagonal, where factorisations still succeed.
 _NOISE_FLOOR = 200
@@ -33,7 +33,7 @@ class Data(eqx.Module):
     """A factor on each row's noise, which makes its copies count once."""
     distinct: Float[Array, ""]
     """The number of rows, without their copies."""
-    tie_chance: Float[Array, ""]
+    tie_probability: Float[Array, ""]
     plan: Plan
     prior_mean: float | str = eqx.field(static=True)
 
@@ -52,9 +52,9 @@ class Data(eqx.Module):
         """The number of observed values."""
         return self.distinct * self.targets.shape[1]
 
-    def for_copies(self, noise: Array) -> Float[Array, ""]:
-        """What turns the likelihood of all the rows into that of the distinct ones."""
-        terms = self.K.tiling.is_real() * counted_once(self.copies, noise)
+    def copies_term(self, noise: Array) -> Float[Array, ""]:
+        """Added to the log likelihood of all the rows, it gives the distinct rows'."""
+        terms = self.K.tiling.is_real() * copies_correction(self.copies, noise)
         return self.targets.shape[1] * terms.sum()
 
     def per_value(self, likelihood: Array) -> Float[Array, ""]:
@@ -79,8 +79,10 @@ def read_table(
     unit = magnitude(targets)
     variance = nonzero(unit**2 * K.tiling.mean((targets / unit) ** 2).mean())
     noise = as_noise(known_noise, K.tiling, K.dtype)
-    copies, chance = jnp.ones((), K.dtype), jnp.zeros((), K.dtype)
+    copies, probability = jnp.ones((), K.dtype), jnp.zeros((), K.dtype)
     if discount_repeats:
-        copies, chance = find_repeats(K.tiling, K.sites.points, targets)
+        copies, probability = find_repeats(K.tiling, K.sites.points, targets)
     distinct = jnp.sum(K.tiling.is_real() / copies)
-    return Data(K, targets, noise, variance, copies, distinct, chance, plan, prior_mean)
+    return Data(
+        K, targets, noise, variance, copies, distinct, probability, plan, prior_mean
+    )

@@ -17,7 +17,7 @@ from ...kernels.base import KernelLike
 from ...matrices.kernel_matrix import KernelMatrix
 from ...systems.plan import Plan
 from ...systems.vecchia.result import Vecchia
-from ...systems.vecchia.vecchia import by_plan
+from ...systems.vecchia.vecchia import planned_vecchia
 from ..process import GaussianProcess
 from ..regression import gp_regression, leave_one_out
 from .data import Data
@@ -35,13 +35,13 @@ def final_model(
         K, on_host(data.copies)[: K.tiling.n], on_host(learnt), data.plan
     )
     gp = gp_regression(P, y, prior_mean="constant")
-    likelihood, is_forced = _summary(
+    likelihood, is_forced = _likelihood_and_is_forced(
         data, K.kernel, gp.log_marginal_likelihood, learnt, noise
     )
     gp = with_fields(gp, noise=on_device(noise), log_marginal_likelihood=likelihood)
     if not is_plain_call():
-        return gp, ~(is_forced & _is_overstated(P, y))
-    if is_forced and _is_overstated(P, y):
+        return gp, ~(is_forced & _has_too_wide_intervals(P, y))
+    if is_forced and _has_too_wide_intervals(P, y):
         warnings.warn(
             f"Round-off in {K.dtype} holds the noise at {noise:.3g}, well above the "
             "data's, so the fit is too smooth and its intervals too wide. `kernel` is "
@@ -62,38 +62,39 @@ def _with_enough_noise(
     if is_plain_call():
         # The compiled loop below returns only the noise, and so builds the system twice.
         while noise < most:
-            if (P := _attempt(K, copies * noise, plan)).ok:
+            if (P := _try_to_factorise(K, copies * noise, plan)).ok:
                 return P, noise
             noise = 2 * noise
     else:
         noise = jax.lax.while_loop(
             lambda noise: (
-                (noise < most) & ~_attempt(constant(K), copies * noise, plan).ok
+                (noise < most)
+                & ~_try_to_factorise(constant(K), copies * noise, plan).ok
             ),
             lambda noise: 2 * noise,
             noise,
         )
-    return by_plan(K, copies * noise, plan), noise
+    return planned_vecchia(K, copies * noise, plan), noise
 
 
 @entry
-def _attempt(K: KernelMatrix, noise: PerRow, plan: Plan) -> Vecchia:
-    """`by_plan`, with a false `ok` in place of an error."""
-    P, checks = with_checks(by_plan)(K, noise, plan)
+def _try_to_factorise(K: KernelMatrix, noise: PerRow, plan: Plan) -> Vecchia:
+    """`planned_vecchia`, with a false `ok` in place of an error."""
+    P, checks = with_checks(planned_vecchia)(K, noise, plan)
     return with_fields(P, ok=all_passed(checks))
 
 
 @entry
-def _summary(
+def _likelihood_and_is_forced(
     data: Data, kernel: KernelLike, likelihood: Numeric, learnt: Numeric, noise: Numeric
 ) -> tuple[Float[Array, ""], Bool[Array, ""]]:
     """The distinct rows' likelihood, and whether round-off has forced a high noise."""
     forced = data.noise_floor(kernel) + noise - learnt
     is_forced = (forced > noise / 2) & (forced > _HARMLESS_FLOOR * data.variance)
-    return likelihood + data.for_copies(noise), is_forced
+    return likelihood + data.copies_term(noise), is_forced
 
 
-def _is_overstated(P: Vecchia, y: Any) -> Any:
+def _has_too_wide_intervals(P: Vecchia, y: Any) -> Any:
     """Whether left-out rows are far closer to their predictions than the model expects."""
     mean, variance = map(on_host, leave_one_out(P, y, prior_mean="constant"))
     squares = ((on_host(y) - mean) ** 2).reshape(len(mean), -1).mean(axis=1)

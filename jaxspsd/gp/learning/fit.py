@@ -25,12 +25,12 @@ from ...kernels.base import KernelLike, as_kernel, bound_to
 from ...kernels.elementary import Constant
 from ...matrices.kernel_matrix import KernelMatrix
 from ...systems.plan import Plan
-from ...systems.vecchia.vecchia import by_plan
+from ...systems.vecchia.vecchia import planned_vecchia
 from ..process import GaussianProcess, Learning
 from ..regression import gp_regression
 from .data import read_table
 from .final import final_model
-from .optimise import optimised
+from .optimise import optimise
 from .starts import NOISE_SHARE, starts
 
 _MOST_STEPS = 400
@@ -89,7 +89,7 @@ def fit_gp(
     ```
     """
     steps = _MOST_STEPS if steps is None else as_count(steps, "steps", least=0)
-    as_kernel(kernel)  # First, since arguments in the wrong order spoil all three.
+    as_kernel(kernel)  # First: with swapped arguments, its error is the clearest.
     K, plan = KernelMatrix(Constant(), x), learning_plan(key, rank, neighbours)
     with unchecked():
         require_same_order(K.schema.rows, fingerprint(y), "The index of `y`", "`x`")
@@ -100,7 +100,9 @@ def fit_gp(
         require_positive(noise := on_host(as_scalar(noise, "noise", K.dtype)), "noise")
     if steps == 0:
         gp = gp_regression(
-            by_plan(KernelMatrix(kernel, x), noise, plan), y, prior_mean="constant"
+            planned_vecchia(KernelMatrix(kernel, x), noise, plan),
+            y,
+            prior_mean="constant",
         )
         learning = Learning(
             *map(on_device, (np.False_, np.zeros(0, K.dtype), np.int32(0)))
@@ -110,9 +112,9 @@ def fit_gp(
         start: Any = kernel if isinstance(kernel, eqx.Module) else as_kernel(kernel)
         start = bound_to(start, K.sites.points, K.schema.columns.names)
         found = starts(data, constant(start), constant(noise))
-        room = max(steps, _MOST_STEPS)
-        kernel, noise, learning = optimised(
-            data, *found, np.int32(steps), room, bool(progress)
+        history_length = max(steps, _MOST_STEPS)
+        kernel, noise, learning = optimise(
+            data, *found, np.int32(steps), history_length, bool(progress)
         )
         gp, has_digits = final_model(data, KernelMatrix(kernel, x), y, noise)
         converged = on_device(on_host(learning.converged) & has_digits)
@@ -127,7 +129,7 @@ def _centred(y: PerRow, dtype: np.dtype) -> tuple[Any, Any]:
     """`y` less its mean, which is taken off before any digits are lost to `dtype`."""
     y = on_host(as_array(y, "y"))
     if y.ndim not in (1, 2) or y.size == 0:
-        return y, 0.0  # Its reader names the fault.
+        return y, 0.0  # `read_table` raises the error for it.
     xp = np if is_concrete(y) else jnp
     # Values that differ by their own rounding alone, as c·q/q does, are one constant.
     rounding = 4 * float(jnp.finfo(y.dtype).eps) if eqx.is_inexact_array(y) else 0

@@ -36,12 +36,12 @@ class LBFGS(eqx.Module):
     trial: Float[Array, " q"]
     memory: Any
     last: tuple[Float[Array, " q"], Float[Array, " q"]]
-    """The last step that was taken, and the gradient's fall along it."""
+    """The last accepted step, and the decrease in the gradient over it."""
     stalls: Int[Array, ""]
     is_done: Bool[Array, ""]
 
 
-def lbfgs_from(position: Array) -> LBFGS:
+def lbfgs_init(position: Array) -> LBFGS:
     lowest = jnp.full((), -jnp.inf, position.dtype)
     zeros, flags = jnp.zeros_like(position), (jnp.int32(0), jnp.array(False))
     memory = _transform().init(position)
@@ -50,10 +50,10 @@ def lbfgs_from(position: Array) -> LBFGS:
 
 def restarted(state: LBFGS) -> LBFGS:
     """For a new objective, which has yet to be evaluated at the position."""
-    return with_fields(lbfgs_from(state.position), memory=state.memory, last=state.last)
+    return with_fields(lbfgs_init(state.position), memory=state.memory, last=state.last)
 
 
-def advanced(state: LBFGS, value: Array, gradient: Array, tolerance: Array) -> LBFGS:
+def lbfgs_step(state: LBFGS, value: Array, gradient: Array, tolerance: Array) -> LBFGS:
     """The next state, given the objective at the trial position."""
     value, step = value.astype(gradient.dtype), state.trial - state.position
     expected, gain = state.gradient @ step, value - state.value
@@ -80,13 +80,13 @@ def advanced(state: LBFGS, value: Array, gradient: Array, tolerance: Array) -> L
     descent /= jnp.maximum(jnp.abs(descent).max() / _LONGEST_STEP, 1)
     stalls = jnp.where(gain < tolerance, state.stalls + 1, 0)
     trial, is_done = state.trial - descent, stalls >= _PATIENCE
-    taken = LBFGS(state.trial, value, gradient, trial, memory, last, stalls, is_done)
+    accepted = LBFGS(state.trial, value, gradient, trial, memory, last, stalls, is_done)
 
-    # The top of the parabola through both values, with the slope at the first.
+    # Backtrack to the maximum of the parabola that fits both values and the first slope.
     share = jnp.where(is_finite, expected / nonzero(2 * (expected - gain)), 0.25)
     share = jnp.clip(share, 0.05, 0.5)
     trial = state.position + share * step
     is_done = ~(share * expected > tolerance / 10)
-    refused = with_fields(state, trial=trial, is_done=is_done)
+    rejected = with_fields(state, trial=trial, is_done=is_done)
     is_better = is_finite & (gain >= 1e-4 * expected)
-    return jax.tree.map(lambda a, b: jnp.where(is_better, a, b), taken, refused)
+    return jax.tree.map(lambda a, b: jnp.where(is_better, a, b), accepted, rejected)

@@ -23,7 +23,7 @@ from ...linalg.graded import graded_cholesky
 from ...linalg.lapack import half_inverse
 from ...linalg.whitener import whitener_of
 from ...matrices.groups import Groups
-from ...systems.dense import DenseSystem, are_clear, noisy_matrix
+from ...systems.dense import DenseSystem, exceed_round_off, noisy_matrix
 from ...systems.vecchia.factor import low_rank_part
 from ...systems.vecchia.pattern import BLOCK, find_neighbours
 from ...tall.batches import rows_of
@@ -32,7 +32,7 @@ from ...tiles.tiling import add
 from ..regression import centred
 from .data import Data
 from .parameters import Parameters
-from .repeats import counted_once, tie_penalty
+from .repeats import copies_correction, tie_penalty
 
 CHUNK, MOST_BLOCKS = 16, 128
 """Blocks that are differentiated at once, and the most in a batch."""
@@ -41,13 +41,13 @@ CHUNK, MOST_BLOCKS = 16, 128
 class AbstractObjective(eqx.Module):
     data: eqx.AbstractVar[Data]
     tolerance_factor: eqx.AbstractClassVar[float]
-    """An estimate is not worth optimising beyond its own error, as an exact value is."""
+    """Multiplies the optimiser's tolerance: an exact likelihood repays a tighter one."""
 
     @abc.abstractmethod
     def value_and_gradient(
         self, parameters: Parameters, position: Array, blocks: Any
     ) -> tuple[Array, Array]:
-        """From at most `blocks` blocks, if it has the choice; NaN where there is none."""
+        """A sampled likelihood reads at most `blocks` blocks. NaN if K is not definite."""
 
 
 class DenseLikelihood(AbstractObjective):
@@ -63,26 +63,26 @@ class DenseLikelihood(AbstractObjective):
 
         def entries(position: Array) -> tuple[Array, Array]:
             K, noise = data.model(*parameters(position))
-            return noisy_matrix(K, data.copies * noise), data.for_copies(noise)
+            return noisy_matrix(K, data.copies * noise), data.copies_term(noise)
 
         with differentiating():
-            (matrix, for_copies), pull_back = jax.vjp(entries, position)
+            (matrix, copies_term), pull_back = jax.vjp(entries, position)
         K, noise = data.model(*parameters(position))
         lower = graded_cholesky(matrix)
-        is_clear = are_clear(
+        is_definite = exceed_round_off(
             jnp.diagonal(lower) ** 2, K.sites.index, K.padded_diagonal()
         )
         system = DenseSystem(data.copies * noise, K, K.source(), lower, data.plan)
         # A least-squares mean maximises the likelihood, so it adds nothing to the gradient.
         targets = centred(system, data.targets, data.prior_mean)[0]
         solved = system.solve(targets)
-        value = data.per_value(system.log_density(targets, solved) + for_copies)
+        value = data.per_value(system.log_density(targets, solved) + copies_term)
         # The gradient in the matrix A is (ααᵀ − A⁻¹)/2 for each output. That is a third of
         # the work of differentiating the factorisation.
         slope = solved @ solved.T / 2 - targets.shape[1] * half_inverse(lower)
         with differentiating():
-            (gradient,) = pull_back((slope, jnp.ones_like(for_copies)))
-        return jnp.where(is_clear, value, jnp.nan), gradient / data.count
+            (gradient,) = pull_back((slope, jnp.ones_like(copies_term)))
+        return jnp.where(is_definite, value, jnp.nan), gradient / data.count
 
 
 class SampledLikelihood(AbstractObjective):
@@ -146,7 +146,7 @@ class SampledLikelihood(AbstractObjective):
                 terms = (volume - squares) / 2
                 if data.copies.ndim:
                     copies = jnp.maximum(rows_of(data.copies, rows), 1)
-                    terms += counted_once(copies, single / data.variance)
+                    terms += copies_correction(copies, single / data.variance)
                 return jnp.sum(jnp.where(rows >= 0, terms, 0))
 
             core = with_noise(K.block_at(columns, columns), noise, columns)
@@ -199,6 +199,6 @@ def evaluate(
     def penalised(step: Array) -> Array:
         moved = value + slope @ step
         noise = parameters(position + step)[1] / data.variance
-        return moved - tie_penalty(data.tie_chance, moved, noise)
+        return moved - tie_penalty(data.tie_probability, moved, noise)
 
     return jax.value_and_grad(penalised)(jnp.zeros_like(position))

@@ -22,7 +22,7 @@ from ...kernels.base import KernelLike
 from ...tiles.memory import require_memory
 from ..process import Learning
 from .data import Data
-from .lbfgs import LBFGS, advanced, lbfgs_from, restarted
+from .lbfgs import LBFGS, lbfgs_init, lbfgs_step, restarted
 from .objectives import CHUNK, MOST_BLOCKS, AbstractObjective, evaluate, objective_at
 from .parameters import Parameters
 from .starts import CENTRAL_START, FAMILIES
@@ -44,12 +44,14 @@ _STAGES = (
     _Stage(2 * CHUNK, 25, 3e-4),
     _Stage(MOST_BLOCKS, 60, 1e-4),
 )
-# The stages before this one compare starts, and so share one objective.
-_FIRST_SINGLE = 2
-# If a stage gains less for each observation, choosing its objective again would not help.
-_SMALL_GAIN = 0.02
-# A search that ends on a steeper slope was stopped by an edge, and not by a maximum.
-_FLAT = 0.05
+# The first stages compare the starts, so they must all use the same objective.
+_COMPARING_STAGES = 2
+# In log likelihood for each observation. After a stage that gains less, the length scales
+# have hardly moved, so new columns and neighbours would change nothing.
+_NEGLIGIBLE_GAIN = 0.02
+# With a larger gradient, the search stopped where the likelihood ceases to be finite, and
+# not at a maximum.
+_LARGEST_FINAL_GRADIENT = 0.05
 
 
 class _Run(NamedTuple):
@@ -57,7 +59,7 @@ class _Run(NamedTuple):
 
     initial: Float[Array, "... p"]
     state: LBFGS
-    history: Float[Array, "... room"]
+    history: Float[Array, "... history_length"]
     steps: Int[Array, "..."]
 
 
@@ -82,7 +84,7 @@ def _show(steps: Any, likelihood: Any, end: str = "") -> None:
     print(f"\r{line}", end=end, file=sys.stderr, flush=True)
 
 
-def _iterated(
+def _run_lbfgs(
     objective: AbstractObjective,
     parameters: Parameters,
     run: _Run,
@@ -95,7 +97,7 @@ def _iterated(
 
     def step(run: _Run) -> _Run:
         found = evaluate(objective, parameters, run.state.trial, stage.blocks)
-        state = advanced(
+        state = lbfgs_step(
             run.state, *found, stage.tolerance * objective.tolerance_factor
         )
         value = objective.data.in_own_units(state.value)
@@ -116,7 +118,7 @@ def _next_stage(
     most_steps: Array,
     progress: bool,
 ) -> _Search:
-    last, is_single = len(_STAGES) - 1, search.stage >= _FIRST_SINGLE
+    last, is_single = len(_STAGES) - 1, search.stage >= _COMPARING_STAGES
     columns = zip(*_STAGES, strict=True)
     stage = _Stage(*(jnp.array(c)[jnp.minimum(search.stage, last)] for c in columns))
 
@@ -126,14 +128,14 @@ def _next_stage(
         start = before._replace(
             state=_select(is_single, restarted(before.state), before.state)
         )
-        after = _iterated(
+        after = _run_lbfgs(
             objective, parameters, start, stage._replace(most_steps=steps), progress
         )
-        # At the edge of the dtype, a new objective may fail where the last one held.
+        # Near the least noise, a new objective may be NaN. The last result then stays.
         has_failed = ~jnp.isfinite(after.state.value)
         gain = (after.history[-1] - after.history[before.steps]) / objective.data.count
         is_settled = (
-            after.state.is_done & (search.stage >= last) & ~(gain > _SMALL_GAIN)
+            after.state.is_done & (search.stage >= last) & ~(gain > _NEGLIGIBLE_GAIN)
         )
         return _select(has_failed, before, after), is_settled | has_failed
 
@@ -141,29 +143,29 @@ def _next_stage(
     # A near tie goes to a start from the data, whose result does not depend on the units.
     families = jnp.array(FAMILIES)
     scores = jnp.where(search.is_kept, runs.state.value, -jnp.inf)
-    scores = jnp.where(families == 0, scores - _SMALL_GAIN, scores)
-    are_rivals = (families[:, None] == families[None, :]) | (search.stage > 0)
-    winners = jnp.argmax(jnp.where(are_rivals, scores[None], -jnp.inf), axis=1)
+    scores = jnp.where(families == 0, scores - _NEGLIGIBLE_GAIN, scores)
+    are_compared = (families[:, None] == families[None, :]) | (search.stage > 0)
+    bests = jnp.argmax(jnp.where(are_compared, scores[None], -jnp.inf), axis=1)
     best = jnp.argmax(scores).astype(jnp.int32)
-    is_kept = winners == jnp.arange(len(scores))
+    is_kept = bests == jnp.arange(len(scores))
     return _Search(runs, is_kept, best, search.stage + 1, is_over[best])
 
 
 @entry
-def optimised(
+def optimise(
     data: Data,
     parameters: Parameters,
     starts: Numeric,
     most_steps: Numeric,
-    room: int,
+    history_length: int,
     progress: bool,
 ) -> tuple[KernelLike, Float[Array, ""], Learning]:
-    """The best kernel and noise. `room` is the history's length, at least `most_steps`."""
+    """The best kernel and noise. `history_length` must be at least `most_steps`."""
     with_fields(data.K, kernel=parameters.kernel).check()
     require_memory(data.K.tiling.padded, data.plan.width(data.K.tiling), data.K.dtype)
 
     def with_new_objective(search: _Search) -> _Search:
-        run, end = search.best_run(), jnp.maximum(search.stage + 1, _FIRST_SINGLE)
+        run, end = search.best_run(), jnp.maximum(search.stage + 1, _COMPARING_STAGES)
         around = with_fields(parameters, initial=run.initial)
         objective = objective_at(data, around, run.state.position)
         return jax.lax.while_loop(
@@ -175,15 +177,17 @@ def optimised(
         )
 
     def new_run(initial: Array) -> _Run:
-        state = lbfgs_from(jnp.zeros(parameters.size, initial.dtype))
-        return _Run(initial, state, jnp.zeros(room, initial.dtype), jnp.int32(0))
+        state = lbfgs_init(jnp.zeros(parameters.size, initial.dtype))
+        return _Run(
+            initial, state, jnp.zeros(history_length, initial.dtype), jnp.int32(0)
+        )
 
-    runs, everyone = jax.vmap(new_run)(starts), jnp.ones(len(starts), bool)
+    runs, all_kept = jax.vmap(new_run)(starts), jnp.ones(len(starts), bool)
     search = jax.lax.while_loop(
         lambda search: ~search.is_over & (search.best_run().steps < most_steps),
         with_new_objective,
         _Search(
-            runs, everyone, jnp.int32(CENTRAL_START), jnp.int32(0), jnp.array(False)
+            runs, all_kept, jnp.int32(CENTRAL_START), jnp.int32(0), jnp.array(False)
         ),
     )
     initial, state, history, steps = search.best_run()
@@ -194,6 +198,10 @@ def optimised(
     )
     if progress:
         jax.debug.callback(functools.partial(_show, end="\n"), steps, history[-1])
-    converged = search.is_over & state.is_done & (jnp.abs(state.gradient).max() < _FLAT)
+    converged = (
+        search.is_over
+        & state.is_done
+        & (jnp.abs(state.gradient).max() < _LARGEST_FINAL_GRADIENT)
+    )
     K, noise = data.model(*with_fields(parameters, initial=initial)(state.position))
     return K.kernel, noise, Learning(converged, history, steps)

@@ -31,22 +31,22 @@ Family 0 has the user's length scales, and the others have long, middle and shor
 CENTRAL_START = 2
 """The start whose length scales are the typical distance between two rows."""
 # Length scales to try, in typical distances between two rows of the standardised table.
-_REACHES, _SHORTEST_REACH = (1.0, 5.0, 0.2), 0.03
-# Dense rows can show finer detail, so the shortest is at most a few of their spacings.
+_WIDTHS, _LEAST_WIDTH = (1.0, 5.0, 0.2), 0.03
+# Close rows can resolve finer detail, so the least width is at most this many spacings.
 _SPACINGS = 8
-# With the usual noise, a small wiggle on a large trend would be taken for noise.
-_FAINT_NOISE = 1e-4
+# For one more start. From the usual share, a small wiggle on a large trend stays noise.
+_LOW_NOISE_SHARE = 1e-4
 # Each term or factor starts this much wider than the last, or equal ones would stay equal.
 _WIDENING = 4.0
 # The range of some thousands of normal values, in standard deviations.
 _WIDEST_RANGE = 8
 
 
-def _from_data(kernel: KernelLike, scales: Scales, reach: Any) -> Any:
-    reaches = (reach * _WIDENING**power for power in itertools.count())
+def _from_data(kernel: KernelLike, scales: Scales, width: Any) -> Any:
+    widths = (width * _WIDENING**power for power in itertools.count())
     return rebuilt(
         kernel,
-        lambda part, seen: part._initial(seen, reaches)._times(seen.variance),
+        lambda part, seen: part._initial(seen, widths)._times(seen.variance),
         scales,
     )
 
@@ -105,11 +105,9 @@ def _initial_values(
     usual = NOISE_SHARE * variance
     starts = [values(kernel, noise), values(rescaled, usual)]
     spacing = data.distinct ** (-1 / scales.varying_columns())
-    finest = _from_data(
-        kernel, scales, jnp.minimum(_SHORTEST_REACH, _SPACINGS * spacing)
-    )
-    starts += [values(_from_data(kernel, scales, reach), usual) for reach in _REACHES]
-    starts += [values(finest, usual), values(finest, _FAINT_NOISE * variance)]
+    finest = _from_data(kernel, scales, jnp.minimum(_LEAST_WIDTH, _SPACINGS * spacing))
+    starts += [values(_from_data(kernel, scales, width), usual) for width in _WIDTHS]
+    starts += [values(finest, usual), values(finest, _LOW_NOISE_SHARE * variance)]
     return jnp.stack(starts), values(_step_scales(kernel, scales), jnp.ones_like(usual))
 
 

@@ -16,8 +16,9 @@ from ...matrices.sites import ABSENT, Sites
 from ...samplers.cholesky.samplers import screened_cholesky
 from .pattern import BLOCK
 
-# In eps of K's diagonal. With it, a block of the residual has no eigenvalue below about
-# -100. Less is worse than none, as it lifts pivots that are round-off above the floor.
+# The damping that is added to W's diagonal, in eps of K's. With it, a block of the residual
+# has no eigenvalue below about -100 eps. Less would be worse than none, since it would lift
+# pivots that are only round-off above the floor at which they are dropped.
 _LEAST_DAMPING, _DAMPING_PER_COLUMN = 256, 2
 # Without it, the least eigenvalue is about -300 eps, or -300 times the mean excess of FFᵀ
 # over K on the diagonal. These allow for two or three times as much.

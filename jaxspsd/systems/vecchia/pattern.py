@@ -94,9 +94,10 @@ def find_neighbours(
 
         entries = K.block_at(rows, candidates)
         residual = entries - rows_of(factor, rows) @ rows_of(factor, candidates).T
-        # Where no residual is left, K ranks the rows: the pattern may serve a narrower one.
+        # Where the residual is zero, K's entries rank the rows, since the pattern may be
+        # reused for a kernel with a shorter length scale.
         covariances = outer(weights) * jnp.abs(residual) + faint * jnp.abs(entries)
-        # Ranking by the closest tie gives every row of the block its own neighbours.
+        # Ranking by the largest correlation gives each row of the block some neighbours.
         scores = (covariances * outer(scales)).max(axis=0)
         return candidates[top_places(jnp.where(candidates >= 0, scores, -1), count)]
 

@@ -25,7 +25,7 @@ from ...matrices.sites import Sites
 from ...matrices.sources import NewPoints
 from ...tall.batches import for_each, rows_of
 from ...tiles.tiling import Tiling
-from ..observations import Observations, placed
+from ..observations import Observations, set_rows
 from .pattern import BLOCK
 
 # The share of the system's neighbours that a new point takes. It needs fewer, as they are
@@ -35,7 +35,7 @@ _OWN_SHARE = 2 / 3
 _STRIP = 64
 # Once it has outgrown its bucket, it makes room for this many rows, and this many times
 # those that it has.
-_LEAST_ROOM, _SPARE = 1024, 1.5
+_LEAST_CAPACITY, _SPARE = 1024, 1.5
 
 
 class VecchiaPosterior(AbstractFeaturePosterior):
@@ -70,7 +70,9 @@ class VecchiaPosterior(AbstractFeaturePosterior):
         entries = count * max(count, features.shape[1])
         return for_each(one, points, features, rows, entries=entries)
 
-    def _against(self, kernel: Pairwise, points: Points, b: Prediction) -> Array:
+    def _leftover_covariance(
+        self, kernel: Pairwise, points: Points, b: Prediction
+    ) -> Array:
         """k(x, ·) − a·k(N, ·) at `points`, with a column for each point x of `b`."""
         tiling = Tiling(len(points.value))
         padded = jax.tree.map(lambda part: tiling.pad(part, "edge"), points)
@@ -100,7 +102,7 @@ class VecchiaPosterior(AbstractFeaturePosterior):
             shared = jnp.zeros((len(noise), len(rows)), noise.dtype)
             columns = jnp.arange(len(rows))[:, None]
             shared = shared.at[rows, columns].add(weights * rows_of(noise, rows))
-            with_rows = self._against(kernel, sites.points, b)
+            with_rows = self._leftover_covariance(kernel, sites.points, b)
             with_rows -= rows_of(shared, sites.index)
             taken = for_each(
                 lambda weights, at: weights @ with_rows[at],
@@ -108,7 +110,7 @@ class VecchiaPosterior(AbstractFeaturePosterior):
                 places,
                 entries=places.shape[1] * len(rows),
             )
-            return (self._against(kernel, a.points, b) - taken).T
+            return (self._leftover_covariance(kernel, a.points, b) - taken).T
 
         strips = Tiling(len(b.mean), _STRIP)
         found = strips.map(
@@ -119,10 +121,10 @@ class VecchiaPosterior(AbstractFeaturePosterior):
     def close_leftovers(self, kernel: Pairwise, a: Prediction) -> Float[Array, "a a"]:
         # Each leftover is taken to be independent of the other points' rows too.
         low_rank = a.details.features @ a.details.corrected.T
-        return self._against(kernel, a.points, a) - low_rank
+        return self._leftover_covariance(kernel, a.points, a) - low_rank
 
     def with_room_for(self, count: int) -> Self:
-        known, grown = self.observations.with_room_for(count, _LEAST_ROOM, _SPARE)
+        known, grown = self.observations.with_room_for(count, _LEAST_CAPACITY, _SPARE)
         # `updated` makes new groups, and the old ones' shapes must not choose its program.
         return with_fields(
             self,
@@ -145,7 +147,7 @@ class VecchiaPosterior(AbstractFeaturePosterior):
             with_fields(self.features, source=known.K.source()),
             self.weights,
             Groups(known.K, BLOCK),
-            placed(self.factor, rows, features),
+            set_rows(self.factor, rows, features),
             known,
         )
         at = grown.condition(points, features, before=rows)
@@ -153,7 +155,7 @@ class VecchiaPosterior(AbstractFeaturePosterior):
         weights, density = self.weights.observed(
             batch,
             at.corrected,
-            rows_of(known.targets, rows) - at.gain,
+            rows_of(known.targets, rows) - at.local_mean,
             variances + rows_of(known.noise, rows),
         )
         return with_fields(grown, weights=weights), density

@@ -19,7 +19,7 @@ from ...matrices.base import AbstractEntryMatrix
 from ...tall.batches import for_each, gram_of_each, rows_of
 from ...tall.tree import spread_order
 from ...tiles.tiling import Tiling
-from ..dense import are_clear, require_clear
+from ..dense import exceed_round_off, require_definite
 from .pattern import Pattern
 
 
@@ -41,14 +41,14 @@ class SparseInverse(AbstractResidualSolver):
         def one(rows: Array) -> tuple[Array, Array]:
             noisy = with_noise(residual_block(K, factor, rows), noise, rows)
             whitener, own = whitener_of(noisy, size), rows[-size:]
-            is_clear = are_clear(
+            is_definite = exceed_round_off(
                 jnp.diagonal(whitener, width - size) ** -2, own, diagonal
             )
-            return jnp.where(own[:, None] >= 0, whitener, 0), is_clear
+            return jnp.where(own[:, None] >= 0, whitener, 0), is_definite
 
         entries = width * max(width, factor.shape[1])
-        rows, is_clear = for_each(one, joint, entries=entries, mesh=K.tiling.mesh)
-        require_clear(is_clear.all(), K.tiling, noise, diagonal)
+        rows, is_definite = for_each(one, joint, entries=entries, mesh=K.tiling.mesh)
+        require_definite(is_definite.all(), K.tiling, noise, diagonal)
         return SparseInverse(K.tiling, pattern, rows)
 
     def solve(self, rows: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
