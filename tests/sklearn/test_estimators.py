@@ -29,13 +29,14 @@ from jaxspsd.sklearn import (
     base,
     gp_kernels,
     kernel_pca,
+    posterior,
     ridge_solvers,
 )
 from jaxspsd.sklearn.base import ApproximatingEstimator
 from jaxspsd.sklearn.parameters import estimator
 from jaxspsd.sklearn.precision import float64
 
-# On up to 256 rows `vecchia` is one exact block.
+# On up to 256 rows `vecchia` is the dense system.
 N = 500
 X, NEW = normal(N, 2), normal(40, 2, seed=1)
 Y = np.sin(2 * X) + 0.1 * normal(N, 2, seed=2) + [5, 0]
@@ -247,7 +248,9 @@ def test_round_off_at_a_tiny_alpha_is_not_taken_for_a_poor_fit():
     assert_close(model.predict(NEW / 2), np.sin(NEW / 2), 1e-4)
 
 
-def test_an_alpha_too_small_for_repeated_rows_is_raised_by_name():
+def test_an_alpha_too_small_for_repeated_rows_is_raised_by_name(monkeypatch):
+    # At the usual floor, whether these rows' matrix is definite is a matter of round-off.
+    monkeypatch.setattr(posterior, "_LEAST_NOISE", 1e-20)
     x = X[np.arange(N) % 50]
     with pytest.warns(UserWarning, match="`alpha` was raised by 1e-"):
         model = KernelRidge(0, kernel="rbf", gamma=0.05, rank=80).fit(x, np.sin(x))
