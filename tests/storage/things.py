@@ -47,6 +47,10 @@ def sparse(K=None, neighbours=8):
     return sp.vecchia(K, 0.1, key=key(), rank=3, neighbours=neighbours)
 
 
+def exact():
+    return sp.fit_gp(sp.Matern(1.5), X, Y, key=key(), rank=3, noise=0.1, steps=0)
+
+
 def every_kernel():
     rough = sp.Laplacian(2.0) * sp.RationalQuadratic(0.5, [1.0, 2.0]) + 0.5
     smooth = sp.Periodic(0.7).on(0) * sp.RBF().on(slice(1)) + sp.Matern(2.5)
@@ -93,7 +97,7 @@ THINGS = {
     "gp_learnt": lambda: sp.fit_gp(
         sp.Matern(1.5), X, Y, key=key(), rank=3, noise=0.1, steps=3
     ),
-    "gp_dense_updated": lambda: THINGS["gp_learnt"]().update(table(30, 200)[0], Y[:30]),
+    "gp_dense_updated": lambda: exact().update(table(30, 200)[0], Y[:30]),
     "ridge": lambda: sp.kernel_ridge(matrix(), Y, 0.1, preconditioner=None),
     "pca": lambda: sp.kernel_pca(low_rank(), 2),
     "clustering": lambda: sp.spectral_clustering(low_rank(), 2, key=key()),
