@@ -165,7 +165,7 @@ def check(name, kind, results):
         pytest.param("inexact_spectral_shift", "columns", marks=pytest.mark.slow),
         ("nystrom", "array"),
         ("block_nystrom", "columns"),
-        ("faster", "landmarks"),
+        pytest.param("faster", "landmarks", marks=pytest.mark.slow),
         pytest.param("faster_spectral_shift", "projection", marks=pytest.mark.slow),
     ],
 )

@@ -59,6 +59,7 @@ STRUCTURES = cases(
 )
 
 
+@pytest.mark.slow
 @every_sampler
 def test_a_draw_ignores_scale_offset_and_how_the_matrix_is_given(sampler):
     indices = sampler(lazy(X), COUNT, key=key())
@@ -75,9 +76,11 @@ def test_indices_stay_distinct_when_nothing_is_left_to_sample(sampler):
         ref.assert_distinct(sampler(K, COUNT, key=key()), COUNT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sampler",
-    cases(SAMPLERS | {"projection": sp.gaussian_projection}, quick=QUICK_SAMPLERS),
+    [*SAMPLERS.values(), sp.gaussian_projection],
+    ids=[*SAMPLERS, "projection"],
 )
 def test_every_sampler_with_every_model_recovers_a_low_rank_matrix(sampler):
     exact = X.astype(np.float64) @ X.T
@@ -204,6 +207,7 @@ def apply_all(K, A, new, noise):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", STRUCTURES)
 def test_applications_ignore_scale_and_offset(name):
     expected = apply_all(lazy(X), build(name, lazy(X)), X, 0.1)
@@ -317,6 +321,7 @@ def test_an_operator_is_refused_by_name_where_entries_are_needed(name):
             METHODS[name](operator, argument, key=key())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*list(SAMPLERS)[2:], *MODELS, *COMPOSITES])
 def test_a_job_that_cannot_fit_is_refused_at_once(name):
     K = sp.KernelMatrix(sp.RBF(), np.zeros(1_000_000, np.float32))

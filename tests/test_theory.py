@@ -141,6 +141,7 @@ def test_a_flat_tail_is_recovered_exactly(dtype):
     assert squared_error(K, sp.prototype(K, columns)) >= (N - COUNT) * theta**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("probes", [32, None])
 def test_near_optimal_adaptive_meets_its_error_bound(probes):
     k, epsilon = 3, 0.25

@@ -22,6 +22,7 @@ def test_kernel_ridge_is_scikit_learns_whatever_the_preconditioner(dtype):
         assert_close(ridge.predict(new), peer.predict(new), 10 * bound)
 
 
+@pytest.mark.slow
 def test_preconditioning_saves_steps_and_failure_is_reported(x64):
     x = normal(600, 2)
     K, y = sp.KernelMatrix(sp.RBF(0.5), x), np.sin(x[:, 0]) + normal(600, seed=1)

@@ -127,6 +127,7 @@ def test_it_describes_itself():
     assert A.sample(key=jax.random.PRNGKey(0)).shape == (N,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", [sp.nystrom, sp.diagonal_nystrom])
 def test_eigenpairs_have_the_dense_matrixs_derivatives(model, x64):
     x, y = cloud(np.float64), normal(N)

@@ -5,6 +5,7 @@ from reference import COLUMNS, assert_close, cloud, error, key, lazy, normal, rb
 import jaxspsd as sp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [0.02, 0.1, 1.0])
 def test_the_estimated_errors_standard_error_covers_the_truth(scale):
     K = sp.KernelMatrix(sp.RBF(scale), normal(1500, 3, dtype=np.float32))

@@ -28,7 +28,9 @@ def exact_mean(kernel, t, y, noise, new):
     return kernel(new, t) @ np.linalg.solve(kernel(t, t) + noise * np.eye(len(t)), y)
 
 
-@pytest.mark.parametrize("name", cases([*MODELS, *COMPOSITES], slow=["meka"]))
+@pytest.mark.parametrize(
+    "name", cases([*MODELS, *COMPOSITES], quick=["nystrom", "prototype"])
+)
 def test_a_term_that_another_drowns_is_refused_after_every_model(name):
     A = build(name, trend(YEARS))
     with pytest.raises(ValueError, match=REFUSAL):
@@ -56,6 +58,7 @@ def test_it_is_refused_in_every_application_and_under_a_trace():
     assert_close(A.logdet(1e6), np.log(values + 1e6).sum(), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("remedy", ["centre", "float64"])
 @pytest.mark.precision
 def test_the_remedies_give_the_exact_answer(remedy):

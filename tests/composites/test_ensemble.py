@@ -20,6 +20,7 @@ def fitted_weights(A, model):
     return weights
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "weighting"),
     [
@@ -45,6 +46,7 @@ def test_an_ensemble_is_the_weighted_sum_of_its_members(model, weighting):
         assert_close(A.features(X) @ A.features(X).T, A.to_dense(), 2e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sampler", [sp.gaussian_projection, sp.rpcholesky])
 def test_a_ridge_ensemble_of_exact_members_is_exact(sampler):
     K = ref.low_rank(3, np.float32)

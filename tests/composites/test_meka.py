@@ -115,6 +115,7 @@ def test_meka_far_from_round_off_keeps_each_clusters_own_columns():
     )
 
 
+@pytest.mark.slow
 def test_gradients_pass_through_refitted_clusters_with_dead_columns(x64):
     def results(scale, x, new):
         A = sp.meka(

@@ -2,7 +2,6 @@ import jax
 import numpy as np
 import pytest
 import reference as ref
-from marks import cases
 from reference import COLUMNS, N, assert_close, cloud, key, lazy, normal, rbf
 from scipy.linalg import logm
 from scipy.stats import multivariate_normal
@@ -57,7 +56,8 @@ def test_an_exact_preconditioner_leaves_only_round_off(dtype):
     assert error < 1e4 * np.finfo(dtype).eps
 
 
-@pytest.mark.parametrize("is_fixed", cases([True, False], slow=[True]))
+@pytest.mark.slow
+@pytest.mark.parametrize("is_fixed", [True, False])
 def test_the_gradient_is_unbiased_and_a_second_is_refused(is_fixed):
     def value(t, key):
         K = lazy(cloud(), 1.5 + t[0])

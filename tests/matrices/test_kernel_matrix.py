@@ -33,7 +33,7 @@ def test_products_columns_and_shifts_equal_the_dense_ones(dtype):
         assert_close(actual, expected, tolerance(dtype))
 
 
-@pytest.mark.parametrize("block_size", cases([N - 1, N, N + 1, 1], slow=[N, N + 1]))
+@pytest.mark.parametrize("block_size", cases([N - 1, N, N + 1, 1], quick=[N - 1]))
 def test_block_size_changes_no_value_or_gradient(block_size, x64):
     x = cloud(np.float64)
 

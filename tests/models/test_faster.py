@@ -8,6 +8,7 @@ from reference import COLUMNS, COUNT, N, assert_close, cloud, error, key, lazy, 
 import jaxspsd as sp
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", [None, "trace", "sample"])
 def test_faster_models_fit_the_sampled_submatrix(source, x64):
     x, shifted = cloud(np.float64), source is not None

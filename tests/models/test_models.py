@@ -39,6 +39,7 @@ every_model = pytest.mark.parametrize(
 )
 
 
+@pytest.mark.slow
 @every_model
 @pytest.mark.parametrize("kind", ["landmarks", "projection"])
 def test_landmarks_and_projections_follow_the_same_formulas(model, kind):

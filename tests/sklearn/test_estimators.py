@@ -224,6 +224,7 @@ def test_ridge_has_scikit_learns_dtypes_and_shapes(y):
     assert_close(found, expected, 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_matrix])
 def test_approximate_ridge_takes_weights_and_an_alpha_for_each_target(form):
     options = {"kernel": "rbf", "gamma": 0.5, "alpha": [0.1, 2.0], "rank": 120}
@@ -233,6 +234,7 @@ def test_approximate_ridge_takes_weights_and_an_alpha_for_each_target(form):
     assert ours.set_params(rank=N).fit(X, Y)._approximation is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("alpha", [0, 1e-14])
 @pytest.mark.parametrize("kernel", ["rbf", "laplacian"])
 @pytest.mark.filterwarnings("ignore:`alpha` was raised")
@@ -317,7 +319,7 @@ POOR = {
 }
 
 
-@pytest.mark.parametrize("case", cases(POOR, slow=["gp"]))
+@pytest.mark.parametrize("case", cases(POOR, slow=["gp", "ridge by vecchia"]))
 def test_poor_predictions_come_with_a_warning_of_their_error(case):
     kind, options = case
     x, new = table(10)
@@ -343,6 +345,7 @@ def test_a_poor_embedding_comes_with_a_warning(model):
     assert stated_error(model, table(10)[0]) > 0.04
 
 
+@pytest.mark.slow
 def test_the_approximate_gp_learns_and_predicts_as_scikit_learns():
     fixed = gp.DotProduct(0.5, "fixed")
     kernel = gp.ConstantKernel() * gp.Matern([1.0, 1.0]) + fixed + gp.WhiteKernel()

@@ -118,6 +118,7 @@ KERNELS = st.recursive(
 )
 
 
+@pytest.mark.slow
 @settings(derandomize=True, deadline=None, max_examples=40, database=None)
 @given(KERNELS)
 def test_any_kernel_comes_back_equal(tmp_path_factory, kernel):

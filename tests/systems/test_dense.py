@@ -77,6 +77,7 @@ def test_a_stored_array_gives_the_same_gp():
         sp.gp_regression(P, Y[:90]).update(np.zeros((1, 90)), Y[:1], noise=0.1)
 
 
+@pytest.mark.slow
 def test_gradients_equal_finite_differences_with_or_without_the_pattern(x64):
     pattern = build(70, np.float64).pattern
 
@@ -105,7 +106,8 @@ def test_updates_are_exact_within_its_room_and_beyond(jit):
     assert_is_exact(gp, 256, 1e-4)
 
 
-@pytest.mark.parametrize("jit", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("jit", [False, True])
 def test_past_its_limit_an_update_goes_on_by_neighbours_in_linear_memory(jit):
     update = jax.jit(sp.GaussianProcess.update) if jit else sp.GaussianProcess.update
     gp = grown(

@@ -35,6 +35,7 @@ def test_vecchia_is_exact_on_many_rows_of_a_smooth_series(lengthscale, noise):
     assert_is_exact(sp.gp_regression(P, y), *exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [1e-3, 1e-5])
 def test_blocks_of_round_off_do_not_spoil_block_nystrom(noise):
     K, y, *exact = smooth_problem(4096, 0.5, noise)
@@ -54,7 +55,8 @@ def test_a_pattern_serves_a_much_narrower_kernel(widest, lengthscale):
     assert abs(P.logdet() - exact) < 3
 
 
-@pytest.mark.parametrize("update", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("update", [False, True])
 def test_vecchia_is_exact_on_smooth_clusters_many_length_scales_apart(update):
     """Distances by one matrix product would err there by more than the noise."""
     x = normal(1450, 6) * [0, 0.3, 0.2, 0.02, 0.02, 0.02]

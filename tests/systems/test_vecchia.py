@@ -137,7 +137,10 @@ GEOMETRIES = {
 
 
 @pytest.mark.parametrize(
-    "name", cases([*GEOMETRIES], slow=["narrow", "units", "sum", "callable", "array"])
+    "name",
+    cases(
+        [*GEOMETRIES], slow=["narrow", "units", "sum", "callable", "array", "periodic"]
+    ),
 )
 def test_neighbours_come_from_the_kernel(name):
     kernel, place = GEOMETRIES[name]
@@ -165,6 +168,7 @@ def test_neighbours_come_from_the_kernel(name):
     assert_close(gp.predict(new)[1], expected[1], 0.02)
 
 
+@pytest.mark.slow
 def test_gradients_equal_finite_differences_with_or_without_the_pattern(x64):
     pattern = build(matrix(dtype=np.float64)).pattern
 
@@ -181,6 +185,7 @@ def test_gradients_equal_finite_differences_with_or_without_the_pattern(x64):
     np.testing.assert_allclose(jax.jit(jax.grad(loss))(np.zeros(3)), expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_sweep_equals_a_loop_and_isolates_a_bad_member():
     def run(scale, noise):
         P = build(matrix(scale=scale), noise * jnp.asarray(NOISE))

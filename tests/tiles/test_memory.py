@@ -106,6 +106,7 @@ def test_an_operators_matrix_takes_no_cubic_work():
     np.testing.assert_array_equal(program(operator), 1 + 0.5 * np.eye(500))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "gradient"), [(sp.diagonal_nystrom, 4.3), (sp.faster, 5.1)]
 )

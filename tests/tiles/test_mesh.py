@@ -127,9 +127,8 @@ def test_rpcholesky_on_a_mesh_is_as_accurate_and_its_error_is_estimated():
     assert shares == [(251, 60)] * 4
 
 
-@pytest.mark.parametrize(
-    "in_context", [False, pytest.param(True, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("in_context", [False, True])
 def test_gradients_on_a_mesh_are_one_devices(in_context):
     mesh, x, y = make_mesh(), cloud(n=64), normal(64, dtype=np.float32)
     model = sp.prototype if in_context else sp.diagonal_nystrom
