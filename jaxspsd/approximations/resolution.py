@@ -139,7 +139,7 @@ class Resolution(eqx.Module):
         dimension = math.prod(source.point_shape)
         structure = vectorised(source.kernel)._structure(dimension)
         is_short = self.round_off > 0
-        if not structure.is_built_in:
+        if not structure.is_trusted:
             # A callable that depends on distances alone has a level diagonal.
             is_short &= (self.indistinct < self.round_off) & (rank < dimension)
         elif math.isinf(structure.rank):

@@ -1,8 +1,9 @@
 """The two interfaces behind every Gaussian process.
 
 A *system* is K + noise, or an approximation of it, factorised. Given targets, it gives a
-*posterior*, which holds what a new point needs and no more. The code in `gp/` knows only
-these interfaces. The kinds are `Woodbury`, here, and those in `systems/`.
+*posterior*, which holds what a new point needs and no more. Regression, `leave_one_out`
+and `pcg` need only these interfaces. The kinds are `Woodbury`, here, and those in
+`systems/`.
 """
 
 import abc
@@ -142,7 +143,9 @@ class AbstractPosterior(AbstractGuarded):
 
         It runs outside the compiled program, and so may choose new shapes.
         """
-        refuse_update(type(self).__name__)
+        raise TypeError(
+            f"`{type(self).__name__}` has no `update`. Fit the GP again on all the rows."
+        )
 
     def updated(
         self, new: NewPoints, y: Float[Array, "m k"], noise: Float[Array, "..."]
@@ -153,6 +156,7 @@ class AbstractPosterior(AbstractGuarded):
 
 def refuse_update(model: str) -> NoReturn:
     raise TypeError(
-        "`update` needs a GP on `nystrom`, `diagonal_nystrom` or `vecchia`, but this one "
-        f"is on `{model}`, which new rows would change. Fit it again on all the rows."
+        "`update` needs a GP from `fit_gp`, or on `nystrom`, `diagonal_nystrom` or "
+        f"`vecchia`, but this one is on `{model}`, which new rows would change. Fit it "
+        "again on all the rows."
     )

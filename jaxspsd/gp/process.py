@@ -84,7 +84,7 @@ class GaussianProcess(eqx.Module):
 
     @property
     def history(self) -> Float[Array, "... steps"]:
-        """After `fit_gp`: the log likelihood at each step, as its blocks estimated it.
+        """After `fit_gp`: the log likelihood at each step; above 2048 rows, an estimate.
 
         Under a JAX transformation it has a fixed length, and repeats its last value.
         """

@@ -31,8 +31,8 @@ _TOLERATED_ROUNDING = 2e-3
 class Structure(NamedTuple):
     """What a kernel's form shows about its matrices, whatever the points."""
 
-    is_built_in: bool
-    """Whether it is made of the library's kernels alone, which are known to be PSD."""
+    is_trusted: bool
+    """Whether every part is an `AbstractElementary`: PSD, and closed over no array."""
     rank: float
     """An upper bound, which may be infinite."""
 
@@ -58,7 +58,7 @@ class AbstractKernel(eqx.Module):
         """Require finite `points` to be ones on which the kernel is defined."""
 
     def _structure(self, dimension: int) -> Structure:
-        return Structure(is_built_in=False, rank=float("inf"))
+        return Structure(is_trusted=False, rank=float("inf"))
 
     def _coordinates(self, offsets: Float[Array, "n d"]) -> list[Float[Array, "n _"]]:
         """For each factor or term that falls with distance, the points in its own units."""

@@ -104,7 +104,7 @@ class AbstractCombination(AbstractKernel):
     def _structure(self, dimension: int) -> Structure:
         left, right = (part._structure(dimension) for part in self._parts())
         return Structure(
-            left.is_built_in and right.is_built_in, self.combine(left.rank, right.rank)
+            left.is_trusted and right.is_trusted, self.combine(left.rank, right.rank)
         )
 
     def _coordinates(self, offsets: Float[Array, "n d"]) -> list[Float[Array, "n _"]]:

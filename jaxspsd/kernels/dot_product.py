@@ -53,7 +53,7 @@ class Linear(AbstractDotProduct):
         return self._with(variance=scales.row_norm() ** -2)
 
     def _structure(self, dimension: int) -> Structure:
-        return Structure(is_built_in=True, rank=dimension)
+        return Structure(is_trusted=True, rank=dimension)
 
     def profile(self, product: Array) -> Array:
         return jnp.asarray(self.variance, product.dtype) * product
@@ -94,7 +94,7 @@ class Polynomial(AbstractDotProduct):
 
     def _structure(self, dimension: int) -> Structure:
         monomials = math.comb(dimension + self.degree, self.degree)
-        return Structure(is_built_in=True, rank=min(monomials, 2**31))
+        return Structure(is_trusted=True, rank=min(monomials, 2**31))
 
     def profile(self, product: Array) -> Array:
         scale = jnp.asarray(self.scale, product.dtype)

@@ -62,9 +62,19 @@ class AbstractElementary(AbstractKernel):
     """A PSD kernel whose parameters are not negative, so `fit_gp` learns their logarithms.
 
     Mark each parameter's field with metadata such as `POSITIVE`, and pass its value to
-    `_set`. The defaults of the other methods here suit a kernel whose amplitude is called
-    `variance`, and whose other parameters have no units.
+    `_set`. Call the amplitude `variance`, or override `_times` and `_initial`. Override
+    `_initial` too if another parameter has units.
     """
+
+    def __check_init__(self) -> None:
+        kind = type(self)
+        for name in {f.name for f in dataclasses.fields(kind)} - {*parameters_of(kind)}:
+            if eqx.is_inexact_array(getattr(self, name)):
+                raise TypeError(
+                    f"`{kind.__name__}.{name}` is a float array, so `fit_gp` would learn "
+                    "its logarithm, but it is not marked as `POSITIVE` or `NON_NEGATIVE`. "
+                    "For a parameter of either sign, write a plain Equinox module."
+                )
 
     def _set(self, **values: Numeric) -> None:
         """Read some parameters, in a constructor."""
@@ -73,6 +83,11 @@ class AbstractElementary(AbstractKernel):
 
     def _with(self, **values: Any) -> Self:
         """A copy with new values, in the shapes of the old."""
+        if unknown := values.keys() - parameters_of(type(self)).keys():
+            raise TypeError(
+                f"`{type(self).__name__}` has no parameter `{unknown.pop()}`. Give it one, "
+                "or override `_times` and `_initial`."
+            )
         shapes = {name: jnp.shape(getattr(self, name)) for name in values}
         return with_fields(
             self,
@@ -84,14 +99,14 @@ class AbstractElementary(AbstractKernel):
             parameter.check(jnp.asarray(getattr(self, name)), name)
 
     def _structure(self, dimension: int) -> Structure:
-        return Structure(is_built_in=True, rank=float("inf"))
+        return Structure(is_trusted=True, rank=float("inf"))
 
     def _rebuilt(self, change: Change, scales: Scales) -> AbstractKernel:
         return change(self, scales)
 
     def _times(self, factor: Any) -> Self:
         """`factor` times this kernel."""
-        return self._with(variance=factor * self.variance)  # pyright: ignore[reportAttributeAccessIssue]
+        return self._with(variance=factor * getattr(self, "variance", 1.0))
 
     def _initial(self, scales: Scales, widths: Iterator[Any]) -> Self:
         """With values that suit the data, and a variance near 1.
@@ -136,7 +151,7 @@ class Constant(AbstractElementary):
         self._set(variance=variance)
 
     def _structure(self, dimension: int) -> Structure:
-        return Structure(is_built_in=True, rank=1)
+        return Structure(is_trusted=True, rank=1)
 
     def pairwise(self, a: Points, b: Points) -> Float[Array, "n m"]:
         return jnp.full((len(a.value), len(b.value)), self.variance, a.value.dtype)

@@ -144,7 +144,7 @@ class KernelMatrix(AbstractEntryMatrix):
 
     @property
     def is_self_contained(self) -> bool:
-        return vectorised(self.kernel)._structure(self.dimension).is_built_in
+        return vectorised(self.kernel)._structure(self.dimension).is_trusted
 
     @property
     def rank_bound(self) -> Any:

@@ -50,6 +50,9 @@ def save(path: str | os.PathLike[str], thing: Any) -> None:
         )
     name, context = os.fsdecode(path), Context()
     if THING.name_of(thing) is None:
+        if isinstance(thing, GaussianProcess):
+            kind = type(thing._posterior).__name__
+            raise TypeError(f"`save` has no format for a GP on `{kind}`.")
         raise TypeError(
             "`thing` must be one of the library's kernels, an `Approximation`, a "
             f"`Vecchia` or an application's result, but got {type(thing).__name__}."

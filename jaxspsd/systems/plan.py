@@ -1,4 +1,4 @@
-"""The one place that chooses between the dense system and Vecchia's."""
+"""The choice between the dense system and Vecchia's. A reused pattern repeats it."""
 
 import equinox as eqx
 import jax

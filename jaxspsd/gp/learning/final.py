@@ -17,7 +17,7 @@ from ...kernels.base import KernelLike
 from ...matrices.kernel_matrix import KernelMatrix
 from ...systems.plan import Plan
 from ...systems.vecchia.result import Vecchia
-from ...systems.vecchia.vecchia import planned_vecchia
+from ...systems.vecchia.vecchia import factorise_by_plan
 from ..process import GaussianProcess
 from ..regression import gp_regression, leave_one_out
 from .data import Data
@@ -74,13 +74,13 @@ def _with_enough_noise(
             lambda noise: 2 * noise,
             noise,
         )
-    return planned_vecchia(K, copies * noise, plan), noise
+    return factorise_by_plan(K, copies * noise, plan), noise
 
 
 @entry
 def _try_to_factorise(K: KernelMatrix, noise: PerRow, plan: Plan) -> Vecchia:
-    """`planned_vecchia`, with a false `ok` in place of an error."""
-    P, checks = with_checks(planned_vecchia)(K, noise, plan)
+    """`factorise_by_plan`, with a false `ok` in place of an error."""
+    P, checks = with_checks(factorise_by_plan)(K, noise, plan)
     return with_fields(P, ok=all_passed(checks))
 
 

@@ -25,7 +25,7 @@ from ...kernels.base import KernelLike, as_kernel, bound_to
 from ...kernels.elementary import Constant
 from ...matrices.kernel_matrix import KernelMatrix
 from ...systems.plan import Plan
-from ...systems.vecchia.vecchia import planned_vecchia
+from ...systems.vecchia.vecchia import factorise_by_plan
 from ..process import GaussianProcess, Learning
 from ..regression import gp_regression
 from .data import read_table
@@ -38,7 +38,7 @@ _DENSE_UP_TO = 2048
 
 
 def learning_plan(key: PRNGKeyArray, rank: int, neighbours: int) -> Plan:
-    """Dense on few rows; and on fewer than twice the rank, where it costs no more."""
+    """Dense on few rows; and on at most twice the rank, where it costs no more."""
     limit = max(_DENSE_UP_TO, 2 * as_count(rank, "rank", least=0))
     return Plan.of(as_key(key), rank, neighbours, limit)
 
@@ -77,7 +77,7 @@ def fit_gp(
     - `noise`: the noise variance to start from: by default, a tenth of y's variance.
     - `rank`, `neighbours`: as for `vecchia`, above 2048 rows.
     - `steps`: the most evaluations of the likelihood from the best start, by default
-        400. With 0, the kernel and the noise stay as given.
+        400. With 0, the kernel and the noise stay as given, and every copy counts.
     - `progress`: show the step and the likelihood on standard error.
 
     **Returns:** a `GaussianProcess`, with `.kernel`, `.noise` and `.history` in the data's
@@ -90,17 +90,24 @@ def fit_gp(
     """
     steps = _MOST_STEPS if steps is None else as_count(steps, "steps", least=0)
     as_kernel(kernel)  # First: with swapped arguments, its error is the clearest.
-    K, plan = KernelMatrix(Constant(), x), learning_plan(key, rank, neighbours)
+    K = KernelMatrix(Constant(), x)  # For its points. Any kernel would do.
+    plan = learning_plan(key, rank, neighbours)
     with unchecked():
         require_same_order(K.schema.rows, fingerprint(y), "The index of `y`", "`x`")
     y, centre = _centred(y, K.dtype)
-    data = read_table(*constant((K, y)), 0.0, plan, "constant", steps > 0)
+    data = read_table(
+        *constant((K, y)),
+        known_noise=0.0,
+        plan=plan,
+        prior_mean="constant",
+        discount_repeats=steps > 0,
+    )
     with unchecked():  # A traced one is checked by the program that takes it.
         noise = NOISE_SHARE * on_host(data.variance) if noise is None else noise
         require_positive(noise := on_host(as_scalar(noise, "noise", K.dtype)), "noise")
     if steps == 0:
         gp = gp_regression(
-            planned_vecchia(KernelMatrix(kernel, x), noise, plan),
+            factorise_by_plan(KernelMatrix(kernel, x), noise, plan),
             y,
             prior_mean="constant",
         )

@@ -1,7 +1,7 @@
 """The search for the likelihood's maximum: one compiled loop, in stages.
 
 0. The likelihood is evaluated at every start, and the best of each family is kept.
-1. L-BFGS runs for 12 iterations from each of those, and the best one is kept.
+1. L-BFGS runs for 12 evaluations from each of those, and the best one is kept.
 2. In each later stage, the objective is chosen again for the current length scales, and
    L-BFGS continues. The last stage repeats until it converges.
 """

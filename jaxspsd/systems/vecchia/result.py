@@ -20,7 +20,8 @@ from .system import VecchiaSystem
 class Vecchia(AbstractLazy):
     """What `vecchia` returns: FFᵀ + (BᵀB)⁻¹, which stands for K + diag(noise).
 
-    It holds its noise and is already factorised, so nothing that takes it takes a noise.
+    It holds its noise and is already factorised, so nothing that takes it takes a noise. On
+    few rows it holds the exact Cholesky factor instead.
 
     **Attributes:**
 

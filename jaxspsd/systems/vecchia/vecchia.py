@@ -55,7 +55,7 @@ def vecchia(
     ```
     """
     if pattern is None:
-        return planned_vecchia(K, noise, Plan.of(key, rank, neighbours))
+        return factorise_by_plan(K, noise, Plan.of(key, rank, neighbours))
     if not isinstance(pattern, Pattern):
         raise TypeError(
             f"`pattern` must be a `Vecchia`'s `.pattern`, but got {type(pattern).__name__}."
@@ -72,7 +72,8 @@ def vecchia(
 
 
 @entry
-def planned_vecchia(K: MatrixLike, noise: PerRow, plan: Plan) -> Vecchia:
+def factorise_by_plan(K: MatrixLike, noise: PerRow, plan: Plan) -> Vecchia:
+    """K + noise, as `plan` chooses: exactly on few rows, and else by Vecchia's method."""
     return Vecchia(plan.system(*_read(K, noise)), jnp.array(True))
 
 
