@@ -116,6 +116,7 @@ REFUSALS = {
     ).logdet(),
     r"`k` must be from 1 to 61": lambda: A().eigenpairs(62),
     r"`x_new` must be m points.*\(m, 5\).*\(61, 2\)": lambda: A().features(X[:, :2]),
+    r"`x_new` .*\(m, 5\), but is one vector": lambda: A().features(X[0]),
     r"`x_new` must be finite": lambda: A().features(spoiled(X, np.nan)),
     r"`A` has shape \(61, 61\), but `K`": lambda: sp.relative_error(np.eye(3), A()),
     r"`A` must be an `Approximation`": lambda: sp.relative_error(K(), K()),

@@ -98,11 +98,12 @@ class AbstractSource(eqx.Module):
         if points.value.shape == (0, 1):  # An empty list.
             return jax.tree.map(lambda part: part.reshape(0, *shape), points)
         if points.value.shape[1:] != shape:
-            is_one = points.value.shape == (*shape, 1)
+            fault = f"has shape {points.value.shape}."
+            if points.value.shape == (*shape, 1):
+                fault = "is one vector. For one point, pass a table of one row."
             raise ValueError(
                 f"`{name}` must be {self.expected}, of shape "
-                f"(m, {', '.join(map(str, shape))}), but has shape {points.value.shape}."
-                + (" For one point, pass a table of one row." if is_one else "")
+                f"(m, {', '.join(map(str, shape))}), but {fault}"
             )
         return points
 
@@ -166,7 +167,7 @@ class KernelSource(AbstractSource):
     kernel: KernelLike
     as_floats: Rounding | None
     """How floats would round the matrix's points, if those are wide integers."""
-    expected: ClassVar[str] = "m points like K's"
+    expected: ClassVar[str] = "m points like the training ones"
 
     def block(self, points: Points, anchors: Sites) -> Float[Array, "m c"]:
         return kernel_block(self.kernel, Sites.outside(points), anchors)

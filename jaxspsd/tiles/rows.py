@@ -32,7 +32,7 @@ def padded_columns(
     if array.ndim not in (1, 2) or len(array) != given_rows(tiling) or array.size == 0:
         raise ValueError(
             f"`{name}` must have shape ({tiling.n},) or ({tiling.n}, k), one row for "
-            f"each row of the matrix, but has shape {array.shape}."
+            f"each row of `x` or `K`, but has shape {array.shape}."
         )
     return tiling.pad(jnp.asarray(array, dtype).reshape(len(array), -1))
 
