@@ -69,7 +69,8 @@ class AbstractElementary(AbstractKernel):
     def __check_init__(self) -> None:
         kind = type(self)
         for name in {f.name for f in dataclasses.fields(kind)} - {*parameters_of(kind)}:
-            if eqx.is_inexact_array(getattr(self, name)):
+            # A private array is derived from the parameters, and takes no gradient.
+            if eqx.is_inexact_array(getattr(self, name)) and not name.startswith("_"):
                 raise TypeError(
                     f"`{kind.__name__}.{name}` is a float array, so `fit_gp` would learn "
                     "its logarithm, but it is not marked as `POSITIVE` or `NON_NEGATIVE`. "
