@@ -79,7 +79,10 @@ def lbfgs_step(state: LBFGS, value: Array, gradient: Array, tolerance: Array) ->
     descent, memory = _transform().update(-gradient, memory, state.trial)
     descent /= jnp.maximum(jnp.abs(descent).max() / _LONGEST_STEP, 1)
     stalls = jnp.where(gain < tolerance, state.stalls + 1, 0)
-    trial, is_done = state.trial - descent, stalls >= _PATIENCE
+    # Along a flat direction, steps start far too short. While they promise more each time,
+    # their small gains are no sign of a maximum.
+    is_slowing = -gradient @ descent <= expected
+    trial, is_done = state.trial - descent, (stalls >= _PATIENCE) & is_slowing
     accepted = LBFGS(state.trial, value, gradient, trial, memory, last, stalls, is_done)
 
     # Backtrack to the maximum of the parabola that fits both values and the first slope.
