@@ -10,6 +10,7 @@ from .applications.pcg import Solution, pcg
 from .applications.ridge import KernelRidge, kernel_ridge
 from .approximations.approximation import Approximation
 from .approximations.error import estimate_error, relative_error
+from .approximations.refinement import Refinement
 from .composites.approximate import approximate
 from .composites.best_of import best_of
 from .composites.ensemble.ensemble import ensemble
@@ -71,6 +72,7 @@ __all__ = [
     "Projection",
     "RBF",
     "RationalQuadratic",
+    "Refinement",
     "Solution",
     "Vecchia",
     "adaptive",

@@ -5,13 +5,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ..approximations.approximation import Approximation, basis_map, decomposition_of
+from ..approximations.approximation import (
+    Approximation,
+    basis_map,
+    decomposition_of,
+    request_for,
+)
+from ..approximations.refined_spectrum import (
+    Normalised,
+    leading_features,
+    refined_spectrum,
+)
+from ..approximations.refinement import Refinement, Request
 from ..core.entry import entry
 from ..inputs.arguments import Numeric, as_key
+from ..inputs.checks import with_finite_entries
 from ..linalg.dense import magnitude, nonzero, orientation, safe_sqrt
-from ..matrices.expansion import Predictor
+from ..matrices.expansion import AbstractExpansion, Predictor
+from ..matrices.reading import MatrixLike
 from ..matrices.sources import NewPoints
 from ..tall.kmeans import kmeans, nearest
+from ..tiles.rows import as_row_count
 from .pca import principal_axes
 
 
@@ -22,6 +36,7 @@ class Clustering(eqx.Module):
 
     - `labels`: each row's cluster.
     - `embedding`: the unit rows that were clustered.
+    - `refinement`: a `Refinement`, or `None` without `refine`.
 
     ```python
     clustering = sp.spectral_clustering(A, 2, key=key)
@@ -33,9 +48,10 @@ class Clustering(eqx.Module):
     embedding: Float[Array, "n k"]
     _predictor: Predictor
     _centres: Float[Array, "k k"]
+    refinement: Refinement | None = None
 
     def predict(self, x_new: Numeric) -> Int[Array, " m"]:
-        """Assign new points to clusters, in O(rank·clusters) time for each.
+        """Assign new points to clusters, in O(rank·clusters) time each; if refined, O(n).
 
         **Arguments:**
 
@@ -65,7 +81,13 @@ def _unit_rows(rows: Float[Array, "m k"]) -> Float[Array, "m k"]:
 
 @entry
 def spectral_clustering(
-    A: Approximation, clusters: int, *, key: PRNGKeyArray
+    A: Approximation,
+    clusters: int,
+    *,
+    key: PRNGKeyArray,
+    refine: MatrixLike | None = None,
+    tolerance: Numeric | None = None,
+    passes: Numeric | None = None,
 ) -> Clustering:
     """k-means on the leading eigenvectors of D^(−1/2) ΦΦᵀ D^(−1/2), as unit rows.
 
@@ -77,8 +99,10 @@ def spectral_clustering(
     **Arguments:**
 
     - `A`: an `Approximation` of the affinities.
-    - `clusters`: how many, at most its number of columns.
-    - `key`: a PRNG key, for k-means.
+    - `clusters`: how many: at most its number of columns, unless it is refined.
+    - `key`: a PRNG key.
+    - `refine`, `tolerance`, `passes`: as for `Approximation.eigenpairs`. K then takes the
+        place of ΦΦᵀ, and its row sums one more pass. Check the result's `.refinement`.
 
     **Returns:** a `Clustering`.
 
@@ -87,24 +111,57 @@ def spectral_clustering(
     assert clustering.labels.max() == 1
     ```
     """
-    decomposition = decomposition_of(A)
-    part = decomposition.low_rank
-    tiling, root = part.tiling, part.root()
-    total = part.project(tiling.is_real().astype(A.dtype)[:, None])
-    degrees = part.expand(root @ (root.T @ total))[:, 0]
-    degrees = jnp.maximum(degrees, decomposition.diagonal())
-    usable = degrees > 1e-20 * magnitude(degrees)
-    weights = jnp.where(usable, 1 / jnp.where(usable, degrees, 1), 0)
-    values, axes = principal_axes(part, part.gram(weights), clusters, "clusters")
+    tiling, key = decomposition_of(A).tiling, as_key(key)
+    if (request := request_for(A, refine, tolerance, passes)) is None:
+        vectors, expansion, refinement = *_approximate(A, clusters), None
+    else:
+        clusters = as_row_count(clusters, "clusters", tiling)
+        vectors, expansion, refinement = _refined(A, request, clusters, key)
     A._resolution.require_rank(clusters, A.rank, "clusters")
     A._resolution.require_clear(basis_map(A).source, A.rank, clusters, "clusters")
-    # These axes give unit eigenvectors, but for a factor √degree on each row, which
-    # scaling the rows to unit length removes anyway.
+    embedding = _unit_rows(vectors)
+    centres = kmeans(tiling, jax.lax.stop_gradient(embedding), clusters, key)
+    labels, embedding = map(tiling.result, (nearest(embedding, centres), embedding))
+    return Clustering(labels, embedding, Predictor(expansion), centres, refinement)
+
+
+def _inverse_degrees(A: Approximation, row_sums: Array) -> Float[Array, " padded"]:
+    degrees = jnp.maximum(row_sums[:, 0], decomposition_of(A).diagonal())
+    usable = degrees > 1e-20 * magnitude(degrees)
+    return jnp.where(usable, 1 / jnp.where(usable, degrees, 1), 0)
+
+
+def _approximate(A: Approximation, count: int) -> tuple[Array, AbstractExpansion]:
+    """The unit eigenvectors, on the rows and at new points, but for a factor on each row.
+
+    Scaling the rows to unit length removes that factor.
+    """
+    part = decomposition_of(A).low_rank
+    total, root = (
+        part.project(part.tiling.is_real().astype(A.dtype)[:, None]),
+        part.root(),
+    )
+    weights = _inverse_degrees(A, part.expand(root @ (root.T @ total)))
+    values, axes = principal_axes(part, part.gram(weights), count, "clusters")
     is_real = values > 1e-6 * values[0]
     axes *= jnp.where(is_real, jax.lax.rsqrt(jnp.where(is_real, values, 1)), 0)[None]
-    vectors = part.expand(axes)
-    signs = orientation(vectors)
-    axes, embedding = axes * signs, _unit_rows(vectors * signs)
-    centres = kmeans(tiling, jax.lax.stop_gradient(embedding), clusters, as_key(key))
-    labels, embedding = map(tiling.result, (nearest(embedding, centres), embedding))
-    return Clustering(labels, embedding, Predictor(basis_map(A).times(axes)), centres)
+    signs = orientation(vectors := part.expand(axes))
+    return vectors * signs, basis_map(A).times(axes * signs)
+
+
+def _refined(
+    A: Approximation, request: Request, count: int, key: PRNGKeyArray
+) -> tuple[Array, AbstractExpansion, Refinement]:
+    """As `_approximate`, for K itself."""
+    part = decomposition_of(A).low_rank
+    ones = part.tiling.is_real().astype(A.dtype)[:, None]
+    weights = _inverse_degrees(A, with_finite_entries(request.times(ones)))
+    matrix = Normalised(request, safe_sqrt(weights)[:, None])
+    start = matrix.weights(leading_features(part, part.gram(weights), count))
+    found = refined_spectrum(matrix, start, count, jax.random.fold_in(key, 1))
+    found = found.scaled(found.power(-1))
+    return (
+        found.images,
+        request.expansion(matrix.weights(found.vectors)),
+        found.refinement,
+    )

@@ -2,16 +2,31 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
-from ..approximations.approximation import Approximation, basis_map, decomposition_of
+from ..approximations.approximation import (
+    Approximation,
+    basis_map,
+    decomposition_of,
+    request_for,
+)
 from ..approximations.low_rank import AbstractLowRank
+from ..approximations.refined_spectrum import (
+    Normalised,
+    Spectrum,
+    leading_features,
+    refined_spectrum,
+)
+from ..approximations.refinement import Refinement
 from ..core.entry import entry
 from ..inputs.arguments import Numeric, as_count
-from ..linalg.dense import orientation
+from ..inputs.modules import with_fields
+from ..linalg.dense import inner, orientation
 from ..linalg.spectral import leading_eigenpairs
 from ..matrices.expansion import Predictor
+from ..matrices.reading import MatrixLike
 from ..matrices.sources import NewPoints
+from ..tiles.rows import as_row_count
 
 
 class KernelPCA(eqx.Module):
@@ -21,6 +36,7 @@ class KernelPCA(eqx.Module):
 
     - `eigenvalues`: of the centred matrix, descending.
     - `embedding`: the rows' coordinates: unit eigenvectors times √eigenvalue.
+    - `refinement`: a `Refinement`, or `None` without `refine`.
 
     ```python
     pca = sp.kernel_pca(A, 3)
@@ -32,9 +48,10 @@ class KernelPCA(eqx.Module):
     embedding: Float[Array, "n k"]
     _predictor: Predictor
     _mean: Float[Array, "1 k"]
+    refinement: Refinement | None = None
 
     def transform(self, x_new: Numeric) -> Float[Array, "m k"]:
-        """Embed new points, in O(rank·components) time for each.
+        """Embed new points, in O(rank·components) time for each, or with `refine`, O(n).
 
         **Arguments:**
 
@@ -71,22 +88,33 @@ def principal_axes(
 
 
 @entry
-def kernel_pca(A: Approximation, components: int, *, center: bool = True) -> KernelPCA:
-    """Kernel PCA on `A`'s low-rank part, scaled as scikit-learn's.
+def kernel_pca(
+    A: Approximation,
+    components: int,
+    *,
+    center: bool = True,
+    refine: MatrixLike | None = None,
+    key: PRNGKeyArray | None = None,
+    tolerance: Numeric | None = None,
+    passes: Numeric | None = None,
+) -> KernelPCA:
+    """Kernel PCA on `A`'s low-rank part, or with `refine` on K, scaled as scikit-learn's.
 
-    Use it to embed points in a few dimensions. O(n·rank²) time.
+    Use it to embed points in a few dimensions. O(n·rank²) time, plus O(n²) for each pass.
 
     **Arguments:**
 
     - `A`: an `Approximation`.
-    - `components`: how many, at most its number of columns.
+    - `components`: how many: at most its number of columns, unless it is refined.
     - `center`: whether to remove the features' mean first.
+    - `refine`, `key`, `tolerance`, `passes`: as for `Approximation.eigenpairs`, on the
+        centred matrix. Check the result's `.refinement`.
 
     **Returns:** a `KernelPCA`.
 
     ```python
-    pca = sp.kernel_pca(A, 3)
-    assert pca.embedding.shape == (200, 3)
+    pca = sp.kernel_pca(A, 3, refine=K, key=key)
+    assert pca.embedding.shape == (200, 3) and pca.refinement.converged
     ```
     """
     part = decomposition_of(A).low_rank
@@ -94,14 +122,39 @@ def kernel_pca(A: Approximation, components: int, *, center: bool = True) -> Ker
     mean = part.project(real[:, None]).T * (
         center / jnp.asarray(part.tiling.real_rows, A.dtype)
     )
-    values, axes = principal_axes(part, part.scatter(mean), components, "components")
+    if (request := request_for(A, refine, tolerance, passes)) is None:
+        pca = _approximate(A, mean, components)
+    else:
+        components = as_row_count(components, "components", part.tiling)
+        matrix = Normalised(request, is_centred=bool(center))
+        start = leading_features(part, part.scatter(mean), components)
+        found = refined_spectrum(matrix, matrix.weights(start), components, key)
+        pca = _refined(matrix, found)
     A._resolution.require_rank(components, A.rank, "components")
     if center:
-        A._resolution.require_centred(values, "components")
-    source = basis_map(A).source
-    A._resolution.require_clear(source, A.rank, components, "components", values[-1])
+        A._resolution.require_centred(pca.eigenvalues, "components")
+    source, last = basis_map(A).source, pca.eigenvalues[-1]
+    A._resolution.require_clear(source, A.rank, components, "components", last)
+    return with_fields(pca, embedding=part.tiling.result(pca.embedding))
+
+
+def _approximate(A: Approximation, mean: Float[Array, "1 r"], count: int) -> KernelPCA:
+    """The embedding is still a row array, here and in `_refined`."""
+    part = decomposition_of(A).low_rank
+    values, axes = principal_axes(part, part.scatter(mean), count, "components")
     embedding = part.tiling.masked(part.expand(axes) - mean @ axes)
     signs = orientation(embedding)
-    axes, embedding = axes * signs, part.tiling.result(embedding * signs)
+    axes, embedding = axes * signs, embedding * signs
     predictor = Predictor(basis_map(A).times(axes))
     return KernelPCA(jnp.maximum(values, 0), embedding, predictor, mean @ axes)
+
+
+def _refined(matrix: Normalised, found: Spectrum) -> KernelPCA:
+    request, found = matrix.request, found.scaled(found.power(-0.5))
+    weights, tiling = matrix.weights(found.vectors), request.tiling
+    mean = jnp.zeros((1, len(found.values)), weights.dtype)
+    if matrix.is_centred:
+        shares = tiling.is_real().astype(weights.dtype)[:, None] / tiling.real_rows
+        mean = inner(request.times(shares), weights)
+    predictor = Predictor(request.expansion(weights))
+    return KernelPCA(found.values, found.images, predictor, mean, found.refinement)

@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..approximations.approximation import Approximation
 from ..core.entry import entry
-from ..core.transforms import batch_max, constant, solved_implicitly
+from ..core.transforms import constant, solved_implicitly
 from ..inputs.arguments import Numeric, PerRow, as_count, as_scalar
 from ..inputs.checks import require, require_positive, with_finite_entries
 from ..linalg.conjugate import conjugate_gradients
 from ..linalg.dense import epsilon, magnitude, nonzero
-from ..matrices.base import AbstractMatrix, require_same_size, with_entries
+from ..matrices.base import AbstractMatrix, require_same_size
 from ..matrices.operator import OperatorMatrix
 from ..matrices.reading import MatrixLike, as_matrix
 from ..systems.reading import as_preconditioner_of
@@ -104,28 +104,21 @@ def solve_exactly(
     max_steps = as_count(max_steps, "max_steps")
     diagonal = as_noise(noise, K.tiling, K.dtype).reshape(-1, 1)
     inverse = _as_inverse(K, preconditioner, noise)
-
-    # The system is divided by this, to bring its least eigenvalue near 1, as
-    # `conjugate_gradients` needs.
-    unit = least = jnp.where(K.tiling.is_real(), diagonal[:, 0], jnp.inf).min()
     if isinstance(K, OperatorMatrix):
         K.probe_symmetry()
-    else:
-        unit = jnp.where(unit > 0, unit, magnitude(with_entries(K).padded_diagonal()))
-    unit, goal = jax.lax.stop_gradient((nonzero(unit), rtol))
 
     def solve(columns: Array) -> tuple[Array, tuple[Array, ...]]:
         def one(column: Array) -> tuple[Array, tuple[Array, ...]]:
             return _restarted(
-                lambda v: times(v[:, None])[:, 0] / unit,
+                lambda v: times(v[:, None])[:, 0],
                 column,
-                lambda v: inverse(v[:, None], unit)[:, 0],
-                goal,
+                lambda v: inverse(v[:, None])[:, 0],
+                constant(rtol),
                 max_steps,
             )
 
         x, (steps, residual, broke_down) = jax.vmap(one, 1, (1, 0))(columns)
-        return x / unit, (steps.max(), residual.max(), broke_down.any())
+        return x, (steps.max(), residual.max(), broke_down.any())
 
     def times(rows: Array) -> Array:
         return K.times(rows) + diagonal * rows
@@ -136,17 +129,16 @@ def solve_exactly(
         ~(broke_down > 0),
         "`K` + `noise` must be positive definite, but it is singular or indefinite in "
         f"{K.dtype}: the iteration broke down, with `noise` as low as {{}}. Raise `noise`.",
-        least,
+        jnp.where(K.tiling.is_real(), diagonal[:, 0], jnp.inf).min(),
     )
     return Solution(x, steps.astype(jnp.int32), residual, residual <= rtol)
 
 
 def _as_inverse(
     K: AbstractMatrix, preconditioner: Preconditioner, noise: PerRow
-) -> Callable[[Array, Array], Array]:
-    """The preconditioner of the system divided by a unit, given rows and that unit."""
+) -> Callable[[Array], Array]:
     if preconditioner is None:
-        return lambda rows, _: rows
+        return lambda rows: rows
     if isinstance(preconditioner, lx.AbstractLinearOperator):
         inverse = OperatorMatrix(constant(preconditioner), "preconditioner")
         require_same_size(K, inverse.tiling, "preconditioner")
@@ -155,9 +147,9 @@ def _as_inverse(
         system = as_preconditioner_of(K, *constant((noise, preconditioner)))
         tiling, apply, dtype = system.tiling, system.precondition, system.schema.dtype
 
-    def on_rows_of_K(rows: Array, unit: Array) -> Array:
+    def on_rows_of_K(rows: Array) -> Array:
         solved = apply(tiling.adopt(rows, K.tiling).astype(dtype))
-        return unit * K.tiling.adopt(solved, tiling).astype(K.dtype)
+        return K.tiling.adopt(solved, tiling).astype(K.dtype)
 
     return on_rows_of_K
 
@@ -178,14 +170,10 @@ def _restarted(
     y = y / unit
     length = nonzero(jnp.linalg.norm(y))
 
-    def skipping_zero(v: Array) -> Array:
-        # lineax starts with a product with zero, which would cost a pass.
-        return jax.lax.cond(batch_max(jnp.any(v != 0)), times, lambda v: v, v)
-
     def run(state: tuple) -> tuple:
         x, left, steps, error, _, _ = state
         goal, allowed = 0.9 * rtol / error, max_steps - steps
-        change, more = conjugate_gradients(skipping_zero, left, inverse, goal, allowed)
+        change, more = conjugate_gradients(times, left, inverse, goal, allowed)
         # With a finite iterate, a residual that is not finite can only be K's fault.
         broke_down = ~jnp.isfinite(change).all()
         x += jnp.where(broke_down, 0, change)

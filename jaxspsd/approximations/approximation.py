@@ -22,13 +22,17 @@ from ..inputs.modules import with_fields
 from ..linalg.dense import symmetrised
 from ..matrices.base import AbstractMatrix
 from ..matrices.expansion import AbstractExpansion
+from ..matrices.reading import MatrixLike
+from ..matrices.signature import Signature, require_same_matrix, signature_of
 from ..matrices.sources import NewPoints
 from ..tiles.memory import require_room
 from ..tiles.random import draws_of
 from ..tiles.rows import apply_to_columns, as_noise, as_row_count
 from .decomposition import Decomposition, Provenance
-from .eigen import MAX_ITERATIONS, eigen_tolerance, top_eigenpairs
+from .eigen import own_eigenpairs
 from .low_rank import AbstractLowRank, Factor
+from .refined_spectrum import EIGEN_TOLERANCE, refined_eigenpairs
+from .refinement import Request, read_request
 from .residuals.base import AbstractResidual
 from .residuals.scalar import ScalarResidual
 from .resolution import Resolution
@@ -56,6 +60,7 @@ class Approximation(AbstractLazy):
     _decomposition: Decomposition
     _basis_map: AbstractExpansion
     _resolution: Resolution
+    _signature: Signature
     indices: Int[Array, " c"] | None
     rank: Int[Array, ""]
     ok: Bool[Array, ""]
@@ -78,6 +83,7 @@ class Approximation(AbstractLazy):
         self._decomposition = Decomposition(low_rank, residual)
         self._basis_map = basis_map
         self._resolution = Resolution.of(K, low_rank, indices, rank)
+        self._signature = signature_of(K)
         self.indices, self.rank, self.ok = indices, rank, jnp.array(True)
 
     def __repr__(self) -> str:
@@ -217,35 +223,50 @@ class Approximation(AbstractLazy):
         return noisy_system(self, noise).logdet()
 
     @entry
-    def eigenpairs(self, k: int) -> tuple[Float[Array, " k"], Float[Array, "n k"]]:
-        """The `k` largest eigenvalues of K̃, and their eigenvectors.
+    def eigenpairs(
+        self,
+        k: int,
+        *,
+        refine: MatrixLike | None = None,
+        key: PRNGKeyArray | None = None,
+        tolerance: Numeric | None = None,
+        passes: Numeric | None = None,
+    ) -> tuple[Float[Array, " k"], Float[Array, "n k"]]:
+        """The `k` largest eigenvalues of K̃, and their eigenvectors; or with `refine`, K's.
 
-        For a scalar shift they are in closed form, in O(n·rank²) time. Otherwise LOBPCG
+        For a scalar shift K̃'s are in closed form, in O(n·rank²) time. Otherwise LOBPCG
         iterates until each ‖K̃v − λv‖ is below eps^(2/3) of the largest eigenvalue: 2e-5
         in float32, and 4e-11 in float64.
 
         **Arguments:**
 
         - `k`: how many, from 1 to n.
+        - `refine`: the matrix that was approximated, to go on to its own eigenpairs. Each
+            pass over it takes O(n²) time. If they fall short, the call is refused.
+        - `key`: a PRNG key, which only `refine` needs.
+        - `tolerance`: the bound on each ‖Kv − λv‖ over the largest eigenvalue: by default
+            1e-3.
+        - `passes`: the most passes, by default 32.
 
         **Returns:** the eigenvalues, descending, and an n × k array of unit eigenvectors.
 
         ```python
-        values, vectors = sp.nystrom(K, columns).eigenpairs(3)
+        values, vectors = sp.nystrom(K, columns).eigenpairs(3, refine=K, key=key)
+        assert jnp.allclose(K @ vectors, values * vectors, atol=1e-3 * values[0])
         ```
         """
         decomposition = decomposition_of(self)
         k = as_row_count(k, "k", decomposition.tiling)
+        request = request_for(self, refine, tolerance, passes)
         self._resolution.require_rank(k, self.rank, "k")
-        (values, vectors), error = top_eigenpairs(decomposition, k)
+        if request is None:
+            values, vectors = own_eigenpairs(decomposition, k)
+        else:
+            values, vectors = refined_eigenpairs(
+                request, decomposition.low_rank, k, key
+            )
         source = self._basis_map.source
         self._resolution.require_clear(source, self.rank, k, "k", values[-1])
-        require(
-            error <= eigen_tolerance(error),
-            f"The `k` = {k} eigenpairs did not converge in {MAX_ITERATIONS} iterations: "
-            "the relative residual is {}. The eigenvalues may be tightly clustered.",
-            error,
-        )
         return values, decomposition.tiling.result(vectors)
 
     @entry
@@ -336,6 +357,24 @@ def stored_bytes(tree: PyTree) -> int:
 def basis_map(A: Approximation) -> AbstractExpansion:
     """The rows of the basis B, as a function of new points."""
     return A._basis_map
+
+
+def request_for(
+    A: Approximation,
+    refine: MatrixLike | None,
+    tolerance: Numeric | None,
+    passes: Numeric | None,
+) -> Request | None:
+    """The arguments that refine `A`'s eigenpairs, checked."""
+    tiling = decomposition_of(A).tiling
+    request = read_request(refine, tolerance, passes, EIGEN_TOLERANCE, tiling)
+    if request is not None:
+        require_approximated(request.K, A)
+    return request
+
+
+def require_approximated(K: AbstractMatrix, A: Approximation) -> None:
+    require_same_matrix(K, A._basis_map.source, A._signature)
 
 
 def with_residual(

@@ -1,20 +1,21 @@
-"""The largest eigenpairs of an approximation, for `Approximation.eigenpairs`."""
+"""An approximation's own largest eigenpairs, and the derivative of any matrix's."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from ..inputs.checks import unchecked
+from ..core.transforms import constant
+from ..inputs.checks import require, unchecked
 from ..linalg.cholesky import RANK_FLOOR
 from ..linalg.conjugate import conjugate_gradients
-from ..linalg.dense import epsilon, magnitude, nonzero, orientation, symmetrised
-from ..linalg.spectral import constant_eigh, inverse_gaps
+from ..linalg.dense import epsilon, magnitude, orientation
+from ..linalg.spectral import descending_eigenpairs, inverse_gaps, orthonormalised
 from ..linalg.whitening import polishing
-from ..tall.basis import orthonormal_basis
+from ..tall.lobpcg import Ritz, lobpcg
 from ..tiles.random import gaussian
 from .decomposition import Decomposition
 from .low_rank import AbstractLowRank
@@ -30,19 +31,10 @@ def eigen_tolerance(array: Array) -> float:
     return epsilon(array) ** (2 / 3)
 
 
-def _descending(matrix: Array, live: Bool[Array, " c"]) -> tuple[Array, Array]:
-    """Eigenpairs of a small matrix, with those of its dead rows last."""
-    unit = magnitude(matrix)
-    below_all = -1 - jnp.abs(matrix / unit).sum(axis=1).max()
-    dead = jnp.diag(jnp.where(live, 0, below_all))
-    values, vectors = constant_eigh(symmetrised(matrix / unit) + dead)
-    return unit * values[::-1], vectors[:, ::-1]
-
-
 def _low_rank_eigenpairs(part: AbstractLowRank, k: int) -> Eigenpairs:
     """In closed form. The null space comes between positive and negative values."""
     transform, overlap, live = part.coordinates()
-    values, vectors = _descending(overlap @ part.core_times(overlap.T), live)
+    values, vectors = descending_eigenpairs(overlap @ part.core_times(overlap.T), live)
     positive = jnp.sum((values > 0) & (jnp.arange(part.width) < live.sum()))
     null = part.tiling.real_rows - live.sum()
     slot = jnp.arange(k)
@@ -63,68 +55,68 @@ def _low_rank_eigenpairs(part: AbstractLowRank, k: int) -> Eigenpairs:
     return jnp.where(is_null, 0, values[source]), chosen
 
 
+@unchecked()  # A NaN in the matrix shows in the results, and in their error.
 def _iterate(
     decomposition: Decomposition, k: int, block: int
 ) -> tuple[Eigenpairs, Array]:
-    """LOBPCG, from the low-rank part's eigenvectors and the residual's largest rows."""
+    """From the low-rank part's eigenvectors, and the residual's largest rows."""
     tiling, diagonal = decomposition.tiling, decomposition.residual.diagonal()
-    dtype = diagonal.dtype
-
-    def unit_columns(rows: Array) -> Array:
-        return rows / nonzero(jnp.linalg.norm(rows, axis=0, keepdims=True))
-
-    def step(state: tuple) -> tuple:
-        count, _, search, _ = state
-        basis = orthonormal_basis(tiling, unit_columns(search))
-        space = basis.vectors()
-        image = decomposition.times(space)
-        values, small = _descending(space.T @ image, basis.live)
-        values, small = values[:block], small[:, :block]
-        vectors, previous = space @ small, search[:, :block]
-        residual = (image @ small - vectors * values[None, :]) / magnitude(values)
-        motion = vectors - previous @ (previous.T @ vectors)
-        error = jnp.linalg.norm(residual[:, :k], axis=0).max()
-        return count + 1, values, jnp.hstack([vectors, residual, motion]), error
-
-    def unfinished(state: tuple) -> Array:
-        return (state[0] < MAX_ITERATIONS) & (state[-1] > eigen_tolerance(diagonal))
-
-    values, vectors = _low_rank_eigenpairs(decomposition.low_rank, block)
+    vectors = _low_rank_eigenpairs(decomposition.low_rank, block)[1]
     heaviest = tiling.top_k(diagonal, block)[1]
-    spikes = (tiling.index()[:, None] == heaviest[None, :]).astype(dtype)
-    spare = gaussian(tiling, block, dtype, jax.random.key(1))
-    start = (0, values, jnp.hstack([vectors, spikes, spare]), jnp.array(jnp.inf, dtype))
-    _, values, search, error = jax.lax.while_loop(unfinished, step, start)
-    return (values[:k], search[:, :k]), error
+    spikes = (tiling.index()[:, None] == heaviest[None, :]).astype(diagonal.dtype)
+    start = orthonormalised(jnp.hstack([vectors, spikes]))
+    found = lobpcg(
+        decomposition.times,
+        Ritz.within(start, decomposition.times(start)),
+        gaussian(tiling, block, diagonal.dtype, jax.random.key(1)),
+        lambda found: (
+            (found.steps < MAX_ITERATIONS)
+            & (found.error(k) > eigen_tolerance(diagonal))
+        ),
+    )
+    return (found.values[:k], found.vectors[:, :k]), found.error(k)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-@unchecked()  # A NaN in the matrix shows in the results, and in their error.
-def top_eigenpairs(
-    decomposition: Decomposition, k: int
-) -> tuple[Eigenpairs, Float[Array, ""]]:
-    """The eigenpairs, descending, and the relative residual if they were iterated."""
-    tiling, block = decomposition.tiling, k + max(k // 2, 4)
-    error = jnp.zeros((), decomposition.low_rank.basis.dtype)
+def own_eigenpairs(decomposition: Decomposition, k: int) -> Eigenpairs:
+    """The approximation's `k` largest, descending."""
+    fixed, block = constant(decomposition), k + max(k // 2, 4)
+    tiling, error = fixed.tiling, jnp.zeros((), fixed.low_rank.basis.dtype)
     if tiling.has_at_most(3 * block):
-        dense = tiling.unpad(decomposition.columns(jnp.arange(tiling.n)))
-        values, vectors = _descending(dense, jnp.ones(tiling.n, bool))
+        dense = tiling.unpad(fixed.columns(jnp.arange(tiling.n)))
+        values, vectors = descending_eigenpairs(dense, jnp.ones(tiling.n, bool))
         values, vectors = values[:k], tiling.pad(vectors[:, :k])
-    elif isinstance(decomposition.residual, ScalarResidual):
-        values, vectors = _low_rank_eigenpairs(decomposition.low_rank, k)
-        values = values + decomposition.residual.variance
+    elif isinstance(fixed.residual, ScalarResidual):
+        values, vectors = _low_rank_eigenpairs(fixed.low_rank, k)
+        values = values + fixed.residual.variance
     else:
-        (values, vectors), error = _iterate(decomposition, k, block)
-    return (jnp.maximum(values, 0), vectors * orientation(vectors)), error
+        (values, vectors), error = _iterate(fixed, k, block)
+        require(
+            error <= eigen_tolerance(error),
+            f"The `k` = {k} eigenpairs did not converge in {MAX_ITERATIONS} iterations: "
+            "the relative residual is {}. The eigenvalues may be tightly clustered.",
+            error,
+        )
+    pairs = jnp.maximum(values, 0), vectors * orientation(vectors)
+    return as_eigenpairs_of(decomposition, pairs, error)
 
 
-@top_eigenpairs.defjvp
-def _(k: int, primals: Any, tangents: Any) -> Any:
+class Symmetric(Protocol):
+    def times(self, rows: Float[Array, "padded k"]) -> Float[Array, "padded k"]: ...
+
+
+@eqx.filter_custom_jvp
+def as_eigenpairs_of(matrix: Symmetric, pairs: Eigenpairs, error: Array) -> Eigenpairs:
+    """Constant `pairs`, differentiated as `matrix`'s largest, to about their `error`."""
+    return pairs
+
+
+@as_eigenpairs_of.def_jvp
+def _(primals: Any, tangents: Any) -> Any:
     """Perturbation theory, with no rotation among equal eigenvalues."""
-    (decomposition,) = primals
-    with jax.default_matmul_precision("highest"):
-        (values, vectors), error = top_eigenpairs(decomposition, k)
-        push = jax.jvp(lambda A: A.times(vectors), primals, tangents)[1]
+    matrix, _, error = primals
+    with jax.default_matmul_precision("highest"), unchecked():
+        values, vectors = as_eigenpairs_of(*primals)
+        push = eqx.filter_jvp(lambda A: A.times(vectors), (matrix,), tangents[:1])[1]
         coupling = vectors.T @ push
 
         inside = vectors @ (coupling * inverse_gaps(values))
@@ -133,15 +125,14 @@ def _(k: int, primals: Any, tangents: Any) -> Any:
         def gap_operator(rows: Array) -> Array:
             along = vectors @ (vectors.T @ rows)
             rest = rows - along
-            gap = (rest * values[None, :] - decomposition.times(rest)) / unit
+            gap = (rest * values[None, :] - matrix.times(rest)) / unit
             return gap - vectors @ (vectors.T @ gap) + resolution * rest + along
 
         def solve(times: Callable[[Array], Array], rows: Array) -> Array:
-            accuracy = eigen_tolerance(values)
+            accuracy = jnp.maximum(eigen_tolerance(values), error)
             return conjugate_gradients(times, rows, None, accuracy, MAX_ITERATIONS)[0]
 
         outside = jax.lax.custom_linear_solve(
             gap_operator, push - vectors @ coupling, solve, symmetric=True
         )
-    change = (jnp.diagonal(coupling), inside + outside / unit)
-    return ((values, vectors), error), (change, jnp.zeros_like(error))
+    return (values, vectors), (jnp.diagonal(coupling), inside + outside / unit)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from ..approximations.refinement import Refinement
 from ..approximations.system import AbstractPosterior
 from ..core.entry import entry
 from ..inputs.arguments import Numeric
@@ -45,6 +46,7 @@ class GaussianProcess(eqx.Module):
     - `log_marginal_likelihood`: log N(y | prior mean, K̃ + diag(noise)), summed over the
         outputs.
     - `noise`: the noise variance, or `None` if the rows had one each.
+    - `refinement`: a `Refinement`, or `None` if the mean was not refined.
 
     ```python
     gp = sp.gp_regression(A, y, noise=0.1)
@@ -63,6 +65,7 @@ class GaussianProcess(eqx.Module):
     _is_vector: bool = eqx.field(static=True)
     """Whether `y` was a vector, and not a column."""
     _learning: Learning | None = None
+    refinement: Refinement | None = None
 
     @property
     def kernel(self) -> KernelLike:
@@ -107,7 +110,8 @@ class GaussianProcess(eqx.Module):
         """The latent function at new points, each on its own.
 
         A point takes O(rank²) time; with groups of b rows, O((rank + b)²); with a
-        `Vecchia`'s m neighbours, O(m²·(m + rank)); and in an exact GP, O(n²).
+        `Vecchia`'s m neighbours, O(m²·(m + rank)); and in an exact GP, O(n²). Refinement
+        adds O(n).
 
         **Arguments:**
 

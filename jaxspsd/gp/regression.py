@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..approximations.approximation import Approximation
+from ..approximations.refinement import read_request
 from ..approximations.system import AbstractSystem
 from ..core.buckets import map_layouts
 from ..core.entry import entry
@@ -11,11 +12,13 @@ from ..core.transforms import constant
 from ..inputs.arguments import Numeric, PerRow, as_choice
 from ..inputs.checks import require_finite
 from ..linalg.dense import magnitude, nonzero
-from ..systems.reading import as_system
+from ..matrices.reading import MatrixLike
+from ..systems.reading import as_system, require_built_on
 from ..systems.vecchia.result import Vecchia
 from ..tiles.rows import as_columns, shaped_like
 from ..tiles.tiling import Tiling
 from .process import GaussianProcess
+from .refinement.refine import MEAN_TOLERANCE, refined_posterior
 
 
 def _columns(system: AbstractSystem, y: PerRow) -> Float[Array, "padded k"]:
@@ -54,6 +57,9 @@ def gp_regression(
     noise: PerRow | None = None,
     *,
     prior_mean: Numeric | str = 0.0,
+    refine: MatrixLike | None = None,
+    tolerance: Numeric | None = None,
+    passes: Numeric | None = None,
 ) -> GaussianProcess:
     """The posterior of a GP whose prior covariance on the rows is `A`.
 
@@ -69,6 +75,12 @@ def gp_regression(
     - `noise`: the noise variance, a scalar or one per row. Leave it out for a `Vecchia`.
     - `prior_mean`: a number, or one for each output; or `"constant"`, for its generalised
         least-squares estimate, which is then taken as known.
+    - `refine`: the matrix that `A` approximates, to go on to the exact GP's mean. Each pass
+        over it takes O(n²) time. The variances and the likelihood stay `A`'s. Check the
+        result's `.refinement`.
+    - `tolerance`: the bound on the mean's root-mean-square distance from the exact one, in
+        the exact posterior's standard deviations: by default 0.1.
+    - `passes`: the most passes, by default 32.
 
     **Returns:** a `GaussianProcess`.
 
@@ -79,7 +91,17 @@ def gp_regression(
     """
     system = as_system(A, noise)
     targets, mean = centred(system, _columns(system, y), prior_mean)
-    posterior, solved = system.condition(targets)
+    request = read_request(refine, tolerance, passes, MEAN_TOLERANCE, system.tiling)
+    if request is None:
+        (posterior, solved), refinement = system.condition(targets), None
+    else:
+        require_built_on(request.K, A)
+        solved = system.solve(targets)
+        learns_mean = isinstance(prior_mean, str)
+        posterior, shift, refinement = refined_posterior(
+            request, system, targets, learns_mean
+        )
+        mean += shift
     return GaussianProcess(
         log_marginal_likelihood=system.log_density(targets, solved),
         noise=None if system.noise.ndim else system.noise,
@@ -88,6 +110,7 @@ def gp_regression(
         _posterior=map_layouts(Tiling.kept, posterior),
         _ok=jnp.array(True),
         _is_vector=jnp.ndim(y) == 1,
+        refinement=refinement,
     )
 
 

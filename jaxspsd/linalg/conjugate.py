@@ -1,47 +1,109 @@
-"""lineax's conjugate gradients, stopping on the residual alone, at any scale."""
+"""Preconditioned conjugate gradients, a step at a time, on a block of right-hand sides.
+
+The columns of a block share their search directions (O'Leary, 1980), so each converges
+sooner than it would alone. Nothing here has a derivative.
+"""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import lineax as lx
-from jaxtyping import Array, Int
+from jaxtyping import Array, Float, Int
 
-from .dense import magnitude
+from .cholesky import PIVOT_FLOOR
+from .dense import epsilon, inner, magnitude, nonzero, symmetrised
+from .spectral import constant_eigh, orthonormalised
 
-# lineax also wants a small last update, and gives up on a curvature below 100·n·eps.
-# With the operator this much larger than 1, neither test binds.
-_GAIN = 2.0**24
+Linear = Callable[[Array], Array]
+
+
+class Iterate(NamedTuple):
+    solution: Float[Array, "n k"]
+    residual: Float[Array, "n k"]
+    preconditioned: Float[Array, "n k"]
+    """The preconditioner times the residual."""
+    directions: Float[Array, "n k"]
+
+    @staticmethod
+    def first(rhs: Float[Array, "n k"], precondition: Linear) -> "Iterate":
+        preconditioned = precondition(rhs)
+        return Iterate(jnp.zeros_like(rhs), rhs, preconditioned, preconditioned)
+
+    def next(self, times: Linear, precondition: Linear) -> "Iterate":
+        """The iterate after one more product with the matrix."""
+        # Directions that cancel each other would magnify the product's round-off.
+        directions = orthonormalised(self.directions)
+        images = times(directions)
+        inverse = _pseudo_inverse(inner(directions, images))
+        steps = inverse @ inner(directions, self.residual)
+        residual = self.residual - images @ steps
+        preconditioned = precondition(residual)
+        return Iterate(
+            self.solution + directions @ steps,
+            residual,
+            preconditioned,
+            preconditioned - directions @ (inverse @ inner(images, preconditioned)),
+        )
+
+    def squared_lengths(self) -> Float[Array, " k"]:
+        """The residuals', in the preconditioner's norm."""
+        return jnp.sum(self.residual * self.preconditioned, axis=0)
+
+    def split(self, width: int) -> tuple["Iterate", "Iterate"]:
+        """The first `width` columns, and the others."""
+        first, rest = zip(
+            *(jnp.split(part, [width], axis=1) for part in self), strict=True
+        )
+        return Iterate(*first), Iterate(*rest)
+
+    def blended(self, other: "Iterate") -> tuple["Iterate", Float[Array, " k"]]:
+        """The point toward `other` with the least residual; and its share of the way.
+
+        The residuals of conjugate gradients rise and fall. Blending each iterate into the
+        last blend gives those of MINRES, which only fall (Zhou and Walker, 1994).
+        """
+        way = Iterate(*map(jnp.subtract, other, self))
+        slope = -jnp.sum(self.residual * way.preconditioned, axis=0)
+        share = jnp.clip(slope / nonzero(way.squared_lengths()), 0, 1)
+        moved = (a + share[None] * b for a, b in zip(self, way, strict=True))
+        return Iterate(*moved), share
+
+
+def _pseudo_inverse(curvatures: Float[Array, "k k"]) -> Float[Array, "k k"]:
+    if len(curvatures) == 1:
+        return 1 / curvatures
+    values, vectors = constant_eigh(symmetrised(curvatures))
+    is_live = jnp.abs(values) > PIVOT_FLOOR * epsilon(values) * magnitude(values)
+    return (vectors * (is_live / nonzero(values))[None]) @ vectors.T
 
 
 def conjugate_gradients(
-    times: Callable[[Array], Array],
+    times: Linear,
     rhs: Array,
-    precondition: Callable[[Array], Array] | None,
+    precondition: Linear | None,
     tolerance: Array | float,
     max_steps: Array | int,
 ) -> tuple[Array, Int[Array, ""]]:
     """Solve `times(x) = rhs` to a relative residual, and count the steps.
 
-    `times` must be positive definite, with eigenvalues not far below 1. It has no
-    derivative: call it inside `custom_linear_solve`.
+    `rhs` is one vector, whatever its shape. If the iteration breaks down, x is not finite.
     """
-    unit = magnitude(rhs)
-    rhs, shape = rhs / unit, jax.ShapeDtypeStruct(rhs.shape, rhs.dtype)
-    goal = tolerance * jnp.maximum(jnp.linalg.norm(rhs), 1)
+    column = (rhs / (unit := magnitude(rhs))).reshape(-1, 1)
+    goal = tolerance * jnp.linalg.norm(column)
 
-    def definite(function: Callable[[Array], Array]) -> lx.AbstractLinearOperator:
-        return lx.FunctionLinearOperator(function, shape, lx.positive_semidefinite_tag)
+    def on_column(function: Linear | None) -> Linear:
+        if function is None:
+            return lambda column: column
+        return lambda column: function(column.reshape(rhs.shape)).reshape(-1, 1)
 
-    solver = lx.CG(
-        rtol=0.0,
-        atol=1.0,
-        norm=lambda scaled: jnp.linalg.norm(scaled) / goal,
-        stabilise_every=None,
-        max_steps=max_steps,  # pyright: ignore[reportArgumentType]
+    def is_unfinished(state: tuple[Iterate, Array]) -> Array:
+        return (jnp.linalg.norm(state[0].residual) > goal) & (state[1] < max_steps)
+
+    product, inverse = on_column(times), on_column(precondition)
+    last, steps = jax.lax.while_loop(
+        is_unfinished,
+        lambda state: (state[0].next(product, inverse), state[1] + 1),
+        (Iterate.first(column, inverse), jnp.int32(0)),
     )
-    options = {} if precondition is None else {"preconditioner": definite(precondition)}
-    # `linear_solve` would add its own derivative, which holds a host callback.
-    state = solver.init(definite(lambda v: _GAIN * times(v)), options)
-    x, _, statistics = solver.compute(state, rhs, options)
-    return x * _GAIN * unit, jnp.asarray(statistics["num_steps"], jnp.int32)
+    return last.solution.reshape(rhs.shape) * unit, steps

@@ -182,7 +182,7 @@ def eigh(matrix: Float[Array, "c c"]) -> tuple[Float[Array, " c"], Float[Array, 
     return in_turn(lambda one: tuple(jnp.linalg.eigh(one)))(matrix)
 
 
-def qr(matrix: Float[Array, "c c"]) -> tuple[Float[Array, "c c"], Float[Array, "c c"]]:
+def qr(matrix: Float[Array, "m c"]) -> tuple[Float[Array, "m c"], Float[Array, "c c"]]:
     """The orthogonal and the upper triangular factor of a constant matrix."""
     # `custom_vmap` would trace the default of `mode`, which is a string.
     return in_turn(lambda one: jnp.linalg.qr(one))(matrix)

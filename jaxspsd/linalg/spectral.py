@@ -6,8 +6,8 @@ from jaxtyping import Array, Bool, Float
 
 from ..core.transforms import differentiate_as
 from ..inputs.checks import poison
-from .cholesky import RANK_FLOOR
-from .dense import epsilon, magnitude, symmetrised
+from .cholesky import PIVOT_FLOOR, RANK_FLOOR
+from .dense import epsilon, inner, magnitude, nonzero, symmetrised
 from .lapack import eigh
 
 
@@ -21,6 +21,34 @@ def constant_eigh(
     is_finite = jnp.isfinite(scaled).all()
     values, vectors = eigh(jnp.where(is_finite, scaled, 0))
     return poison((unit * values, vectors), is_finite)
+
+
+def descending_eigenpairs(
+    matrix: Float[Array, "c c"], live: Bool[Array, " c"]
+) -> tuple[Float[Array, " c"], Float[Array, "c c"]]:
+    """With no derivative, and with those of the dead rows last."""
+    unit = magnitude(matrix)
+    below_all = -1 - jnp.abs(matrix / unit).sum(axis=1).max()
+    dead = jnp.diag(jnp.where(live, 0, below_all))
+    values, vectors = constant_eigh(symmetrised(matrix / unit) + dead)
+    return unit * values[::-1], vectors[:, ::-1]
+
+
+def inverse_root(gram: Float[Array, "c c"], floor: float) -> Float[Array, "c c"]:
+    """A constant T for which Tᵀ·`gram`·T is I, or zero for eigenvalues up to `floor`."""
+    values, vectors = constant_eigh(gram)
+    scales = jnp.where(values <= floor, 0, jax.lax.rsqrt(jnp.maximum(values, floor)))
+    return vectors * scales[None]
+
+
+def orthonormalised(columns: Float[Array, "n c"]) -> Float[Array, "n c"]:
+    """Nearly orthonormal or zero columns with the same span, to about √eps of each."""
+    columns /= nonzero(jnp.abs(columns).max(axis=0, keepdims=True))
+    columns /= nonzero(jnp.linalg.norm(columns, axis=0, keepdims=True))
+    if (width := columns.shape[1]) == 1:
+        return columns
+    floor = PIVOT_FLOOR * width * epsilon(columns)
+    return columns @ inverse_root(inner(columns, columns), floor)
 
 
 def inverse_gaps(values: Float[Array, " c"]) -> Float[Array, "c c"]:

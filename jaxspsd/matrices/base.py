@@ -271,11 +271,14 @@ def with_entries(K: AbstractMatrix) -> AbstractEntryMatrix:
     return K
 
 
-def require_same_size(K: AbstractMatrix, other: Tiling, name: str) -> None:
+def require_same_size(
+    K: AbstractMatrix, other: Tiling, name: str, own_name: str = "K"
+) -> None:
     # Two sizes are hidden only if they are equal.
     if (
         is_concrete(K.tiling.real_rows) or is_concrete(other.real_rows)
     ) and K.tiling.n != other.n:
         raise ValueError(
-            f"`{name}` has shape {(other.n, other.n)}, but `K` has shape {K.shape}."
+            f"`{name}` has shape {(other.n, other.n)}, but `{own_name}` has shape "
+            f"{K.shape}."
         )

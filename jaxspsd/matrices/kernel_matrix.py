@@ -18,6 +18,7 @@ from ..inputs.arguments import Numeric, as_count
 from ..inputs.checks import require_finite, with_finite_entries
 from ..inputs.host import is_plain_call, on_device, on_host
 from ..inputs.labels import Schema, fingerprint
+from ..inputs.modules import with_fields
 from ..kernels.base import (
     Frozen,
     KernelLike,
@@ -28,6 +29,7 @@ from ..kernels.base import (
 )
 from ..kernels.points import Points, as_points, read_points
 from ..kernels.rounding import Rounding, rounding_of
+from ..tiles.padding import first_rows
 from ..tiles.passes import half_sum, sweep
 from ..tiles.tiling import Tiling
 from .base import AbstractEntryMatrix
@@ -137,6 +139,14 @@ class KernelMatrix(AbstractEntryMatrix):
         sites = as_sites(tiling, sites.points).where(tiling.pad(sites.present))
         parts = (sites, tiling, Schema(self.dtype))
         return eqx.tree_at(lambda K: (K.sites, K.tiling, K.schema), self, parts)
+
+    def laid_out(self, tiling: Tiling) -> "KernelMatrix":
+        """The same matrix, in other tiles or on another mesh."""
+        sites = self.sites
+        if tiling.padded != self.tiling.padded:
+            points = jax.tree.map(lambda rows: first_rows(rows, tiling.n), sites.points)
+            sites = as_sites(tiling, points)
+        return with_fields(self, sites=sites, tiling=tiling)
 
     @property
     def dimension(self) -> int:

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..inputs.modules import from_fields
+from ..inputs.modules import from_fields, with_fields
 from ..tiles.tiling import Tiling
 from .archive import Arrays, FormatError, describe
 
@@ -136,6 +136,37 @@ class Optional(AbstractField):
 
 
 @dataclasses.dataclass
+class Omissible(Optional):
+    """An entry that a record leaves out if it is `None`, as files from before it do."""
+
+
+@dataclasses.dataclass
+class OnFirstRows(AbstractField):
+    """A record with a `source`, whose row arrays cover only the matrix's first rows."""
+
+    record: "Record"
+
+    def _within(self, rows: Any, context: Context, where: str) -> Context:
+        if type(rows) is not int or not 0 < rows <= context.sizes["n"]:
+            raise FormatError(f"{where} cannot have {rows!r:.200} rows")
+        shared = dict(context.shared)
+        if shared and rows < context.sizes["n"]:
+            shared["tiling"] = Tiling(rows, role="rows")
+            shared["source"] = with_fields(shared["source"], tiling=shared["tiling"])
+        sizes = context.sizes | {"n": rows}
+        return dataclasses.replace(context, sizes=sizes, shared=shared)
+
+    def encode(self, value: Any, context: Context, where: str) -> Any:
+        context = self._within(rows := value.source.tiling.n, context, where)
+        return {"rows": rows, **self.record.encode(value, context, where)}
+
+    def decode(self, stored: Any, context: Context, where: str) -> Any:
+        rest = dict(stored) if isinstance(stored, dict) else {}
+        context = self._within(rest.pop("rows", None), context, where)
+        return self.record.decode(rest, context, where)
+
+
+@dataclasses.dataclass
 class Derived:
     """An attribute that is not stored, since the rest of the file gives it."""
 
@@ -178,17 +209,18 @@ class Record(AbstractField):
                 stored |= part.encode(getattr(value, attribute), context, where)
             elif not isinstance(part, Derived):
                 name, field = _named(attribute, part)
-                stored[name] = field.encode(
-                    getattr(value, attribute), context, f"{where}.{name}"
-                )
+                own = getattr(value, attribute)
+                if own is not None or not isinstance(field, Omissible):
+                    stored[name] = field.encode(own, context, f"{where}.{name}")
         return stored
 
     def decode(self, stored: Any, context: Context, where: str) -> Any:
-        if not isinstance(stored, dict) or stored.keys() != self.entries().keys():
-            raise FormatError(
-                f"it is damaged: {where} must hold {list(self.entries())}"
-            )
-        return self._build(stored, context, where)
+        entries = self.entries()
+        omitted = {n: None for n, f in entries.items() if isinstance(f, Omissible)}
+        if not isinstance(stored, dict) or (omitted | stored).keys() != entries.keys():
+            needed = [name for name in entries if name not in omitted]
+            raise FormatError(f"it is damaged: {where} must hold {needed}")
+        return self._build(omitted | stored, context, where)
 
     def _build(self, stored: dict[str, Any], context: Context, where: str) -> Any:
         values = {}

@@ -20,6 +20,7 @@ from ..approximations.low_rank import DeflatedFactor, Factor
 from ..approximations.posteriors.blocks import BlockPosterior
 from ..approximations.posteriors.low_rank import LowRankPosterior
 from ..approximations.posteriors.weights import RunningSums, Weights
+from ..approximations.refinement import Refinement
 from ..approximations.residuals.block import BlockResidual
 from ..approximations.residuals.diagonal import DiagonalResidual
 from ..approximations.residuals.scalar import ScalarResidual
@@ -27,6 +28,7 @@ from ..approximations.resolution import Resolution
 from ..composites.meka.block_sparse import BlockSparse
 from ..composites.meka.routing import RoutedExpansion, Router
 from ..gp.process import GaussianProcess, Learning
+from ..gp.refinement.posterior import RefinedPosterior
 from ..inputs.labels import Columns, Schema
 from ..kernels.base import vectorised
 from ..kernels.columns import Selection
@@ -50,7 +52,17 @@ from ..systems.vecchia.posterior import VecchiaBlockPosterior, VecchiaPosterior
 from ..systems.vecchia.result import Vecchia
 from ..systems.vecchia.sparse import SparseInverse
 from ..systems.vecchia.system import VecchiaSystem
-from .fields import Context, Derived, Numbers, OneOf, Optional, Plain, Record
+from .fields import (
+    Context,
+    Derived,
+    Numbers,
+    Omissible,
+    OneOf,
+    OnFirstRows,
+    Optional,
+    Plain,
+    Record,
+)
 
 
 def _is_count(value: Any) -> bool:
@@ -251,6 +263,7 @@ _APPROXIMATION = Record(
     _decomposition=Record(Decomposition, low_rank=_LOW_RANK, residual=_RESIDUAL),
     _basis_map=("basis_map", _EXPANSION),
     _resolution=("resolution", _RESOLUTION),
+    _signature=("signature", Omissible(Numbers("_"))),
     indices=Optional(Numbers("_", "i")),
     rank=_INTEGER,
     ok=_OK,
@@ -340,10 +353,45 @@ _LEARNING = Record(
 )
 
 
-def _gp(posterior: type, **parts: Any) -> Record:
+_POSTERIORS = OneOf(
+    dense=Record(
+        DensePosterior,
+        _source=_SOURCE,
+        observations=_OBSERVATIONS,
+        lower=_CHOLESKY,
+        coefficients=_rows("n k"),
+    ),
+    low_rank=Record(
+        LowRankPosterior, **_BY_FEATURES, has_diagonal_residual=_FLAG, model=_TEXT
+    ),
+    block=Record(BlockPosterior, **_BY_BLOCKS, model=_TEXT),
+    vecchia=Record(
+        VecchiaPosterior,
+        **_BY_FEATURES,
+        groups=_GROUPS,
+        factor=_rows("n r"),
+        observations=_OBSERVATIONS,
+    ),
+    vecchia_block=Record(
+        VecchiaBlockPosterior, **_BY_BLOCKS, observations=_OBSERVATIONS
+    ),
+)
+_REFINED_POSTERIOR = Record(
+    RefinedPosterior,
+    approximate=_POSTERIORS,
+    exact_part=OnFirstRows(
+        Record(RowExpansion, source=_SOURCE, anchors=_ALL_SITES, weights=_rows("n k"))
+    ),
+)
+_REFINEMENT = Omissible(
+    Record(Refinement, passes=_INTEGER, error=_SCALAR, converged=_BOOLEAN)
+)
+
+
+def _gp(posterior: Record) -> Record:
     return Record(
         GaussianProcess,
-        _posterior=Record(posterior, **parts),
+        _posterior=posterior,
         log_marginal_likelihood=_SCALAR,
         noise=Optional(_SCALAR),
         _likelihood_error=("likelihood_error", _SCALAR),
@@ -351,6 +399,7 @@ def _gp(posterior: type, **parts: Any) -> Record:
         _is_vector=("is_vector", _FLAG),
         _learning=("learning", Optional(_LEARNING)),
         _ok=_OK,
+        refinement=_REFINEMENT,
     )
 
 
@@ -359,27 +408,8 @@ THING = OneOf(
     approximation=_APPROXIMATION,
     dense=Record(Vecchia, _system=_DENSE_SYSTEM, ok=_OK),
     vecchia=Record(Vecchia, _system=_VECCHIA_SYSTEM, ok=_OK),
-    dense_gp=_gp(
-        DensePosterior,
-        _source=_SOURCE,
-        observations=_OBSERVATIONS,
-        lower=_CHOLESKY,
-        coefficients=_rows("n k"),
-    ),
-    low_rank_gp=_gp(
-        LowRankPosterior, **_BY_FEATURES, has_diagonal_residual=_FLAG, model=_TEXT
-    ),
-    block_gp=_gp(BlockPosterior, **_BY_BLOCKS, model=_TEXT),
-    vecchia_gp=_gp(
-        VecchiaPosterior,
-        **_BY_FEATURES,
-        groups=_GROUPS,
-        factor=_rows("n r"),
-        observations=_OBSERVATIONS,
-    ),
-    vecchia_block_gp=_gp(
-        VecchiaBlockPosterior, **_BY_BLOCKS, observations=_OBSERVATIONS
-    ),
+    **{f"{name}_gp": _gp(posterior) for name, posterior in _POSTERIORS.kinds.items()},
+    refined_gp=_gp(_REFINED_POSTERIOR),
     kernel_ridge=Record(
         KernelRidge,
         coefficients=Numbers("n | n r"),
@@ -393,6 +423,7 @@ THING = OneOf(
         embedding=Numbers("n r"),
         _predictor=_PREDICTOR,
         _mean=("mean", Numbers("_ r")),
+        refinement=_REFINEMENT,
     ),
     clustering=Record(
         Clustering,
@@ -400,6 +431,7 @@ THING = OneOf(
         embedding=Numbers("n r"),
         _predictor=_PREDICTOR,
         _centres=("centres", Numbers("r r")),
+        refinement=_REFINEMENT,
     ),
     solution=Record(
         Solution,

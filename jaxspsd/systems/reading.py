@@ -7,10 +7,12 @@ from ..approximations.approximation import (
     decomposition_of,
     noisy_system,
     preconditioning_system,
+    require_approximated,
 )
 from ..approximations.system import AbstractSystem
 from ..inputs.arguments import PerRow
 from ..matrices.base import AbstractMatrix, require_same_size
+from ..matrices.signature import require_same_matrix, signature_of
 from .vecchia.result import Vecchia, system_of
 
 
@@ -44,6 +46,17 @@ def as_preconditioner_of(
         return system
     require_same_size(K, decomposition_of(A, name).tiling, name)
     return preconditioning_system(A, noise, name)
+
+
+def require_built_on(
+    K: AbstractMatrix, A: Approximation | Vecchia | AbstractSystem
+) -> None:
+    """Refuse a `K` other than `A`'s own. A bare system is taken on trust."""
+    if isinstance(A, Approximation):
+        require_approximated(K, A)
+    elif isinstance(A, Vecchia):
+        own = system_of(A, "A").K
+        require_same_matrix(K, own.source(), signature_of(own))
 
 
 def _own_system(A: Vecchia | AbstractSystem, name: str) -> AbstractSystem:

@@ -1,5 +1,6 @@
 """A progress bar, drawn with carriage returns so that notebooks show it too."""
 
+import functools
 import sys
 
 import jax
@@ -30,3 +31,12 @@ class _Bar:
 def draw_progress(done: Array, total: int, is_drawing: Array | bool = True) -> None:
     """Draw `done` out of `total` from inside a loop, on the device that `is_drawing`."""
     jax.debug.callback(_Bar(caller(), total).draw, done, is_drawing)
+
+
+def _print_pass(label: str, count: Array, error: Array) -> None:
+    print(f"{label} pass {int(count)}: error {float(error):.2g}", file=sys.stderr)
+
+
+def draw_pass(count: Array, error: Array) -> None:
+    """From inside a loop, write a line on how far a refinement has come."""
+    jax.debug.callback(functools.partial(_print_pass, caller()), count, error)

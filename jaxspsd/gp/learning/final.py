@@ -27,14 +27,24 @@ _MOST_DOUBLINGS = 12
 _HARMLESS_FLOOR = 1e-3
 
 
+def posterior(
+    P: Vecchia, K: KernelMatrix, y: PerRow, passes: int, progress: bool
+) -> GaussianProcess:
+    """With a constant mean, and refined by at most `passes`."""
+    if passes == 0:
+        return gp_regression(P, y, prior_mean="constant")
+    K = with_fields(K, tiling=with_fields(K.tiling, progress=bool(progress)))
+    return gp_regression(P, y, prior_mean="constant", refine=K, passes=passes)
+
+
 def final_model(
-    data: Data, K: KernelMatrix, y: PerRow, learnt: Any
+    data: Data, K: KernelMatrix, y: PerRow, learnt: Any, passes: int, progress: bool
 ) -> tuple[GaussianProcess, Any]:
     """The GP, in which copies count once; and false if round-off forced the noise up."""
     P, noise = _with_enough_noise(
         K, on_host(data.copies)[: K.tiling.n], on_host(learnt), data.plan
     )
-    gp = gp_regression(P, y, prior_mean="constant")
+    gp = posterior(P, K, y, passes, progress)
     likelihood, is_forced = _likelihood_and_is_forced(
         data, K.kernel, gp.log_marginal_likelihood, learnt, noise
     )

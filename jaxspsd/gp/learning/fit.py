@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from ...approximations.refinement import MOST_PASSES
 from ...core.transforms import constant
 from ...inputs.arguments import Numeric, PerRow, as_count, as_key, as_scalar
 from ...inputs.checks import (
@@ -27,20 +28,25 @@ from ...matrices.kernel_matrix import KernelMatrix
 from ...systems.plan import Plan
 from ...systems.vecchia.vecchia import factorise_by_plan
 from ..process import GaussianProcess, Learning
-from ..regression import gp_regression
 from .data import read_table
-from .final import final_model
+from .final import final_model, posterior
 from .optimise import optimise
 from .starts import NOISE_SHARE, starts
 
 _MOST_STEPS = 400
 _DENSE_UP_TO = 2048
+# The entries of K that refinement may read by default, which keeps the whole cost linear.
+_REFINEMENT_BUDGET = 2 * 10**10
 
 
 def learning_plan(key: PRNGKeyArray, rank: int, neighbours: int) -> Plan:
     """Dense on few rows; and on at most twice the rank, where it costs no more."""
     limit = max(_DENSE_UP_TO, 2 * as_count(rank, "rank", least=0))
     return Plan.of(as_key(key), rank, neighbours, limit)
+
+
+def affordable_passes(n: int) -> int:
+    return min(_REFINEMENT_BUDGET // n**2, MOST_PASSES)
 
 
 @explained
@@ -54,6 +60,7 @@ def fit_gp(
     rank: int = 256,
     neighbours: int = 192,
     steps: int | None = None,
+    passes: int | None = None,
     progress: bool = False,
 ) -> GaussianProcess:
     """Learn the kernel, the noise and a constant mean from a table, and fit a GP.
@@ -78,10 +85,13 @@ def fit_gp(
     - `rank`, `neighbours`: as for `vecchia`, above 2048 rows.
     - `steps`: the most evaluations of the likelihood from the best start, by default
         400. With 0, the kernel and the noise stay as given, and every copy counts.
-    - `progress`: show the step and the likelihood on standard error.
+    - `passes`: above 2048 rows, the most passes that refine the mean, as in
+        `gp_regression`. By default, as many as take 2·10¹⁰ entries of K: 32 up to 25,000
+        rows, 2 at 100,000, and none above 141,421. With 0, it is not refined.
+    - `progress`: show the steps and the passes on standard error.
 
     **Returns:** a `GaussianProcess`, with `.kernel`, `.noise` and `.history` in the data's
-    own units. Check its `.converged`.
+    own units. Check its `.converged`, and its `.refinement` if it has one.
 
     ```python
     gp = sp.fit_gp(sp.Matern(1.5, jnp.ones(2)), x[:100], y[:100], key=key)
@@ -92,6 +102,8 @@ def fit_gp(
     as_kernel(kernel)  # First: with swapped arguments, its error is the clearest.
     K = KernelMatrix(Constant(), x)  # For its points. Any kernel would do.
     plan = learning_plan(key, rank, neighbours)
+    passes = affordable_passes(K.tiling.n) if passes is None else passes
+    passes = as_count(passes, "passes", least=0) * (not plan.is_dense(K.tiling))
     with unchecked():
         require_same_order(K.schema.rows, fingerprint(y), "The index of `y`", "`x`")
     y, centre = _centred(y, K.dtype)
@@ -106,11 +118,8 @@ def fit_gp(
         noise = NOISE_SHARE * on_host(data.variance) if noise is None else noise
         require_positive(noise := on_host(as_scalar(noise, "noise", K.dtype)), "noise")
     if steps == 0:
-        gp = gp_regression(
-            factorise_by_plan(KernelMatrix(kernel, x), noise, plan),
-            y,
-            prior_mean="constant",
-        )
+        K = KernelMatrix(kernel, x)
+        gp = posterior(factorise_by_plan(K, noise, plan), K, y, passes, progress)
         learning = Learning(
             *map(on_device, (np.False_, np.zeros(0, K.dtype), np.int32(0)))
         )
@@ -123,7 +132,9 @@ def fit_gp(
         kernel, noise, learning = optimise(
             data, *found, np.int32(steps), history_length, bool(progress)
         )
-        gp, has_digits = final_model(data, KernelMatrix(kernel, x), y, noise)
+        gp, has_digits = final_model(
+            data, KernelMatrix(kernel, x), y, noise, passes, progress
+        )
         converged = on_device(on_host(learning.converged) & has_digits)
         learning = with_fields(learning, converged=converged)
         if not is_plain_call():  # All of a batch's histories must have one length.

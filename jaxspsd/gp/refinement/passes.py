@@ -1,0 +1,140 @@
+"""The passes of a refinement, and the estimate of the error that stops them.
+
+The error is estimated on the rows, each left out in turn as a new point would be. Such a
+row's mean moves by the change in its coefficient over its precision, so this needs no
+kernel. `docs/refinement.md` has the method.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from ...approximations.refinement import Refinement, Request
+from ...approximations.system import AbstractSystem
+from ...inputs.checks import with_checks
+from ...linalg.conjugate import Iterate
+from ...linalg.dense import nonzero
+from .probes import Probes, in_deviations
+
+# Changes that line up more closely than this are taken to do so by this much.
+_MOST_ALIGNED = 0.9
+# Later passes converge more slowly than the last one did.
+_MARGIN = 1.25
+# Round-off cannot be told from a gain until the mean has moved this many times as far.
+_CLEAR_OF_ROUND_OFF = 2
+
+
+class _State(NamedTuple):
+    iterate: Iterate
+    """For the targets, and then for the probes."""
+    best: Iterate
+    """For the targets: the blend of all the iterates that has the least residual."""
+    change: Float[Array, "padded k"]
+    """What the last pass did to the left-out rows' means."""
+    variances: Float[Array, " p"]
+    """The probes'."""
+    remainder: Float[Array, " k"]
+    """What more passes would still change. It is in exact deviations, as is the next."""
+    round_off: Float[Array, " k"]
+    passes: Int[Array, ""]
+
+    @property
+    def error(self) -> Float[Array, ""]:
+        return jnp.hypot(self.remainder, self.round_off).max()
+
+
+def run_passes(
+    request: Request,
+    system: AbstractSystem,
+    times: Callable[[Array], Array],
+    probes: Probes,
+    targets: Float[Array, "padded w"],
+    outputs: int,
+) -> tuple[Float[Array, "padded w"], Float[Array, "padded w"], Refinement]:
+    """The solution and its residual; and the error of the first `outputs` columns."""
+    width, tiling = targets.shape[1], request.tiling
+    # No row is less certain than it is with no data. That bound serves where round-off
+    # spoils a precision, so the system's own check of them is dropped.
+    least = 1 / nonzero(probes.diagonal + probes.noise)
+    precisions = jnp.maximum(with_checks(system.inverse_diagonal)()[0][:, None], least)
+    start = Iterate.first(jnp.hstack([targets, probes.spikes]), system.precondition)
+
+    def left_out(coefficients: Array) -> Float[Array, "padded k"]:
+        """The means that they give, in deviations of an observation."""
+        return coefficients[:, :outputs] * jax.lax.rsqrt(precisions)
+
+    def gap(a: Iterate, b: Iterate) -> Float[Array, "padded k"]:
+        return left_out(
+            (a.solution - b.solution) + (a.preconditioned - b.preconditioned)
+        )
+
+    def size(means: Array) -> Float[Array, " k"]:
+        return jnp.sqrt(tiling.mean(means**2))
+
+    def unit(
+        variances: Array, exact_precisions: Array | float = 0
+    ) -> Float[Array, " 1"]:
+        """What turns a `size` into exact deviations, with the greater of two precisions."""
+        own = probes.at(precisions)[:, 0]
+        share = own / jnp.maximum(own, exact_precisions)
+        return in_deviations((share**2 / own)[:, None], variances)
+
+    def step(state: _State) -> _State:
+        iterate = state.iterate.next(times, system.precondition)
+        own, others = iterate.split(width)
+        best, share = state.best.blended(own)
+        variances = jnp.maximum(
+            state.variances, probes.variances(start.split(width)[1], others)
+        )
+        # The changes to come are taken to shrink as the residual just did, and to line up
+        # as the last two did.
+        change = gap(best, state.best)
+        aligned = tiling.mean(change * state.change) / nonzero(
+            size(change) * size(state.change)
+        )
+        to_come = size(gap(own, state.best)) * jnp.sqrt(
+            share[:outputs] / (1 - aligned.clip(0, _MOST_ALIGNED))
+        )
+        to_come *= _MARGIN * unit(variances, probes.precisions(others))
+        # Passes that stall change little. They leave a residual that the exact GP would
+        # fit, and the approximate one does not.
+        unfitted = unit(variances) * size(left_out(best.preconditioned))
+        remainder = jnp.maximum(to_come, unfitted)
+        round_off = in_deviations(probes.round_off(targets, best), variances)[:outputs]
+        state = _State(
+            iterate, best, change, variances, remainder, round_off, state.passes + 1
+        )
+        request.show(state.passes, state.error)
+        return state
+
+    def is_unfinished(state: _State) -> Array:
+        is_far = jnp.hypot(state.remainder, state.round_off) > request.tolerance
+        may_gain = state.remainder > state.round_off / 2
+        return jnp.any(is_far & may_gain) & (state.passes < request.passes)
+
+    first, zeros = start.split(width)[0], jnp.zeros(outputs, targets.dtype)
+    variances = probes.variance_bounds(probes.spikes, probes.columns)
+    end = jax.lax.while_loop(
+        is_unfinished,
+        step,
+        _State(
+            start,
+            first,
+            gap(first, first),
+            variances,
+            zeros + jnp.inf,
+            zeros,
+            jnp.int32(0),
+        ),
+    )
+    moved = (unit(end.variances) * size(gap(end.best, first))).max()
+    is_gain = (end.error <= request.tolerance) | ~(
+        moved < _CLEAR_OF_ROUND_OFF * end.round_off.max()
+    )
+    error = jnp.where(is_gain, end.error, jnp.maximum(end.error, moved))
+    solution = jnp.where(is_gain, end.best.solution, 0)
+    residual = jnp.where(is_gain, end.best.residual, targets)
+    return solution, residual, request.report(end.passes, error)
