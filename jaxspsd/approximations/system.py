@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree
 
+from ..core.meshes import as_local
 from ..inputs.checks import AbstractGuarded, unchecked
 from ..inputs.labels import Schema
 from ..kernels.points import Points
@@ -94,14 +95,14 @@ class Prediction(NamedTuple):
         return self.leftover if self.shared is None else self.leftover + self.shared
 
     def at(self, places: Int[Array, "..."]) -> "Prediction":
-        return jax.tree.map(lambda part: part[places], self)
+        return jax.tree.map(lambda part: as_local(part)[places], self)
 
 
 class AbstractPosterior(AbstractGuarded):
     """A zero-mean GP, given a system's rows.
 
     Its covariance is that of `leftovers`, plus a low-rank part if it has a `shared_root`.
-    Draws at many points approximate the first part, and keep the second whole.
+    A kind that has one adds it in `together` too.
     """
 
     @property
@@ -119,13 +120,18 @@ class AbstractPosterior(AbstractGuarded):
     ) -> Float[Array, "a b"]:
         """The covariance between two sets of points, apart from any that is shared."""
 
-    def close_leftovers(self, kernel: Pairwise, a: Prediction) -> Float[Array, "a a"]:
-        """The same among points so close together that a cheaper formula may serve."""
-        return self.leftovers(kernel, a, a)
-
     def shared_root(self, a: Prediction) -> Float[Array, "m r"]:
         """R, for the low-rank part RRᵀ of the covariance."""
         return a.mean[:, :0]
+
+    @property
+    def has_seams(self) -> bool:
+        """Whether the covariance jumps between close points, where `together` does not."""
+        return False
+
+    def together(self, kernel: Pairwise, a: Prediction) -> Float[Array, "a a"]:
+        """The whole covariance of a few points that are near the last of them."""
+        return self.leftovers(kernel, a, a)
 
     def mean_function(self) -> Callable[[Points], Array]:
         """From a tile of points to their means alone, which may be quicker."""

@@ -204,7 +204,7 @@ class GaussianProcess(eqx.Module):
             return jnp.zeros(
                 (*np.atleast_1d(shape).astype(int), *mean.shape), mean.dtype
             )
-        if new.count > joint.DENSE_UP_TO:  # Padding would change the groups.
+        if new.count > joint.DENSE_UP_TO:  # Padding would change the search's tree.
             new = new.unpadded()
         return self._sample(new, shape, key)
 

@@ -255,23 +255,25 @@ def factor_core(core: Float[Array, "c c"]) -> DenseCholesky:
 
 
 def root_with_diagonal(
-    matrix: Float[Array, "c c"], diagonal: Float[Array, " c"]
+    matrix: Float[Array, "c c"], diagonal: Float[Array, " c"], sizes: Float[Array, " c"]
 ) -> tuple[Float[Array, "c c"], Float[Array, " c"]]:
     """R and d ≥ 0 for which RRᵀ + diag(d) has this `diagonal`, and is `matrix` elsewhere.
 
     That holds to round-off if such a matrix is PSD. If it is not, the result still is.
+    The matrix is a difference of two whose diagonals had these `sizes`. What is round-off
+    beside those would be noise in a draw, so R's rows are stretched to cover it instead.
     """
     is_kept, on_diagonal = diagonal > 0, jnp.eye(len(diagonal), dtype=bool)
     matrix = jnp.where(is_kept[:, None] & is_kept[None, :], symmetrised(matrix), 0)
-    root = pivoted_factor(jnp.where(on_diagonal, diagonal[:, None], matrix)).root
-    return shortened(root, diagonal)
-
-
-def shortened(
-    rows: Float[Array, "m c"], limits: Float[Array, " m"]
-) -> tuple[Float[Array, "m c"], Float[Array, " m"]]:
-    """`rows`, scaled down to squared lengths of at most `limits`; and what is left over."""
-    squares = jnp.sum(rows * rows, axis=1)
-    is_long = squares > limits
-    scales = safe_sqrt(jnp.where(is_long, limits, 1) / jnp.where(is_long, squares, 1))
-    return rows * scales[:, None], jnp.where(is_long, 0, limits - squares)
+    matrix = jnp.where(on_diagonal, diagonal[:, None], matrix)
+    units = nonzero(safe_sqrt(sizes))[:, None]
+    floor = RANK_FLOOR * epsilon(matrix)
+    root = units * pivoted_factor(matrix / units / units.T, floor).root
+    squares = jnp.sum(root * root, axis=1)
+    is_covered = (squares > diagonal / 2) & is_kept
+    scales = safe_sqrt(
+        jnp.where(is_covered, diagonal / jnp.where(is_covered, squares, 1), 1)
+    )
+    return root * scales[:, None], jnp.where(
+        is_covered, 0, jnp.maximum(diagonal - squares, 0)
+    )

@@ -81,7 +81,7 @@ def evenly_spread(count: int, tiling: Tiling) -> Int[Array, " count"]:
     return (jnp.asarray(shares) * tiling.real_rows).astype(jnp.int32)
 
 
-def _embedding(K: AbstractEntryMatrix, diagonal: Array) -> AbstractEmbedding:
+def embedding_of(K: AbstractEntryMatrix, diagonal: Array) -> AbstractEmbedding:
     if isinstance(K, KernelMatrix) and K.is_self_contained:
         kernel, origin = vectorised(K.kernel), K.sites.points.flat().value[:1]
         if kernel._coordinates(jnp.asarray(origin)):
@@ -110,7 +110,7 @@ class Groups(AbstractGuarded):
         self.source = K.source()
         self.sites = self.source.as_anchors(K.sites)
         self.diagonal = constant(K.padded_diagonal())
-        self.embedding = constant(_embedding(K, self.diagonal))
+        self.embedding = constant(embedding_of(K, self.diagonal))
         coordinates = K.tiling.masked(
             K.tiling.map(self.embedding, constant(K.sites.points))
         )

@@ -22,7 +22,7 @@ from ...matrices.groups import Groups
 from ...matrices.sources import AbstractSource
 from ...tall.batches import rows_of
 from ..residuals.block import significance
-from ..system import AbstractPosterior, Prediction
+from ..system import AbstractPosterior, Pairwise, Prediction
 from .weights import Weights
 
 
@@ -100,6 +100,13 @@ class AbstractFeaturePosterior(AbstractPosterior):
         return Prediction(
             points, mean, self.leftover(at, prior), at, jnp.maximum(shared, 0)
         )
+
+    def shared(self, corrected: Float[Array, "m r"]) -> Float[Array, "m m"]:
+        """The covariance that the weights give to points with `corrected` features."""
+        return corrected @ self.weights.covariance @ corrected.T
+
+    def together(self, kernel: Pairwise, a: Prediction) -> Float[Array, "a a"]:
+        return self.leftovers(kernel, a, a) + self.shared(a.details.corrected)
 
     def shared_root(self, a: Prediction) -> Float[Array, "m r"]:
         covariance = self.weights.covariance

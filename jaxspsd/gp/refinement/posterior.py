@@ -39,8 +39,12 @@ class RefinedPosterior(AbstractPosterior):
     ) -> Float[Array, "a b"]:
         return self.approximate.leftovers(kernel, a, b)
 
-    def close_leftovers(self, kernel: Pairwise, a: Prediction) -> Float[Array, "a a"]:
-        return self.approximate.close_leftovers(kernel, a)
+    @property
+    def has_seams(self) -> bool:
+        return self.approximate.has_seams
+
+    def together(self, kernel: Pairwise, a: Prediction) -> Float[Array, "a a"]:
+        return self.approximate.together(kernel, a)
 
     def shared_root(self, a: Prediction) -> Float[Array, "m r"]:
         return self.approximate.shared_root(a)

@@ -1,5 +1,6 @@
 """The posterior of Vecchia's system: each new point is conditioned on its nearest rows."""
 
+from collections.abc import Callable
 from typing import Self
 
 import equinox as eqx
@@ -55,20 +56,26 @@ class VecchiaPosterior(AbstractFeaturePosterior):
         known = self.observations
 
         def one(point: Points, features: Array, rows: Array) -> Conditioned:
-            noisy = with_noise(
-                residual_block(known.K, self.factor, rows), known.noise, rows
-            )
-            training = (self.factor, known.targets)
-            whitener = whitener_of(noisy, len(rows))
-            return conditioned_on(
-                self.groups, training, point, features, rows, whitener
-            )
+            return self._given(rows)(point, features)
 
         count = max(round(_OWN_SHARE * known.plan.neighbours), BLOCK)
         count = min(count, self.groups.members.size)
         rows = self.groups.nearest(points, count, before)[0]
         entries = count * max(count, features.shape[1])
         return for_each(one, points, features, rows, entries=entries)
+
+    def _given(
+        self, rows: Int[Array, " count"]
+    ) -> Callable[[Points, Array], Conditioned]:
+        """The function that conditions one point, with its features, on these rows."""
+        known = self.observations
+        noisy = with_noise(
+            residual_block(known.K, self.factor, rows), known.noise, rows
+        )
+        training, whitener = (self.factor, known.targets), whitener_of(noisy, len(rows))
+        return lambda point, features: conditioned_on(
+            self.groups, training, point, features, rows, whitener
+        )
 
     def _leftover_covariance(
         self, kernel: Pairwise, points: Points, b: Prediction
@@ -118,10 +125,16 @@ class VecchiaPosterior(AbstractFeaturePosterior):
         )
         return found[: strips.n].T - a.details.corrected @ b.details.corrected.T
 
-    def close_leftovers(self, kernel: Pairwise, a: Prediction) -> Float[Array, "a a"]:
-        # Each leftover is taken to be independent of the other points' rows too.
-        low_rank = a.details.features @ a.details.corrected.T
-        return self._leftover_covariance(kernel, a.points, a) - low_rank
+    @property
+    def has_seams(self) -> bool:
+        return True
+
+    def together(self, kernel: Pairwise, a: Prediction) -> Float[Array, "a a"]:
+        """All the points are conditioned on the last one's rows."""
+        features = a.details.features
+        at = jax.vmap(self._given(a.details.rows[-1]))(a.points, features)
+        explained = features @ features.T + at.whitened @ at.whitened.T
+        return kernel(a.points, a.points) - explained + self.shared(at.corrected)
 
     def with_room_for(self, count: int) -> Self:
         known, grown = self.observations.with_room_for(count, _LEAST_CAPACITY, _SPARE)
