@@ -6,6 +6,7 @@ only narrow a search to a few groups. Within them, the kernel's own entries deci
 
 import abc
 import math
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -111,13 +112,10 @@ class Groups(AbstractGuarded):
         self.sites = self.source.as_anchors(K.sites)
         self.diagonal = constant(K.padded_diagonal())
         self.embedding = constant(embedding_of(K, self.diagonal))
-        coordinates = K.tiling.masked(
-            K.tiling.map(self.embedding, constant(K.sites.points))
-        )
-        coordinates = K.tiling.sharded(coordinates, split=False)
+        coordinates = _coordinates(K, self.embedding)
         if isinstance(members, int):
             members = leaves_of(
-                coordinates, K.tiling.real_rows, *_shape(K.tiling, members)
+                coordinates, K.tiling.real_rows, *group_shape(K.tiling, members)
             )
         filled = jnp.sum(members >= 0, axis=1, keepdims=True).astype(K.dtype)
         self.members = members
@@ -175,7 +173,28 @@ class Groups(AbstractGuarded):
         return self.source.block(points, self.sites.select(rows))[0]
 
 
-def _shape(tiling: Tiling, most: int) -> tuple[int, int]:
+def _coordinates(
+    K: AbstractEntryMatrix, embedding: AbstractEmbedding
+) -> Float[Array, "padded d"]:
+    """Those of the rows, whole on each device."""
+    coordinates = K.tiling.masked(K.tiling.map(embedding, constant(K.sites.points)))
+    return K.tiling.sharded(coordinates, split=False)
+
+
+def grouping(K: AbstractEntryMatrix, most: int) -> Callable[[Array], Array]:
+    """The function that cuts chosen rows of K into groups, of at `most` that many."""
+    coordinates = _coordinates(K, constant(embedding_of(K, K.padded_diagonal())))
+
+    def members(is_chosen: Bool[Array, " padded"]) -> Int[Array, "groups size"]:
+        order = jnp.argsort(K.tiling.sharded(~is_chosen, split=False)).astype(jnp.int32)
+        shape = group_shape(K.tiling, most)
+        places = leaves_of(coordinates[order], is_chosen.sum(), *shape)
+        return jnp.where(places >= 0, order[places], -1)
+
+    return members
+
+
+def group_shape(tiling: Tiling, most: int) -> tuple[int, int]:
     """The groups' number and size. If they are many, a whole bucket has the same."""
     are_many = 2 * most < tiling.bucket[0] or tiling.role == "kept"
     rows = tiling.bucket[-1] if are_many else tiling.n

@@ -38,6 +38,12 @@ def require_consistent(thing: Any) -> None:
         fits = pattern.neighbours.shape[1] == min(asked, (blocks - 1) * size)
         # With n neighbours or more, one block holds all the rows.
         _require(fits and (blocks == 1 or asked < n), "neighbours_asked", asked)
+        if pattern.pools is not None:
+            pools = np.asarray(pattern.pools)
+            fits = len(
+                pools
+            ) == blocks * size and 0 <= pools.min() <= pools.max() < len(pools)
+            _require(fits, "pools", len(pools))
     for posterior in instances(VecchiaPosterior, thing):
         asked = posterior.observations.plan.neighbours
         _require(asked < n, "neighbours_asked", asked)

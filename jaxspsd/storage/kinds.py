@@ -295,6 +295,7 @@ _PATTERN = Record(
     members=Numbers("g s", "i"),
     neighbours=Numbers("g _", "i"),
     plan=_PLAN,
+    pools=Omissible(Numbers("_", "i")),
 )
 _SPARSE = Record(
     SparseInverse,
@@ -305,7 +306,7 @@ _SPARSE = Record(
 _VECCHIA_SYSTEM = Record(
     VecchiaSystem,
     low_rank=_FACTOR,
-    solver=_SPARSE,
+    sparse=_SPARSE,
     gram=Numbers("r r"),
     capacitance=Record(CholeskyCapacitance, lower=("cholesky", Numbers("r r"))),
     K=_MATRIX,

@@ -58,6 +58,6 @@ class LowRankPosterior(AbstractFeaturePosterior):
             self.source.require_prior_variance()
             variances += missed
         weights, density = self.weights.observed(
-            batch, features, batch.pad(y), variances
+            batch.is_real(), batch, features, batch.pad(y), variances
         )
         return with_fields(self, weights=weights), density

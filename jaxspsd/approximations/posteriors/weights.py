@@ -8,7 +8,7 @@ import math
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from ...inputs.checks import require
 from ...linalg.compensated import compensated_sum
@@ -37,13 +37,14 @@ class Weights(eqx.Module):
 
     def observed(
         self,
+        real: Bool[Array, " padded"],
         tiling: Tiling,
         features: Float[Array, "padded r"],
         targets: Float[Array, "padded k"],
         variances: Float[Array, "..."],
     ) -> tuple["Weights", Float[Array, ""]]:
-        """Given a noisy observation of `features` times them; and its log density."""
-        before, real = self.sums, tiling.is_real()
+        """Given the `real` rows' noisy `features` times them; and their log density."""
+        before = self.sums
         assert before is not None
         variances = jnp.where(real, variances, 1)
         require(

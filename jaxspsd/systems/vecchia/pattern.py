@@ -36,6 +36,8 @@ class Pattern(eqx.Module):
     neighbours: Int[Array, "blocks m"]
     """The rows of earlier blocks that each one is conditioned on, or −1."""
     plan: "Plan"
+    pools: Int[Array, " places"] | None = None
+    """The row that stands for each. Only those are in blocks. `None` if all are alone."""
 
     @staticmethod
     def whole(K: AbstractEntryMatrix, plan: "Plan") -> "Pattern":
@@ -54,11 +56,23 @@ class Pattern(eqx.Module):
                 "`pattern` is a batch, as `vmap` returns. Use it in a `vmap`."
             )
         rows = jnp.sum(self.members >= 0)
+        if self.pools is not None:
+            rows += jnp.sum(self.pools != jnp.arange(len(self.pools)))
         message = "`pattern` was made for {} rows, but `K` has {}."
         require(rows == tiling.real_rows, message, rows, tiling.real_rows)
 
+    def first_rows(self, tiling: Tiling) -> Int[Array, " padded"]:
+        """`pools`, as a row array."""
+        rows = tiling.index()
+        return rows if self.pools is None else renumbered(self.pools, rows)
+
     def joint(self) -> Int[Array, "blocks joint"]:
         return jnp.hstack([self.neighbours, self.members])
+
+
+def renumbered(numbers: Int[Array, " m"], rows: Int[Array, " k"]) -> Int[Array, " k"]:
+    """`numbers[rows]`, where a row beyond them keeps its own."""
+    return jnp.where(rows < len(numbers), rows_of(numbers, rows), rows)
 
 
 def find_neighbours(

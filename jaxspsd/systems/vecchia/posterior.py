@@ -28,6 +28,7 @@ from ...tall.batches import for_each, rows_of
 from ...tiles.tiling import Tiling
 from ..observations import Observations, set_rows
 from .pattern import BLOCK
+from .pools import Pools, find_pools
 
 # The share of the system's neighbours that a new point takes. It needs fewer, as they are
 # all its own.
@@ -45,6 +46,7 @@ class VecchiaPosterior(AbstractFeaturePosterior):
     groups: Groups
     factor: Float[Array, "padded r"] = eqx.field(metadata=PER_ROW)
     observations: Observations
+    """With each pool's mean and noise in its first row, and zeros in its others."""
 
     def condition(
         self,
@@ -156,22 +158,32 @@ class VecchiaPosterior(AbstractFeaturePosterior):
                 lambda points: (points, self.features.block(points)), new
             )
         known, rows = self.observations.appended(batch, points, y, noise)
+        is_new = set_rows(jnp.zeros(len(known.noise), bool), rows, jnp.array(True))
+        first, members = find_pools(known.K, known.noise, is_new)
+        pools = Pools.of(first, known.noise)
+        within = rows_of(pools.log_densities(known.targets), rows).sum()
+        known = with_fields(
+            known, noise=pools.noise, targets=pools.means(known.targets)
+        )
         grown = VecchiaPosterior(
             with_fields(self.features, source=known.K.source()),
             self.weights,
-            Groups(known.K, BLOCK),
+            Groups(known.K, members),
             set_rows(self.factor, rows, features),
             known,
         )
-        at = grown.condition(points, features, before=rows)
-        variances = at.leftover(rows_of(grown.groups.diagonal, rows))
+        at, noise = (
+            grown.condition(points, features, before=rows),
+            rows_of(known.noise, rows),
+        )
         weights, density = self.weights.observed(
+            noise > 0,
             batch,
             at.corrected,
             rows_of(known.targets, rows) - at.local_mean,
-            variances + rows_of(known.noise, rows),
+            at.leftover(rows_of(grown.groups.diagonal, rows)) + noise,
         )
-        return with_fields(grown, weights=weights), density
+        return with_fields(grown, weights=weights), density + within
 
 
 class VecchiaBlockPosterior(AbstractBlockPosterior):

@@ -47,7 +47,7 @@ class Vecchia(AbstractLazy):
         """The columns, the order and the neighbours, for `vecchia` to reuse."""
         if isinstance(system := self._system, DenseSystem):
             return Pattern.whole(system.K, system.plan)
-        return system.solver.pattern
+        return system.sparse.pattern
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from ...approximations.low_rank import AbstractLowRank
 from ...approximations.residuals.base import AbstractResidualSolver
 from ...approximations.residuals.block import residual_block, with_noise
+from ...linalg.dense import nonzero
 from ...linalg.lapack import solve_triangular
 from ...linalg.whitener import whitener_of
 from ...matrices.base import AbstractEntryMatrix
@@ -33,8 +34,13 @@ class SparseInverse(AbstractResidualSolver):
 
     @staticmethod
     def of(
-        K: AbstractEntryMatrix, factor: Array, noise: Array, pattern: Pattern
+        K: AbstractEntryMatrix,
+        factor: Array,
+        noise: Array,
+        shares: Array,
+        pattern: Pattern,
     ) -> "SparseInverse":
+        """`noise` is that of the pools' means: `shares` of their first rows' own."""
         joint, size = pattern.joint(), pattern.members.shape[1]
         width, diagonal = joint.shape[1], K.padded_diagonal()
 
@@ -42,13 +48,14 @@ class SparseInverse(AbstractResidualSolver):
             noisy = with_noise(residual_block(K, factor, rows), noise, rows)
             whitener, own = whitener_of(noisy, size), rows[-size:]
             is_definite = exceed_round_off(
-                jnp.diagonal(whitener, width - size) ** -2, own, diagonal
+                jnp.diagonal(whitener, width - size) ** -2, own, shares * diagonal
             )
             return jnp.where(own[:, None] >= 0, whitener, 0), is_definite
 
         entries = width * max(width, factor.shape[1])
         rows, is_definite = for_each(one, joint, entries=entries, mesh=K.tiling.mesh)
-        require_definite(is_definite.all(), K.tiling, noise, diagonal)
+        own_noise = jnp.where(noise > 0, noise / nonzero(shares), jnp.inf)
+        require_definite(is_definite.all(), K.tiling, own_noise, diagonal)
         return SparseInverse(K.tiling, pattern, rows)
 
     def solve(self, rows: Float[Array, "padded k"]) -> Float[Array, "padded k"]:

@@ -20,8 +20,9 @@ from ...matrices.groups import Groups
 from ...tiles.memory import require_memory
 from ...tiles.random import gaussian
 from ..observations import Observations
-from .factor import low_rank_part
-from .pattern import BLOCK, Pattern, find_neighbours
+from .factor import factor_on, low_rank_part
+from .pattern import BLOCK, Pattern, find_neighbours, renumbered
+from .pools import PooledInverse, Pools, find_pools
 from .posterior import VecchiaPosterior
 from .sparse import SparseInverse
 
@@ -34,7 +35,7 @@ class VecchiaSystem(AbstractWoodbury, AbstractGuarded):
 
     noise: Float[Array, "..."] = eqx.field(metadata=PER_ROW)
     low_rank: Factor
-    solver: SparseInverse
+    sparse: SparseInverse
     gram: Float[Array, "r r"]
     capacitance: AbstractCapacitance
     K: AbstractEntryMatrix
@@ -50,11 +51,24 @@ class VecchiaSystem(AbstractWoodbury, AbstractGuarded):
             else K.tiling.at_most(plan.rank)
         )
         require_memory(K.tiling.padded, rank + plan.neighbours + BLOCK, K.dtype)
-        columns, low_rank, features = low_rank_part(K, rank, noise, plan.key)
-        groups = Groups(K, BLOCK)
-        found = find_neighbours(K, groups, low_rank, noise, plan.neighbours)
-        pattern = Pattern(columns, groups.members, found, plan)
+        first, members = find_pools(K, _of_each_row(K, noise))
+        pooled = Pools.of(first, _of_each_row(K, noise)).noise[first]
+        columns, low_rank, features = low_rank_part(K, rank, pooled, plan.key)
+        found = find_neighbours(
+            K, Groups(K, members), low_rank, pooled, plan.neighbours
+        )
+        # Its length must not depend on the tiles, so that any layout can reuse it.
+        pools = renumbered(first, jnp.arange(members.size, dtype=jnp.int32))
+        pattern = Pattern(columns, members, found, plan, pools)
         return VecchiaSystem.on(K, noise, pattern, low_rank, features)
+
+    @staticmethod
+    def reusing(
+        K: AbstractEntryMatrix, noise: Array, pattern: Pattern
+    ) -> "VecchiaSystem":
+        pools = _pools(K, noise, pattern)
+        factor = factor_on(K, pattern.columns, pools.noise[pools.first])
+        return VecchiaSystem.on(K, noise, pattern, *factor)
 
     @staticmethod
     def on(
@@ -65,12 +79,19 @@ class VecchiaSystem(AbstractWoodbury, AbstractGuarded):
         features: AbstractExpansion,
     ) -> "VecchiaSystem":
         """On a known pattern, given the factor of its columns."""
-        solver = SparseInverse.of(K, low_rank.basis, noise, pattern)
-        gram = solver.gram(low_rank)
+        pools = _pools(K, noise, pattern)
+        sparse = SparseInverse.of(K, low_rank.basis, pools.noise, pools.shares, pattern)
+        gram = PooledInverse(sparse, pools).gram(low_rank)
         small = capacitance(gram, Identity())
-        system = VecchiaSystem(noise, low_rank, solver, gram, small, K, features)
+        system = VecchiaSystem(noise, low_rank, sparse, gram, small, K, features)
         system.require_enough_noise(small.is_definite(gram))
         return system
+
+    @property
+    def solver(self) -> PooledInverse:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return PooledInverse(
+            self.sparse, _pools(self.K, self.noise, self.sparse.pattern)
+        )
 
     @property
     def schema(self) -> Schema:
@@ -91,7 +112,15 @@ class VecchiaSystem(AbstractWoodbury, AbstractGuarded):
         self, y: Float[Array, "padded k"]
     ) -> tuple[AbstractPosterior, Float[Array, "padded k"]]:
         weights, solved = self.weights_given(y, may_grow=True)
-        pattern = self.solver.pattern
-        known = Observations.of(self.K, self.noise, y, pattern.plan)
+        pattern, pools = self.sparse.pattern, self.solver.pools
+        known = Observations.of(self.K, pools.noise, pools.means(y), pattern.plan)
         groups, factor = Groups(self.K, pattern.members), self.low_rank.basis
         return VecchiaPosterior(self.features, weights, groups, factor, known), solved
+
+
+def _of_each_row(K: AbstractEntryMatrix, noise: Array) -> Float[Array, " padded"]:
+    return K.tiling.masked(jnp.broadcast_to(noise, K.tiling.padded))
+
+
+def _pools(K: AbstractEntryMatrix, noise: Array, pattern: Pattern) -> Pools:
+    return Pools.of(pattern.first_rows(K.tiling), _of_each_row(K, noise))

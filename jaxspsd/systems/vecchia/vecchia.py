@@ -11,7 +11,6 @@ from ...matrices.reading import MatrixLike, as_matrix
 from ...tiles.rows import as_noise
 from ..dense import DenseSystem
 from ..plan import Plan
-from .factor import factor_on
 from .pattern import Pattern
 from .result import Vecchia
 from .system import VecchiaSystem
@@ -33,7 +32,8 @@ def vecchia(
     holds what is local: it conditions each row on its own block of at most 64 rows, and on
     some earlier rows that the kernel finds alike. With m neighbours it takes
     O(n·m²·(m + rank)/64) time and O(n·(rank + m)) memory. Gradients reach the kernel, the
-    points and the noise. Vecchia (1988); Gyger, Furrer and Sigrist (2025).
+    points and the noise. Eight or more rows at one point count as one, with their mean.
+    Vecchia (1988); Gyger, Furrer and Sigrist (2025).
 
     **Arguments:**
 
@@ -65,9 +65,7 @@ def vecchia(
     if pattern.is_whole:
         system = DenseSystem.of(K, noise, pattern.plan)
     else:
-        system = VecchiaSystem.on(
-            K, noise, pattern, *factor_on(K, pattern.columns, noise)
-        )
+        system = VecchiaSystem.reusing(K, noise, pattern)
     return Vecchia(system, jnp.array(True))
 
 
