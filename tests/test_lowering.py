@@ -112,6 +112,13 @@ def posterior(K, x):
     return sum(result.sum() for result in results)
 
 
+def refinement(K, x):
+    A, options = sp.diagonal_nystrom(K, jnp.arange(COUNT)), {"refine": K}
+    gp = sp.gp_regression(A, x[:, 0], 0.1, prior_mean="constant", **options)
+    pca = sp.kernel_pca(A, 2, key=key(), **options)
+    return gp.mean(x).sum() + pca.transform(x).sum()
+
+
 def learning(K, x):
     gp = sp.fit_gp(K.kernel, x, x[:, 0], key=key(), rank=COUNT, neighbours=32)
     return gp.log_marginal_likelihood
@@ -119,6 +126,7 @@ def learning(K, x):
 
 PROGRAMS = [
     posterior,
+    refinement,
     learning,
     local,
     paper,

@@ -14,6 +14,7 @@ BUILT_BY_THE_LIBRARY = (
     sp.GaussianProcess,
     sp.KernelPCA,
     sp.KernelRidge,
+    sp.Refinement,
     sp.Solution,
     sp.Vecchia,
 )

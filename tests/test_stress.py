@@ -24,6 +24,17 @@ def test_random_posteriors_are_right_or_admit_their_error(form, method):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "method", [m for m in judge.METHODS if m.startswith("refined")]
+)
+def test_random_refinements_know_their_error(method):
+    for index in range(6):
+        problem = Problem(0, index, SMOOTH)
+        verdict = judge.judge(problem, method)
+        assert verdict.name in (judge.RIGHT, judge.COARSE), (problem.name, verdict)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [SMOOTH, ROUGH], ids=str)
 def test_random_fits_predict_as_well_as_the_kernel_that_drew_them(form):
     for index in range(2):

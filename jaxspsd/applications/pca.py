@@ -129,7 +129,7 @@ def kernel_pca(
         matrix = Normalised(request, is_centred=bool(center))
         start = leading_features(part, part.scatter(mean), components)
         found = refined_spectrum(matrix, matrix.weights(start), components, key)
-        pca = _refined(matrix, found)
+        pca = refined_pca(matrix, found)
     A._resolution.require_rank(components, A.rank, "components")
     if center:
         A._resolution.require_centred(pca.eigenvalues, "components")
@@ -139,7 +139,7 @@ def kernel_pca(
 
 
 def _approximate(A: Approximation, mean: Float[Array, "1 r"], count: int) -> KernelPCA:
-    """The embedding is still a row array, here and in `_refined`."""
+    """The embedding is still a row array, here and in `refined_pca`."""
     part = decomposition_of(A).low_rank
     values, axes = principal_axes(part, part.scatter(mean), count, "components")
     embedding = part.tiling.masked(part.expand(axes) - mean @ axes)
@@ -149,7 +149,7 @@ def _approximate(A: Approximation, mean: Float[Array, "1 r"], count: int) -> Ker
     return KernelPCA(jnp.maximum(values, 0), embedding, predictor, mean @ axes)
 
 
-def _refined(matrix: Normalised, found: Spectrum) -> KernelPCA:
+def refined_pca(matrix: Normalised, found: Spectrum) -> KernelPCA:
     request, found = matrix.request, found.scaled(found.power(-0.5))
     weights, tiling = matrix.weights(found.vectors), request.tiling
     mean = jnp.zeros((1, len(found.values)), weights.dtype)

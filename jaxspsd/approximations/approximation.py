@@ -252,7 +252,7 @@ class Approximation(AbstractLazy):
 
         ```python
         values, vectors = sp.nystrom(K, columns).eigenpairs(3, refine=K, key=key)
-        assert jnp.allclose(K @ vectors, values * vectors, atol=1e-3 * values[0])
+        assert jnp.allclose(K @ vectors, values[None] * vectors, atol=1e-3 * values[0])
         ```
         """
         decomposition = decomposition_of(self)

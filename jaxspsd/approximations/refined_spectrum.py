@@ -1,6 +1,6 @@
 """From an approximation's leading eigenvectors to K's own, by passes over K."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from ..linalg.whitening import polishing
 from ..tall.lobpcg import Ritz, lobpcg
 from ..tiles.memory import require_memory
 from ..tiles.random import gaussian
-from .eigen import Eigenpairs, as_eigenpairs_of
+from .eigen import Eigenpairs, Symmetric, as_eigenpairs_of
 from .low_rank import AbstractLowRank
 from .refinement import Refinement, Request
 
@@ -52,6 +52,13 @@ class Normalised(eqx.Module):
         return self.scales * self._centred(self.request.times(self.weights(rows)))
 
 
+class Requested(Symmetric, Protocol):
+    """A matrix that is made of K, such as a `Normalised` one."""
+
+    @property
+    def request(self) -> Request: ...
+
+
 class Spectrum(NamedTuple):
     values: Float[Array, " k"]
     vectors: Float[Array, "padded k"]
@@ -74,17 +81,22 @@ class Spectrum(NamedTuple):
         return jnp.where(is_clear, jnp.where(is_clear, self.values, 1) ** exponent, 0)
 
 
+def start_width(k: int) -> int:
+    """How many approximate eigenvectors should start a search for `k` exact ones."""
+    return k + max(k // 2, _SPARE)
+
+
 def leading_features(
     part: AbstractLowRank, scatter: Float[Array, "r r"], k: int
 ) -> Float[Array, "padded c"]:
     """The features along their principal axes, to start a search for `k` eigenvectors."""
     root = constant(part).root()
     axes = constant_eigh(root.T @ scatter @ root)[1][:, ::-1]
-    return constant(part).expand(root @ axes[:, : k + max(k // 2, _SPARE)])
+    return constant(part).expand(root @ axes[:, : start_width(k)])
 
 
 def refined_spectrum(
-    matrix: Normalised,
+    matrix: Requested,
     start: Float[Array, "padded c"],
     k: int,
     key: PRNGKeyArray | None,

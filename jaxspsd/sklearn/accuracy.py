@@ -1,6 +1,6 @@
 """Saying when an approximate fit is not scikit-learn's. For the four exact estimators.
 
-Each estimates its relative error at a sample of the training rows, in linear time.
+A fit that is not refined estimates its error at a sample of the rows, in linear time.
 """
 
 import warnings

@@ -1,7 +1,7 @@
 """What the estimators share that subclass scikit-learn's exact ones.
 
 Where the exact method is affordable the parent class does the work, and nothing compiles.
-Elsewhere the subclass works in linear time, and keeps its result in `_approximation`.
+Elsewhere the subclass approximates and refines, and keeps its result in `_approximation`.
 """
 
 import inspect

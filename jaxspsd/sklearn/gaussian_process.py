@@ -56,11 +56,11 @@ class GaussianProcessRegressor(
 ):
     """Gaussian process regression, in place of scikit-learn's.
 
-    On up to 4000 rows it is scikit-learn's own. On more it is `vecchia`, in float64 and in
-    linear time, and the optimiser is given the likelihood of up to 8192 of the rows, as in
-    `fit_gp`. There is then no `L_`, and `alpha_` is the approximate matrix's. If `alpha` is
-    too small for that matrix to be definite, it is raised, with a warning. It also warns if
-    the approximation changes the predicted mean.
+    On up to 4000 rows it is scikit-learn's own. On more it is `vecchia`, in float64. As in
+    `fit_gp`, its mean is refined, and the optimiser is given the likelihood of up to 8192
+    of the rows. There is then no `L_`, and `alpha_` is approximate. If `alpha` is too small
+    for the matrix to be definite, it is raised, with a warning. It also warns if the
+    predicted mean stays far from scikit-learn's.
 
     **Arguments:**
 

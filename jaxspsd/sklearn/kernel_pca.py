@@ -4,27 +4,55 @@ import math
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, Self
 
+import jax
 import numpy as np
 import scipy.sparse
 from sklearn import decomposition
 from sklearn.exceptions import NotFittedError
 
+from ..approximations.refined_spectrum import start_width
+from ..gp.learning.fit import affordable_passes
 from .accuracy import ExactRows, rms, warn_if_inexact
 from .base import MOST_FEATURES, ApproximatingEstimator
-from .data import read_data, require_meaning_kept
+from .data import key_from, read_data, require_meaning_kept
 from .kernel_ridge import KernelRidge
 from .nystroem import Nystroem
 from .parameters import estimator
+from .precision import float64
+from .spectra import exact_components, refinable_matrix
 
 # scikit-learn's limit, in float64, on an eigenvalue's share of the largest.
 _NEGLIGIBLE = 1e-12
+# Refinement goes on until each residual is this share of the last eigenvalue.
+_AIM = 1e-4
 
 
 class _Projection(NamedTuple):
     features: Any
     mean: np.ndarray
     axes: np.ndarray
-    inverse: KernelRidge | None = None
+
+    def __call__(self, X: Any) -> np.ndarray:
+        rows = self.features.transform(X)
+        if scipy.sparse.issparse(rows):
+            return rows @ self.axes - self.mean @ self.axes
+        return (rows - self.mean) @ self.axes
+
+
+class _Exact(NamedTuple):
+    pca: Any
+
+    def __call__(self, X: Any) -> np.ndarray:
+        with float64():
+            dense = X.toarray() if scipy.sparse.issparse(X) else X
+            return np.asarray(self.pca.transform(dense))
+
+
+class _Fit(NamedTuple):
+    project: _Projection | _Exact
+    selection: np.ndarray
+    """The matrix that keeps, signs and pads the projection's columns."""
+    inverse: KernelRidge | None
 
 
 @estimator
@@ -33,9 +61,10 @@ class KernelPCA(ApproximatingEstimator, decomposition.KernelPCA):
 
     On up to 4000 rows it is scikit-learn's own. On more it is PCA of the kernel's
     features, in O(n·rank²) time. Those are exact for `"linear"` and `"cosine"`, and for
-    `"poly"` with few enough terms. For any other they are `Nystroem`'s, and it warns if
-    that changes the components. It then chooses its own solver, and its inverse transform
-    is this package's `KernelRidge`.
+    `"poly"` with few enough terms. For any other they are `Nystroem`'s, and passes over the
+    kernel's matrix refine the `n_components`. It warns if those stay far from
+    scikit-learn's. It chooses its own solver, and its inverse transform is this package's
+    `KernelRidge`.
 
     **Arguments:**
 
@@ -90,14 +119,31 @@ class KernelPCA(ApproximatingEstimator, decomposition.KernelPCA):
         mean = np.asarray(rows.mean(axis=0)).ravel()
         if isinstance(rows, np.ndarray):
             rows -= mean  # Centring first keeps the digits of a covariance matrix.
-        values, axes = _principal_axes(rows, count, self.random_state)
-        if not self.remove_zero_eig and self.n_components is not None:
-            zeros = (0, count - len(values))
-            values, axes = np.pad(values, zeros), np.pad(axes, ((0, 0), zeros))
-        embedding = rows @ axes
-        embedding -= embedding.mean(axis=0)
+        is_approximate = isinstance(features, Nystroem) and not self._is_exact_on(n)
+        with float64():
+            can_refine = is_approximate and self.n_components is not None
+            K = refinable_matrix(features, points) if can_refine else None
+        if K is None:
+            values, axes = _principal_axes(rows, count, self.random_state)
+            project, embedding, error = (
+                _Projection(features, mean, axes),
+                rows @ axes,
+                0.0,
+            )
+            embedding -= embedding.mean(axis=0)
+            if is_approximate:
+                error = _error(
+                    ExactRows(features, points), rows, mean, embedding, count
+                )
+        else:
+            project, embedding, error = _refined(K, rows, count, self.random_state)
+        values = np.sum(embedding**2, axis=0)
+        is_live = values > _NEGLIGIBLE * values.max(initial=0)
         signs = np.where(embedding.max(axis=0) + embedding.min(axis=0) < 0, -1, 1)
-        embedding, inverse = embedding * signs, None
+        selection, inverse = np.diag(signs)[:, is_live], None
+        if not self.remove_zero_eig and self.n_components is not None:
+            selection = np.pad(selection, ((0, 0), (0, count - is_live.sum())))
+        values, embedding = values @ np.abs(selection), embedding @ selection
         self.eigenvalues_ = values.astype(X.dtype)
         self.eigenvectors_ = (embedding / np.sqrt(values + (values == 0))).astype(
             X.dtype
@@ -111,10 +157,8 @@ class KernelPCA(ApproximatingEstimator, decomposition.KernelPCA):
                 inverse.set_params(gamma=self.gamma_)
             self.X_transformed_fit_ = embedding.astype(X.dtype)
             self.dual_coef_ = inverse.fit(self.X_transformed_fit_, X).dual_coef_
-        self._approximation = _Projection(features, mean, axes * signs, inverse)
-        if isinstance(features, Nystroem) and not self._is_exact_on(n):
-            error = _error(ExactRows(features, points), rows, mean, embedding, count)
-            warn_if_inexact(error, "components", n)
+        self._approximation = _Fit(project, selection, inverse)
+        warn_if_inexact(error, "components", n)
         return self
 
     def fit_transform(self, X: Any, y: Any = None, **params: Any) -> np.ndarray:
@@ -125,12 +169,11 @@ class KernelPCA(ApproximatingEstimator, decomposition.KernelPCA):
         if self._approximation is None:
             require_meaning_kept(self, X, reset=False)
             return super().transform(X)
-        features, mean, axes, _ = self._approximation
-        X = read_data(self, X, reset=False)
-        rows = features.transform(X.astype(float, copy=False))
-        if scipy.sparse.issparse(rows):
-            return (rows @ axes - mean @ axes).astype(X.dtype)
-        return ((rows - mean) @ axes).astype(X.dtype)
+        X, (project, selection, _) = (
+            read_data(self, X, reset=False),
+            self._approximation,
+        )
+        return (project(X.astype(float, copy=False)) @ selection).astype(X.dtype)
 
     def inverse_transform(self, X: Any) -> np.ndarray:
         if self._approximation is None:
@@ -154,6 +197,27 @@ def _principal_axes(rows: Any, count: int, random_state: Any) -> tuple[np.ndarra
         values = pca.fit(rows).singular_values_ ** 2
     is_live = values > _NEGLIGIBLE * values[0]
     return values[is_live], np.asarray(pca.components_).T[:, is_live]
+
+
+def _refined(
+    K: Any, centred: np.ndarray, count: int, random_state: Any
+) -> tuple[_Exact, np.ndarray, float]:
+    """The projection, the embedding and its relative error, from the centred features."""
+    n, width = centred.shape
+    values, axes = _principal_axes(centred, min(start_width(count), n), random_state)
+    start = centred @ np.pad(
+        axes, ((0, 0), (0, min(start_width(count), width) - len(values)))
+    )
+    last = values[:count][-1] / values[0] if len(values) else 1
+    with float64():
+        tolerance, key = max(_AIM * last, _NEGLIGIBLE), key_from(random_state)
+        pca = exact_components(K, start, count, tolerance, affordable_passes(n), key)
+        pca: Any = jax.device_get(pca)
+    # The residuals are judged beside the embedding as a whole, as `_error` judges them.
+    first, total = pca.eigenvalues[0], pca.eigenvalues.sum()
+    live = pca.eigenvalues[pca.eigenvalues > _NEGLIGIBLE * first]
+    error = pca.refinement.error * first * np.sqrt(np.sum(1 / live) / (total or 1))
+    return _Exact(pca), pca.embedding, float(error)
 
 
 def _error(

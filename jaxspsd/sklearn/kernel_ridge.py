@@ -25,12 +25,12 @@ from .ridge_solvers import ridge
 class KernelRidge(ApproximatingEstimator, kernel_ridge.KernelRidge):
     """Kernel ridge regression, in place of scikit-learn's.
 
-    On up to 4000 rows it is scikit-learn's own. On more it takes linear time, in float64.
-    It stays exact for `"linear"` and `"cosine"`, and for `"poly"` with few enough terms.
-    It approximates by `vecchia` for `"rbf"`, `"laplacian"` and the library's distance
-    kernels on dense data, and by `Nystroem` features for any other, and warns if that
-    changes the predictions. `dual_coef_` is then the approximate matrix's, so predict
-    with `predict`, and not with the exact kernel.
+    On up to 4000 rows it is scikit-learn's own. On more it works in float64, and never
+    holds the kernel's matrix. It stays exact for `"linear"` and `"cosine"`, and for
+    `"poly"` with few enough terms. For `"rbf"`, `"laplacian"` and the library's distance
+    kernels on dense data it refines `vecchia`, as `fit_gp` does. Any other it approximates
+    by `Nystroem` features. It warns if the predictions stay far from scikit-learn's.
+    `dual_coef_` is less accurate than they are, so predict with `predict`.
 
     **Arguments:**
 
@@ -113,6 +113,8 @@ class _Posteriors(NamedTuple):
     """For each value of `alpha`, its targets and their GP."""
 
     parts: list[tuple[np.ndarray, GaussianProcess]]
+    units: np.ndarray
+    """What each target was divided by, so that one tolerance serves them all."""
 
     def __call__(self, X: Any) -> np.ndarray:
         result = np.empty((X.shape[0], sum(len(outputs) for outputs, _ in self.parts)))
@@ -121,7 +123,7 @@ class _Posteriors(NamedTuple):
                 result[:, outputs] = gp.mean(
                     X if isinstance(X, np.ndarray) else X.toarray()
                 )
-        return result
+        return result * self.units
 
 
 class _Linear(NamedTuple):
@@ -141,6 +143,8 @@ def _by_vecchia(
     counts: dict[str, int],
 ) -> tuple[_Posteriors, np.ndarray, float]:
     dual, used, parts, errors = np.zeros_like(y), np.flatnonzero(weights), [], []
+    spread = np.maximum(y[used].std(axis=0), 1e-12 * rms(y[used]))
+    y = y / (units := np.where(spread > 0, spread, 1))
     for alpha in np.unique(alphas):
         places = np.ix_(used, outputs := np.flatnonzero(alphas == alpha))
         with float64():
@@ -149,7 +153,7 @@ def _by_vecchia(
             )
         parts.append((outputs, gp))
         errors.append(error)
-    return _Posteriors(parts), dual, np.max(errors)
+    return _Posteriors(parts, units), dual * units, np.max(errors)
 
 
 def _by_features(

@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
+import jax
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -10,13 +11,19 @@ from scipy.sparse.linalg import aslinearoperator
 from sklearn import cluster
 from sklearn.cluster._spectral import cluster_qr, discretize
 
+from ..approximations.refined_spectrum import start_width
+from ..gp.learning.fit import affordable_passes
 from .accuracy import ExactRows, warn_if_inexact
 from .base import ApproximatingEstimator
-from .data import read_data
+from .data import key_from, read_data
 from .parameters import estimator
+from .precision import float64
+from .spectra import exact_embedding, refinable_matrix
 
 # A degree is at least this share of the median one.
 _LEAST_DEGREE = 1e-3
+# The residual at which refinement stops. The gaps between these eigenvalues are often tiny.
+_AIM = 1e-6
 
 
 @estimator
@@ -25,8 +32,9 @@ class SpectralClustering(ApproximatingEstimator, cluster.SpectralClustering):
 
     On up to 4000 rows, and for an affinity that is precomputed or from nearest neighbours,
     it is scikit-learn's own. Otherwise it finds the same embedding within the span of the
-    kernel's features, in O(n·rank²) time, and warns if that changes the embedding. It then
-    chooses its own solver, and `affinity_matrix_` is a SciPy `LinearOperator`.
+    kernel's features, refines it by passes over the kernel's matrix, and warns if it stays
+    far from scikit-learn's. It then chooses its own solver, and `affinity_matrix_` is a
+    SciPy `LinearOperator`, of the features.
 
     **Arguments:**
 
@@ -77,12 +85,17 @@ class SpectralClustering(ApproximatingEstimator, cluster.SpectralClustering):
         rows = self._features(X, count, takes_sparse=False)[1]
         rows = rows.toarray() if scipy.sparse.issparse(rows) else rows
         self.affinity_matrix_ = aslinearoperator(rows) @ aslinearoperator(rows.T)
-        values, embedding = _eigenpairs(rows, count)
+        is_exact, features = self._is_exact_on(n := len(rows)), self._nystroem(X)
+        with float64():
+            K = None if is_exact else refinable_matrix(features, X)
+        if K is not None:
+            embedding, error = _refined(K, rows, count, self.random_state)
+        else:
+            values, embedding = _eigenpairs(rows, count)
+            error = 0 if is_exact else _error(ExactRows(features, X), values, embedding)
+            error = error if is_exact or len(values) == count else 1
         self.labels_ = self._labels(embedding)
-        if not self._is_exact_on(len(rows)):
-            error = _error(ExactRows(self._nystroem(X), X), values, embedding)
-            error = error if len(values) == count else 1
-            warn_if_inexact(error, "embedding", len(rows))
+        warn_if_inexact(error, "embedding", n)
         return self
 
     def _labels(self, embedding: np.ndarray) -> np.ndarray:
@@ -115,6 +128,21 @@ def _eigenpairs(features: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
     core = np.diag(values[is_live]) - basis.T @ (loops[:, None] * scales**2 * basis)
     values, vectors = scipy.linalg.eigh(core)
     return values[::-1][:count], scales * (basis @ vectors[:, ::-1][:, :count])
+
+
+def _refined(
+    K: Any, features: np.ndarray, count: int, random_state: Any
+) -> tuple[np.ndarray, float]:
+    """The embedding, and its relative error."""
+    n, start = len(features), _eigenpairs(features, start_width(count))[1]
+    start = np.pad(start, ((0, 0), (0, start_width(count) - start.shape[1])))
+    with float64():
+        # One more eigenvalue shows the gap, which turns a residual into an error.
+        settings = min(count + 1, n), _AIM, affordable_passes(n), key_from(random_state)
+        values, vectors, report = jax.device_get(exact_embedding(K, start, *settings))
+    gap = values[min(count, n) - 1] - values[-1]
+    error = 0 if report.converged else report.error / max(gap, report.error)
+    return vectors[:, :count], float(error)
 
 
 def _error(exact: ExactRows, values: np.ndarray, vectors: np.ndarray) -> float:

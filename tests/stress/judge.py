@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy.sparse.linalg import eigsh
 
 import jaxspsd as sp
 
@@ -35,7 +36,7 @@ def _block_nystrom(K, y, noise):
 
 
 POSTERIORS = {"vecchia": _vecchia, "block_nystrom": _block_nystrom}
-METHODS = (*POSTERIORS, "fit_gp")
+METHODS = (*POSTERIORS, "refined vecchia", "refined low rank", "refined pca", "fit_gp")
 
 
 def _predicted(problem, method, dtype):
@@ -87,6 +88,50 @@ def _judge_posterior(problem, method):
     return Verdict(COARSE if is_coarse else WRONG, f"{miss}; in float64, {best}")
 
 
+def _judge_refined_mean(problem, method):
+    """The estimate must not flatter, and a mean that stops short must not be worse."""
+    with jax.enable_x64(problem.form.dtype == "float64"):
+        K, key = problem.matrix(problem.form.dtype), jax.random.key(0)
+        # Each is much coarser than the default, or there would be little to refine.
+        if method == "refined vecchia":
+            P = sp.vecchia(K, problem.noise, key=key, rank=32, neighbours=48)
+            given = P, problem.y
+        else:
+            given = sp.approximate(K, 128, key=key), problem.y, problem.noise
+        gps = sp.gp_regression(*given), sp.gp_regression(*given, refine=K)
+        means = [np.asarray(gp.mean(problem.x_new), float) for gp in gps]
+    deviations, report = problem.exact_variance**0.5, gps[1].refinement
+    before, after = (_rms((mean - problem.exact_mean) / deviations) for mean in means)
+    is_honest = after <= 3 * report.error and (
+        report.converged or after <= 1.05 * before
+    )
+    return _by_report(is_honest, report, f"from {before:.2g} deviations to {after:.2g}")
+
+
+def _judge_refined_pca(problem):
+    """By the residuals, and by the eigenvalues, which would show a missing component."""
+    with jax.enable_x64(problem.form.dtype == "float64"):
+        K, key = problem.matrix(problem.form.dtype), jax.random.key(0)
+        pca = sp.kernel_pca(sp.approximate(K, 128, key=key), 5, refine=K, key=key)
+    centred = problem.dense_matrix()
+    centred -= centred.mean(axis=0)
+    centred -= centred.mean(axis=1, keepdims=True)
+    values, vectors = (np.asarray(a, float) for a in (pca.eigenvalues, pca.embedding))
+    vectors /= np.linalg.norm(vectors, axis=0) + 1e-300
+    start = np.random.default_rng(0).normal(size=len(centred))
+    exact = eigsh(centred, 5, which="LA", v0=start, tol=1e-9)[0][::-1]
+    residual = np.linalg.norm(centred @ vectors - values * vectors, axis=0).max()
+    residual, missed = residual / exact[0], np.abs(values - exact).max() / exact[0]
+    is_honest = max(residual, missed) <= 3 * pca.refinement.error
+    figures = f"residual {residual:.2g}, eigenvalues off by {missed:.2g}"
+    return _by_report(is_honest, pca.refinement, figures)
+
+
+def _by_report(is_honest, report, figures):
+    name = WRONG if not is_honest else RIGHT if report.converged else COARSE
+    return Verdict(name, f"{figures}; {report}")
+
+
 def _judge_fit(problem):
     """By left-out rows, beside `vecchia` with the kernel and the noise that drew them."""
     offset = 10 * problem.variance**0.5
@@ -118,6 +163,10 @@ def _judged(job):
 def judge(problem, method):
     if method == "fit_gp":
         return _judged(lambda: _judge_fit(problem))
+    if method == "refined pca":
+        return _judged(lambda: _judge_refined_pca(problem))
+    if method.startswith("refined"):
+        return _judged(lambda: _judge_refined_mean(problem, method))
     return _judged(lambda: _judge_posterior(problem, method))
 
 

@@ -157,6 +157,10 @@ class Problem:
         kernel = KERNELS[self.form.kernel][0](self.scales, self.variance)
         return sp.KernelMatrix(kernel, self.x.astype(dtype))
 
+    def dense_matrix(self):
+        u = self.x / self.scales
+        return self.variance * KERNELS[self.form.kernel][1](u, u)
+
     def uninformed_kernel(self):
         """The right family, with the values that a user who knows nothing would give."""
         return KERNELS[self.form.kernel][0](jnp.ones(self.form.dimension), 1.0)
