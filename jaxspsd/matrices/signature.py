@@ -1,15 +1,17 @@
 """Telling whether a matrix is the one that was approximated, which is no longer held.
 
-A result keeps the matrix's source, and so its kernel, and a *signature* of the rest: the
-sum of its points, each with a sign that depends on its place.
+A result keeps the matrix's source, and so its kernel, and a *signature* of the rest: three
+numbers that would change with any point, or with their order. An array's points are its
+rows.
 """
 
 import jax.numpy as jnp
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from ..core.transforms import constant
 from ..inputs.checks import require
-from ..linalg.dense import epsilon, inner, magnitude, nonzero
+from ..linalg.dense import epsilon, magnitude, nonzero
 from ..tiles.random import signs
 from .array import ArrayMatrix
 from .base import AbstractMatrix
@@ -17,29 +19,34 @@ from .groups import evenly_spread
 from .kernel_matrix import KernelMatrix
 from .sources import AbstractSource, KernelSource
 
-Signature = Float[Array, " d"] | None
+Signature = Float[Array, " 3"] | None
 """An operator has none, and nor has an approximation from a file that lacks it."""
 
 # The same points may differ by round-off, if they were computed twice: by this many eps.
-_POINTS_ROUND_OFF = 16
-# The rows on which two kernels are compared, and by what share of an entry they may differ.
-_COMPARED_ROWS, _SAME_ENTRIES = 8, 1e-4
+_POINTS_ROUND_OFF = 64
+# The rows on which two kernels are compared.
+_COMPARED_ROWS = 8
+# The share by which their entries may differ, and the sizes of the points.
+_SAME_SIZE = 1e-4
 
 
-def _rows(K: KernelMatrix | ArrayMatrix) -> Float[Array, "padded d"]:
-    """The points, and an array's rows of entries."""
-    return K.tiling.masked(constant(jnp.asarray(K.sites.points.flat().value)))
+def _weights(count: int, dtype: DTypeLike, seed: int) -> Float[Array, " count"]:
+    # They are unequal in size, or a swap would go unseen half of the time.
+    sizes = 1 + (jnp.arange(count) % 8191).astype(dtype) * 0.618 % 1
+    return signs(count, 1, dtype, seed)[:, 0] * sizes
 
 
 def signature_of(K: AbstractMatrix) -> Signature:
-    """The signed sum of the points, and then the added diagonal."""
+    """Signed sums of the points and of their columns' sizes; and the added diagonal."""
     if not isinstance(K, KernelMatrix | ArrayMatrix):
         return None
-    # Unequal weights, or swapping two rows would go unseen half of the time.
-    weights = signs(K.tiling.padded, 1, K.dtype, 0)
-    weights *= 1 + (K.tiling.index() % 8191).astype(K.dtype)[:, None] * 0.618 % 1
+    rows = K.tiling.masked(constant(jnp.asarray(K.sites.points.flat().value)))
+    sizes = nonzero(K.tiling.mean(jnp.abs(rows)))
+    sums = jnp.sum(_weights(len(rows), K.dtype, 0)[:, None] * rows, axis=0) / sizes
+    sums /= jnp.sqrt(jnp.asarray(K.tiling.real_rows, K.dtype))
+    across = _weights(len(sizes), K.dtype, 1) / len(sizes) ** 0.5
     added = jnp.zeros((), K.dtype) if K.added_diagonal is None else K.added_diagonal
-    return jnp.append(inner(weights, _rows(K))[0], constant(added))
+    return jnp.stack([across @ sums, across @ jnp.log(sizes), constant(added)])
 
 
 def require_same_matrix(
@@ -56,19 +63,18 @@ def require_same_matrix(
             raise ValueError(
                 f"{must} its {what} is {mine}, and that one's was {theirs}."
             )
-    if signature is not None and isinstance(K, KernelMatrix | ArrayMatrix):
-        gaps, rows = jnp.abs(signature_of(K) - signature), _rows(K)  # pyright: ignore[reportOptionalOperand]
-        largest = nonzero(jnp.abs(rows).max(axis=0, keepdims=True))
-        lengths = largest[0] * jnp.linalg.norm(rows / largest, axis=0)
+    if signature is not None and (found := signature_of(K)) is not None:
+        sums, sizes, added = jnp.abs(found - signature)
         parts = "points" if isinstance(K, KernelMatrix) else "entries"
         require(
-            jnp.all(gaps[:-1] <= _POINTS_ROUND_OFF * epsilon(rows) * lengths),
+            (sums <= _POINTS_ROUND_OFF * epsilon(sums)) & (sizes <= _SAME_SIZE),
             f"{must} its {parts} are others, or in another order.",
         )
         require(
-            gaps[-1] <= _SAME_ENTRIES * jnp.abs(signature[-1]),
-            f"{must} that one was `shifted` by {{}}, and this one is not.",
-            signature[-1],
+            added <= _SAME_SIZE * jnp.abs(signature[2]),
+            f"{must} it is `shifted` by {{}}, and that one was by {{}}.",
+            found[2],
+            signature[2],
         )
     if isinstance(K, KernelMatrix):
         few = K.sites_at(evenly_spread(_COMPARED_ROWS, K.tiling)).points
@@ -79,7 +85,7 @@ def require_same_matrix(
         found = constant(entries(own))
         gap = jnp.abs(found - constant(entries(source))).max()
         require(
-            ~(gap > _SAME_ENTRIES * magnitude(found)),
+            ~(gap > _SAME_SIZE * magnitude(found)),
             f"{must} its kernel is another: their entries differ by {{}}.",
             gap,
         )

@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..approximations.approximation import Approximation
 from ..gp.process import GaussianProcess
 from ..kernels.base import vectorised
 from ..kernels.points import Points
@@ -47,9 +46,6 @@ def require_consistent(thing: Any) -> None:
     for posterior in instances(VecchiaPosterior, thing):
         asked = posterior.observations.plan.neighbours
         _require(asked < n, "neighbours_asked", asked)
-    if isinstance(thing, Approximation) and thing._signature is not None:
-        length = len(thing._signature)
-        _require(length == math.prod(source.point_shape) + 1, "signature", length)
     if isinstance(thing, GaussianProcess):
         is_vector = thing._is_vector
         _require(not is_vector or len(thing._prior_mean) == 1, "is_vector", is_vector)

@@ -22,7 +22,7 @@ class Context:
     """What the parts of one file share."""
 
     arrays: Arrays = dataclasses.field(default_factory=dict)
-    sizes: dict[str, int] = dataclasses.field(default_factory=lambda: {"2": 2})
+    sizes: dict[str, int] = dataclasses.field(default_factory=lambda: {"2": 2, "3": 3})
     """The length of each named axis."""
     shared: dict[str, Any] = dataclasses.field(default_factory=dict)
     """The matrix's tiling, schema, source and kernel, which are stored once."""

@@ -263,7 +263,7 @@ _APPROXIMATION = Record(
     _decomposition=Record(Decomposition, low_rank=_LOW_RANK, residual=_RESIDUAL),
     _basis_map=("basis_map", _EXPANSION),
     _resolution=("resolution", _RESOLUTION),
-    _signature=("signature", Omissible(Numbers("_"))),
+    _signature=("signature", Omissible(Numbers("3"))),
     indices=Optional(Numbers("_", "i")),
     rank=_INTEGER,
     ok=_OK,
@@ -355,25 +355,25 @@ _LEARNING = Record(
 
 
 _POSTERIORS = OneOf(
-    dense=Record(
+    dense_gp=Record(
         DensePosterior,
         _source=_SOURCE,
         observations=_OBSERVATIONS,
         lower=_CHOLESKY,
         coefficients=_rows("n k"),
     ),
-    low_rank=Record(
+    low_rank_gp=Record(
         LowRankPosterior, **_BY_FEATURES, has_diagonal_residual=_FLAG, model=_TEXT
     ),
-    block=Record(BlockPosterior, **_BY_BLOCKS, model=_TEXT),
-    vecchia=Record(
+    block_gp=Record(BlockPosterior, **_BY_BLOCKS, model=_TEXT),
+    vecchia_gp=Record(
         VecchiaPosterior,
         **_BY_FEATURES,
         groups=_GROUPS,
         factor=_rows("n r"),
         observations=_OBSERVATIONS,
     ),
-    vecchia_block=Record(
+    vecchia_block_gp=Record(
         VecchiaBlockPosterior, **_BY_BLOCKS, observations=_OBSERVATIONS
     ),
 )
@@ -409,7 +409,7 @@ THING = OneOf(
     approximation=_APPROXIMATION,
     dense=Record(Vecchia, _system=_DENSE_SYSTEM, ok=_OK),
     vecchia=Record(Vecchia, _system=_VECCHIA_SYSTEM, ok=_OK),
-    **{f"{name}_gp": _gp(posterior) for name, posterior in _POSTERIORS.kinds.items()},
+    **{name: _gp(posterior) for name, posterior in _POSTERIORS.kinds.items()},
     refined_gp=_gp(_REFINED_POSTERIOR),
     kernel_ridge=Record(
         KernelRidge,

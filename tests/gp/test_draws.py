@@ -48,7 +48,7 @@ def test_no_step_is_twice_the_exact_one_and_each_point_keeps_its_variance(case):
     steps = (draws[:, i] - draws[:, j]).std(axis=0) / exact
     assert steps.max() < 2 and np.median(steps) > 0.6
     ratios = draws.std(axis=0) / np.sqrt(gp.predict(points)[1])
-    assert 0.85 < ratios.min() and ratios.max() < 1.15
+    assert ratios.min() > 0.85 and ratios.max() < 1.15
 
 
 def test_the_search_finds_nearly_all_of_the_nearest_earlier_points():

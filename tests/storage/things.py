@@ -1,7 +1,8 @@
 """One small thing of every stored kind, and what each can be asked.
 
-`python tests/storage/things.py FOLDER` writes them, with their results. Run it once for a
-new format version, into a new folder. The files of a released version never change.
+`python tests/storage/things.py FOLDER` writes those that the folder lacks, with their
+results. Run it for a new kind, or for a new format version into a new folder. A file that
+is there never changes.
 """
 
 import sys
@@ -51,6 +52,11 @@ def exact():
     return sp.fit_gp(sp.Matern(1.5), X, Y, key=key(), rank=3, noise=0.1, steps=0)
 
 
+def refined():
+    x, y = table(150)
+    return sp.gp_regression(sparse(), y, refine=matrix(x=x))
+
+
 def every_kernel():
     rough = sp.Laplacian(2.0) * sp.RationalQuadratic(0.5, [1.0, 2.0]) + 0.5
     smooth = sp.Periodic(0.7).on(0) * sp.RBF().on(slice(1)) + sp.Matern(2.5)
@@ -98,6 +104,9 @@ THINGS = {
         sp.Matern(1.5), X, Y, key=key(), rank=3, noise=0.1, steps=3
     ),
     "gp_dense_updated": lambda: exact().update(table(30, 200)[0], Y[:30]),
+    "gp_refined": lambda: refined().update(NEW + 1, Y[:5]),
+    "vecchia_pooled": lambda: sparse(matrix(x=np.repeat(X[:10], 15, axis=0))),
+    "pca_refined": lambda: sp.kernel_pca(low_rank(), 2, refine=matrix(), key=key()),
     "ridge": lambda: sp.kernel_ridge(matrix(), Y, 0.1, preconditioner=None),
     "pca": lambda: sp.kernel_pca(low_rank(), 2),
     "clustering": lambda: sp.spectral_clustering(low_rank(), 2, key=key()),
@@ -162,9 +171,11 @@ def results(name, thing):
 
 
 if __name__ == "__main__":
-    folder, expected = Path(sys.argv[1]), {}
-    folder.mkdir()
+    (folder := Path(sys.argv[1])).mkdir(exist_ok=True)
+    record = folder / "expected.npz"
+    expected = dict(np.load(record)) if record.exists() else {}
     for name, build in THINGS.items():
-        sp.save(folder / f"{name}.npz", thing := build())
-        expected |= {f"{name}.{i}": r for i, r in enumerate(results(name, thing))}
-    np.savez(folder / "expected.npz", **expected)
+        if not (path := folder / f"{name}.npz").exists():
+            sp.save(path, thing := build())
+            expected |= {f"{name}.{i}": r for i, r in enumerate(results(name, thing))}
+    np.savez(record, **expected)
