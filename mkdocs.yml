@@ -32,6 +32,7 @@ nav:
   - Which method?: which-method.md
   - From a table to a model: gaussian-processes.md
   - Regression: regression.md
+  - Approximate, then refine: refinement.md
   - The maths: maths.md
   - Applications: applications.md
   - JAX transformations: transformations.md

@@ -41,7 +41,9 @@ class Task(NamedTuple):
         return sp.KernelMatrix(sum(rest, first), self.x.astype(dtype))
 
 
-def load(folder: Path, name: str, quick: bool = False) -> Task:
+def load(
+    folder: Path, name: str, quick: bool = False, setting: tuple | None = None
+) -> Task:
     """modis has its own split. Of the others, 80% train, and the next 2000 rows test."""
     data = arrays(folder, name)
     x, y = (data[part].astype(np.float64) for part in "xy")
@@ -53,7 +55,7 @@ def load(folder: Path, name: str, quick: bool = False) -> Task:
         train, test = order[:cut], order[cut:][:2000]
         x, y = ((a - a.mean(0)) / np.where(a.std(0) > 0, a.std(0), 1) for a in (x, y))
     train, test = (rows[:: 10 if quick else 1] for rows in (train, test))
-    return Task(x[train], y[train], x[test], y[test], *SETTINGS[name])
+    return Task(x[train], y[train], x[test], y[test], *(setting or SETTINGS[name]))
 
 
 def by_vecchia(task: Task, dtype: type = np.float32, **options: int) -> Prediction:

@@ -180,10 +180,9 @@ class GaussianProcess(eqx.Module):
     ) -> Float[Array, "..."]:
         """Joint draws of the latent function at new points.
 
-        Up to 2048 points they have `covariance`, and its cost. Above, time and memory are
-        linear in m. Each point keeps its mean and variance. The part of the function that
-        the features miss then has rank 256, and beyond that is independent between groups
-        of 256 close points.
+        Up to 2048 points they have `covariance`, and its cost. Above, and always with a
+        `Vecchia`, each point is drawn given its nearest earlier ones, in time and memory
+        that are linear in m. Either way each keeps its mean and its variance.
 
         **Arguments:**
 
@@ -218,7 +217,7 @@ class GaussianProcess(eqx.Module):
         memory, and be the body of `lax.scan`. After `vecchia` each new row is conditioned
         on its nearest earlier ones, at the cost of predicting it, plus a sort of all the
         rows. An exact GP stays exact while a new fit would be, in O(m·n²) time. Other
-        models are refused.
+        models are refused. If the rows spread beyond the columns, fit again.
 
         **Arguments:**
 

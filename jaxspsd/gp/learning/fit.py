@@ -68,9 +68,9 @@ def fit_gp(
     It maximises the likelihood by L-BFGS, from the best of your start and some taken from
     the data, so the columns and `y` need no scaling. If rows are copies of each other,
     in `y` too, far more often than chance, they count once. Up to 2048 rows it is the exact
-    GP. Above, the model is `vecchia`'s, and the steps use batches of up to 8192 rows, so
-    they cost the same for any n. The learnt values are constants to a derivative. It warns
-    if round-off holds the noise well above the data's.
+    GP. Above, the model is `vecchia`'s, refined, and the steps use batches of up to 8192
+    rows, so they cost the same for any n. The learnt values are constants to a derivative.
+    It warns if round-off holds the noise well above the data's.
 
     **Arguments:**
 
