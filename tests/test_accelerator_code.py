@@ -39,13 +39,20 @@ def posterior(x):
     return sp.gp_regression(sp.vecchia(matrix(x), 0.1, key=key()), x[:, 0])
 
 
+def refined(x):
+    P = sp.vecchia(matrix(x), 0.1, key=key())
+    return sp.gp_regression(P, x[:, 0], refine=matrix(x))
+
+
 # Each job, and its loops that wait for the host. Every turn of these does a tile's work or
-# more: they are over the sampler's rounds, a factor's panels, and a triangle of tiles.
+# more: they are over the sampler's rounds, the rounds of pooling, a factor's panels,
+# the passes, and a triangle of tiles.
 JOBS = {
     "product": (lambda x: matrix(x) @ x, 1),
     "approximate": (lambda x: sp.approximate(matrix(x), 100, key=key()).trace(), 3),
-    "vecchia": (lambda x: posterior(x).predict(x), 3),
-    "draws": (lambda x: posterior(x).sample(x[:500], key=key()), 3),
+    "vecchia": (lambda x: posterior(x).predict(x), 4),
+    "draws": (lambda x: posterior(x).sample(x[:500], key=key()), 4),
+    "refinement": (lambda x: refined(x).mean(x), 6),
 }
 
 

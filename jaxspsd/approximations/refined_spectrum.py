@@ -39,10 +39,11 @@ class Normalised(eqx.Module):
     is_centred: bool = eqx.field(static=True, default=False)
 
     def _centred(self, rows: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
+        if not self.is_centred:
+            return rows
+        # A cotangent's padding need not be zero, and the map must stay symmetric.
         tiling = self.request.tiling
-        return (
-            tiling.masked(rows - tiling.mean(rows)[None]) if self.is_centred else rows
-        )
+        return tiling.masked(rows - tiling.mean(tiling.masked(rows))[None])
 
     def weights(self, rows: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
         """T·`rows`."""

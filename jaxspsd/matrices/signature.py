@@ -5,14 +5,17 @@ numbers that would change with any point, or with their order. An array's points
 rows.
 """
 
+import math
+from typing import Any
+
+import jax
 import jax.numpy as jnp
-from jax.typing import DTypeLike
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.transforms import constant
 from ..inputs.checks import require
-from ..linalg.dense import epsilon, magnitude, nonzero
-from ..tiles.random import signs
+from ..linalg.dense import epsilon, magnitude
 from .array import ArrayMatrix
 from .base import AbstractMatrix
 from .groups import evenly_spread
@@ -28,25 +31,30 @@ _POINTS_ROUND_OFF = 64
 _COMPARED_ROWS = 8
 # The share by which their entries may differ, and the sizes of the points.
 _SAME_SIZE = 1e-4
+# 2³² over the golden ratio, as an int32.
+_GOLDEN = -1640531527
 
 
-def _weights(count: int, dtype: DTypeLike, seed: int) -> Float[Array, " count"]:
-    # They are unequal in size, or a swap would go unseen half of the time.
-    sizes = 1 + (jnp.arange(count) % 8191).astype(dtype) * 0.618 % 1
-    return signs(count, 1, dtype, seed)[:, 0] * sizes
+def _scrambled(places: Any) -> Any:
+    """From int32 places, ones that seem random. It takes few operations to compile."""
+    return places * places * _GOLDEN
 
 
 def signature_of(K: AbstractMatrix) -> Signature:
     """Signed sums of the points and of their columns' sizes; and the added diagonal."""
     if not isinstance(K, KernelMatrix | ArrayMatrix):
         return None
-    rows = K.tiling.masked(constant(jnp.asarray(K.sites.points.flat().value)))
-    sizes = nonzero(K.tiling.mean(jnp.abs(rows)))
-    sums = jnp.sum(_weights(len(rows), K.dtype, 0)[:, None] * rows, axis=0) / sizes
-    sums /= jnp.sqrt(jnp.asarray(K.tiling.real_rows, K.dtype))
-    across = _weights(len(sizes), K.dtype, 1) / len(sizes) ** 0.5
-    added = jnp.zeros((), K.dtype) if K.added_diagonal is None else K.added_diagonal
-    return jnp.stack([across @ sums, across @ jnp.log(sizes), constant(added)])
+    rows = constant(jnp.asarray(K.sites.points.flat().value))
+    # The padding's number is −1, so its weight is zero.
+    weights = _scrambled(~K.sites.index).astype(K.dtype)[:, None] * 2.0**-31
+    terms, least = weights * rows, np.finfo(K.dtype).tiny
+    sizes = jax.lax.reduce(jnp.abs(terms), least, jax.lax.add, (0,))
+    across = _scrambled(np.arange(1, len(sizes) + 1, dtype=np.int32)) * 2.0**-31
+    found = jnp.stack([terms.sum(axis=0) / sizes, jnp.log(sizes)]) @ across.astype(
+        K.dtype
+    )
+    added = np.zeros(1, K.dtype) if K.added_diagonal is None else K.added_diagonal[None]
+    return jnp.concatenate([found, constant(added)])
 
 
 def require_same_matrix(
@@ -65,9 +73,14 @@ def require_same_matrix(
             )
     if signature is not None and (found := signature_of(K)) is not None:
         sums, sizes, added = jnp.abs(found - signature)
+        # Their round-off grows as the root of the columns. That of `sums` falls likewise
+        # with the rows.
+        columns = math.prod(own.point_shape) ** 0.5
+        sums *= jnp.sqrt(jnp.asarray(K.tiling.real_rows, K.dtype)) / columns
         parts = "points" if isinstance(K, KernelMatrix) else "entries"
         require(
-            (sums <= _POINTS_ROUND_OFF * epsilon(sums)) & (sizes <= _SAME_SIZE),
+            (sums <= _POINTS_ROUND_OFF * epsilon(sums))
+            & (sizes <= _SAME_SIZE * columns),
             f"{must} its {parts} are others, or in another order.",
         )
         require(

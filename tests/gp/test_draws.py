@@ -1,5 +1,6 @@
 """Draws of a smooth function are smooth: their steps, against the exact posterior's."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from marks import cases
@@ -53,7 +54,7 @@ def test_no_step_is_twice_the_exact_one_and_each_point_keeps_its_variance(case):
 
 def test_the_search_finds_nearly_all_of_the_nearest_earlier_points():
     x = np.random.default_rng(0).random((5000, 2)).astype("f4")
-    found = np.asarray(nearest_earlier(x, 8))
+    found = np.asarray(nearest_earlier(jnp.asarray(x), 8))
     assert (found < np.arange(5000)[:, None]).all() and (found[3] >= 0).sum() == 3
     missed = 0
     for place in range(50, 5000, 50):

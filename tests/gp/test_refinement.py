@@ -54,7 +54,9 @@ def test_each_pass_comes_closer_and_the_estimate_does_not_flatter(dtype):
     for passes in (2, 4, 8, 32):
         gp = sp.gp_regression(A, Y, NOISE, refine=K, passes=passes)
         errors.append(deviations(gp.mean(new)))
-        assert errors[-1] < 2 * gp.refinement.error < 40 * errors[-1]
+        assert errors[-1] < 2 * gp.refinement.error
+        # The estimate lags a pass behind, and the last ones gain the most.
+        assert gp.refinement.converged or gp.refinement.error < 20 * errors[-1]
         assert gp.refinement.converged == (passes == 32)
         assert gp.refinement.passes == passes or passes == 32
     assert errors == sorted(errors, reverse=True) and errors[0] > 1 > 0.1 > errors[-1]

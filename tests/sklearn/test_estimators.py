@@ -21,6 +21,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import jaxspsd as sp
+from jaxspsd.gp.learning import fit
 from jaxspsd.sklearn import (
     GaussianProcessRegressor,
     KernelPCA,
@@ -229,8 +230,10 @@ def test_ridge_has_scikit_learns_dtypes_and_shapes(y):
 def test_approximate_ridge_takes_weights_and_an_alpha_for_each_target(form):
     options = {"kernel": "rbf", "gamma": 0.5, "alpha": [0.1, 2.0], "rank": 120}
     ours, peer = fitted(KernelRidge, form(X), Y, WEIGHTS, **options)
-    assert_approximates(ours.predict(form(NEW)), peer.predict(form(NEW)), 2e-3)
-    assert_approximates(ours.dual_coef_, peer.dual_coef_, 0.02)
+    # Dense points are refined, here to round-off.
+    check = assert_close if form is np.asarray else assert_approximates
+    check(ours.predict(form(NEW)), peer.predict(form(NEW)), 2e-3)
+    check(ours.dual_coef_, peer.dual_coef_, 0.02)
     assert ours.set_params(rank=N).fit(X, Y)._approximation is None
 
 
@@ -305,6 +308,12 @@ def test_clustering_takes_exact_features_too():
     assert_close(ours.affinity_matrix_ @ Y, peer.affinity_matrix_ @ Y, 1e-12)
 
 
+@pytest.fixture
+def allow_passes(monkeypatch):
+    """As if the rows were so many that only `count` passes were affordable."""
+    return lambda count: monkeypatch.setattr(fit, "MOST_PASSES", count)
+
+
 def stated_error(model, *data):
     with pytest.warns(ConvergenceWarning, match=f"Raise `rank`: at {N}") as caught:
         model.fit(*data)
@@ -320,7 +329,8 @@ POOR = {
 
 
 @pytest.mark.parametrize("case", cases(POOR, slow=["gp", "ridge by vecchia"]))
-def test_poor_predictions_come_with_a_warning_of_their_error(case):
+def test_poor_predictions_come_with_a_warning_of_their_error(case, allow_passes):
+    allow_passes(0)
     kind, options = case
     x, new = table(10)
     y = np.sin(x[:, 0] * x[:, 1]) + x[:, 2]
@@ -341,8 +351,40 @@ def test_poor_predictions_come_with_a_warning_of_their_error(case):
         SpectralClustering(3, gamma=0.3, rank=20),
     ],
 )
-def test_a_poor_embedding_comes_with_a_warning(model):
+def test_a_poor_embedding_comes_with_a_warning(model, allow_passes):
+    allow_passes(0)
     assert stated_error(model, table(10)[0]) > 0.04
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["gp", "ridge by vecchia"])
+def test_refinement_brings_poor_predictions_to_scikit_learns_in_any_units(case):
+    (kind, options), (x, new) = POOR[case], table(10)
+    y = np.sin(x[:, 0] * x[:, 1]) + x[:, 2]
+    for unit in (1e-4, 1e4):
+        ours, peer = fitted(kind, x, unit * y, rank=20, **options)
+        assert (ours.predict(new) - peer.predict(new)).std() < 0.005 * unit * y.std()
+
+
+def test_refinement_brings_poor_components_to_scikit_learns_or_warns(allow_passes):
+    (x, new), options = table(10), {"n_components": 3, "kernel": "rbf", "rank": 20}
+    ours, peer = fitted(KernelPCA, x, **options)
+    assert_close(ours.transform(new), peer.transform(new), 2e-3)
+    assert_close(ours.eigenvectors_, peer.eigenvectors_, 2e-3)
+    allow_passes(1)
+    assert stated_error(KernelPCA(**options), x) > 0.04
+
+
+@pytest.mark.slow
+def test_refinement_brings_poor_clusters_to_scikit_learns_or_warns(allow_passes):
+    x, options = (
+        table(10)[0],
+        {"n_clusters": 3, "gamma": 0.3, "assign_labels": "cluster_qr"},
+    )
+    ours, peer = both(SpectralClustering, 20, random_state=0, **options)
+    assert adjusted_rand_score(ours.fit_predict(x), peer.fit_predict(x)) > 0.99
+    allow_passes(1)
+    assert stated_error(ours, x) > 0.04
 
 
 @pytest.mark.slow
