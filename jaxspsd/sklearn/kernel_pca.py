@@ -122,7 +122,7 @@ class KernelPCA(ApproximatingEstimator, decomposition.KernelPCA):
         is_approximate = isinstance(features, Nystroem) and not self._is_exact_on(n)
         with float64():
             can_refine = is_approximate and self.n_components is not None
-            K = refinable_matrix(features, points) if can_refine else None
+            K = refinable_matrix(self._nystroem(X), points) if can_refine else None
         if K is None:
             values, axes = _principal_axes(rows, count, self.random_state)
             project, embedding, error = (
@@ -133,7 +133,7 @@ class KernelPCA(ApproximatingEstimator, decomposition.KernelPCA):
             embedding -= embedding.mean(axis=0)
             if is_approximate:
                 error = _error(
-                    ExactRows(features, points), rows, mean, embedding, count
+                    ExactRows(self._nystroem(X), points), rows, mean, embedding, count
                 )
         else:
             project, embedding, error = _refined(K, rows, count, self.random_state)

@@ -83,7 +83,8 @@ class VecchiaSystem(AbstractWoodbury, AbstractGuarded):
         sparse = SparseInverse.of(K, low_rank.basis, pools.noise, pools.shares, pattern)
         gram = PooledInverse(sparse, pools).gram(low_rank)
         small = capacitance(gram, Identity())
-        system = VecchiaSystem(noise, low_rank, sparse, gram, small, K, features)
+        # pyright takes the abstract `solver` for a field, though a property gives it.
+        system = VecchiaSystem(noise, low_rank, sparse, gram, small, K, features)  # pyright: ignore[reportCallIssue]
         system.require_enough_noise(small.is_definite(gram))
         return system
 
