@@ -131,6 +131,9 @@ def refined_spectrum(
     error = with_finite_entries(jnp.maximum(found.error(k), round_off))
     pairs = jnp.maximum(found.values[:k], 0), found.vectors[:, :k]
     residuals = found.images[:, :k] - pairs[1] * pairs[0][None]
+    # Along the leading vectors they are only round-off, which a small eigenvalue's image
+    # would carry far out of proportion.
+    residuals -= found.vectors @ inner(found.vectors, residuals)
     values, vectors = as_eigenpairs_of(matrix, pairs, error)
     images = vectors * values[None] + residuals
     return Spectrum(values, vectors, images, request.report(found.steps, error))
