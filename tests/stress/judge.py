@@ -100,7 +100,7 @@ def _judge_refined_mean(problem, method):
             given = sp.approximate(K, 128, key=key), problem.y, problem.noise
         gps = sp.gp_regression(*given), sp.gp_regression(*given, refine=K)
         means = [np.asarray(gp.mean(problem.x_new), float) for gp in gps]
-    deviations, report = problem.exact_variance**0.5, gps[1].refinement
+    deviations, report = problem.exact_variance**0.5, jax.device_get(gps[1].refinement)
     before, after = (_rms((mean - problem.exact_mean) / deviations) for mean in means)
     is_honest = after <= 3 * report.error and (
         report.converged or after <= 1.05 * before
@@ -116,13 +116,13 @@ def _judge_refined_pca(problem):
     centred = problem.dense_matrix()
     centred -= centred.mean(axis=0)
     centred -= centred.mean(axis=1, keepdims=True)
-    values, vectors = (np.asarray(a, float) for a in (pca.eigenvalues, pca.embedding))
+    values, vectors = (np.array(a, float) for a in (pca.eigenvalues, pca.embedding))
     vectors /= np.linalg.norm(vectors, axis=0) + 1e-300
     start = np.random.default_rng(0).normal(size=len(centred))
     exact = eigsh(centred, 5, which="LA", v0=start, tol=1e-9)[0][::-1]
     residual = np.linalg.norm(centred @ vectors - values * vectors, axis=0).max()
     residual, missed = residual / exact[0], np.abs(values - exact).max() / exact[0]
-    is_honest = max(residual, missed) <= 3 * pca.refinement.error
+    is_honest = max(residual, missed) <= 3 * float(pca.refinement.error)
     figures = f"residual {residual:.2g}, eigenvalues off by {missed:.2g}"
     return _by_report(is_honest, pca.refinement, figures)
 

@@ -24,7 +24,7 @@ _MOST_ALIGNED = 0.9
 # Later passes converge more slowly than the last one did.
 _MARGIN = 1.25
 # Round-off cannot be told from a gain until the mean has moved this many times as far.
-_CLEAR_OF_ROUND_OFF = 2
+_CLEAR_OF_ROUND_OFF = 3
 
 
 class _State(NamedTuple):
