@@ -23,6 +23,7 @@ from ...kernels.points import Points
 from ...linalg.whitener import whitener_of
 from ...matrices.groups import Groups
 from ...matrices.sites import Sites
+from ...matrices.sketches import without_repeats
 from ...matrices.sources import NewPoints
 from ...tall.batches import for_each, rows_of
 from ...tiles.tiling import Tiling
@@ -33,6 +34,8 @@ from .pools import Pools, find_pools
 # The share of the system's neighbours that a new point takes. It needs fewer, as they are
 # all its own.
 _OWN_SHARE = 2 / 3
+# The nearest rows that each point lends to those that are drawn together with it.
+_LENT = 2
 # Columns of the leftovers' covariance that are computed at once.
 _STRIP = 64
 # Once it has outgrown its bucket, it makes room for this many rows, and this many times
@@ -132,9 +135,10 @@ class VecchiaPosterior(AbstractFeaturePosterior):
         return True
 
     def together(self, kernel: Pairwise, a: Prediction) -> Float[Array, "a a"]:
-        """All the points are conditioned on the last one's rows."""
-        features = a.details.features
-        at = jax.vmap(self._given(a.details.rows[-1]))(a.points, features)
+        """All are conditioned on the last one's rows, and a few of each other one's."""
+        features, own = a.details.features, a.details.rows
+        rows = jnp.concatenate([own[-1], own[:-1, :_LENT].ravel()])
+        at = jax.vmap(self._given(without_repeats(rows)))(a.points, features)
         explained = features @ features.T + at.whitened @ at.whitened.T
         return kernel(a.points, a.points) - explained + self.shared(at.corrected)
 
