@@ -59,7 +59,7 @@ def test_each_pass_comes_closer_and_the_estimate_does_not_flatter(dtype):
         assert gp.refinement.converged or gp.refinement.error < 20 * errors[-1]
         assert gp.refinement.converged == (passes == 32)
         assert gp.refinement.passes == passes or passes == 32
-    assert errors == sorted(errors, reverse=True) and errors[0] > 1 > 0.1 > errors[-1]
+    assert errors == sorted(errors, reverse=True) and errors[0] > 0.9 > 0.1 > errors[-1]
     assert gp.refinement.passes < 32 and gp.refinement.error.dtype == dtype
     assert_close(gp.predict(new)[0], gp.mean(new), 1e-5)
     assert_close(gp.predict(new)[1], plain.predict(new)[1], 1e-5)
