@@ -133,7 +133,7 @@ def _spectra_of(x: np.ndarray, scale: float, k: int, rank: int) -> list[list]:
         if not rows or passes > rows[-1][1]:
             rows.append(row("`refine`", pca.embedding, passes, seconds))
     rows[-1][3] = first
-    for tolerance in (1e-1, 1e-2):
+    for tolerance in (1e-2, 1e-4):
         (vectors, passes), seconds = warm(
             functools.partial(_by_arpack, K, k, tolerance)
         )
