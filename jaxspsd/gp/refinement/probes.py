@@ -17,7 +17,7 @@ from ...matrices.base import AbstractEntryMatrix
 from ...matrices.groups import evenly_spread
 from ...tiles.tiling import Tiling
 
-# With one output this makes 8 columns, whose pass costs little more than a single one's.
+# Each makes a pass slower, and fewer would misjudge the deviation on uneven data.
 _COUNT = 7
 # A variance that is found by subtraction errs by this many eps of K's diagonal.
 _CANCELLATION = 4
