@@ -116,27 +116,7 @@ class KernelPCA(ApproximatingEstimator, decomposition.KernelPCA):
         if count == n < rows.shape[1]:
             # The result is as large as the kernel's matrix.
             return super().fit(given, y)
-        mean = np.asarray(rows.mean(axis=0)).ravel()
-        if isinstance(rows, np.ndarray):
-            rows -= mean  # Centring first keeps the digits of a covariance matrix.
-        is_approximate = isinstance(features, Nystroem) and not self._is_exact_on(n)
-        with float64():
-            can_refine = is_approximate and self.n_components is not None
-            K = refinable_matrix(self._nystroem(X), points) if can_refine else None
-        if K is None:
-            values, axes = _principal_axes(rows, count, self.random_state)
-            project, embedding, error = (
-                _Projection(features, mean, axes),
-                rows @ axes,
-                0.0,
-            )
-            embedding -= embedding.mean(axis=0)
-            if is_approximate:
-                error = _error(
-                    ExactRows(self._nystroem(X), points), rows, mean, embedding, count
-                )
-        else:
-            project, embedding, error = _refined(K, rows, count, self.random_state)
+        project, embedding, error = self._components(X, points, features, rows, count)
         values = np.sum(embedding**2, axis=0)
         is_live = values > _NEGLIGIBLE * values.max(initial=0)
         signs = np.where(embedding.max(axis=0) + embedding.min(axis=0) < 0, -1, 1)
@@ -160,6 +140,27 @@ class KernelPCA(ApproximatingEstimator, decomposition.KernelPCA):
         self._approximation = _Fit(project, selection, inverse)
         warn_if_inexact(error, "components", n)
         return self
+
+    def _components(
+        self, X: Any, points: Any, features: Any, rows: Any, count: int
+    ) -> tuple[_Projection | _Exact, np.ndarray, float]:
+        """The projection, the embedding and its relative error. It centres `rows`."""
+        mean = np.asarray(rows.mean(axis=0)).ravel()
+        if isinstance(rows, np.ndarray):
+            rows -= mean  # Centring first keeps the digits of a covariance matrix.
+        is_exact = not isinstance(features, Nystroem) or self._is_exact_on(X.shape[0])
+        if not is_exact and self.n_components is not None:
+            with float64():
+                K = refinable_matrix(self._nystroem(X), points)
+            if K is not None:
+                return _refined(K, rows, count, self.random_state)
+        axes = _principal_axes(rows, count, self.random_state)[1]
+        embedding, error = rows @ axes, 0.0
+        embedding -= embedding.mean(axis=0)
+        if not is_exact:
+            exact = ExactRows(self._nystroem(X), points)
+            error = _error(exact, rows, mean, embedding, count)
+        return _Projection(features, mean, axes), embedding, error
 
     def fit_transform(self, X: Any, y: Any = None, **params: Any) -> np.ndarray:
         self.fit(X, **params)

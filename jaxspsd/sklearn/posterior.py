@@ -42,10 +42,10 @@ def posterior(
         raised = np.broadcast_to(np.ravel(raised), len(y))
         try:
             P = vecchia(K, raised, key=key_from(seed), **counts)
-            is_refined = affordable_passes(len(y)) > 0 and not P.pattern.is_whole
-            found = (_refined if is_refined else _conditioned)(
-                K, P, X, y, raised[:, None]
-            )
+            if affordable_passes(len(y)) > 0 and not P.pattern.is_whole:
+                found = _refined(K, P, y, raised[:, None])
+            else:
+                found = _conditioned(P, X, y, raised[:, None])
         except ValueError as error:
             if "`noise`" not in str(error):
                 raise
@@ -58,9 +58,7 @@ def posterior(
     raise np.linalg.LinAlgError("The kernel's matrix is not definite. Raise `alpha`.")
 
 
-def _refined(
-    K: Any, P: Any, X: np.ndarray, y: np.ndarray, noise: np.ndarray
-) -> Posterior:
+def _refined(K: Any, P: Any, y: np.ndarray, noise: np.ndarray) -> Posterior:
     means, variances = map(np.asarray, leave_one_out(P, y))
     deviation = np.sqrt(
         np.mean(np.maximum(variances - noise[:, 0], noise[:, 0] / len(y)))
@@ -77,9 +75,7 @@ def _refined(
     return Posterior(gp, dual, min(error, _bound(y, means)))
 
 
-def _conditioned(
-    K: Any, P: Any, X: np.ndarray, y: np.ndarray, noise: np.ndarray
-) -> Posterior:
+def _conditioned(P: Any, X: np.ndarray, y: np.ndarray, noise: np.ndarray) -> Posterior:
     gp, dual = gp_regression(P, y), np.asarray(P.solve(y))
     # A row is fitted in two ways, which agree if they are exact: by the matrix, and from
     # its own neighbours. Its own target pulls both together, by a factor that is undone.

@@ -40,8 +40,7 @@ class Observations(eqx.Module):
         K: AbstractEntryMatrix, noise: Array, targets: Array, plan: "Plan"
     ) -> "Observations":
         # A row array from the start, so that no update changes its shape.
-        noise = K.tiling.masked(jnp.broadcast_to(noise, K.tiling.padded))
-        return Observations(K, noise, targets, plan)
+        return Observations(K, K.tiling.for_each_row(noise), targets, plan)
 
     def _sizes_after(self, count: int) -> range:
         """The range in which n + `count` lies. It holds one number, unless n is traced."""

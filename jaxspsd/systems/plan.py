@@ -80,4 +80,4 @@ class Plan(eqx.Module):
 def _refitted(known: Observations, is_dense: bool) -> tuple[AbstractPosterior, Array]:
     K, kind = known.K, DenseSystem if is_dense else VecchiaSystem
     posterior = kind.of(K, known.noise, known.plan).condition(known.targets)[0]
-    return posterior, K.tiling.masked(jnp.broadcast_to(known.noise, K.tiling.padded))
+    return posterior, K.tiling.for_each_row(known.noise)

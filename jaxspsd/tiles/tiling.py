@@ -234,6 +234,10 @@ class Tiling(AbstractLayout):
         """`rows` with its padding zeroed."""
         return self.sharded(_rows_where(self.is_real(), rows))
 
+    def for_each_row(self, value: Array) -> Shaped[Array, " padded"]:
+        """A row array, from a scalar or from a number for each padded row."""
+        return self.masked(jnp.broadcast_to(value, self.padded))
+
     def on_devices(
         self, function: Callable[..., T], *rows: PyTree, total: bool = False
     ) -> T:

@@ -51,8 +51,9 @@ class VecchiaSystem(AbstractWoodbury, AbstractGuarded):
             else K.tiling.at_most(plan.rank)
         )
         require_memory(K.tiling.padded, rank + plan.neighbours + BLOCK, K.dtype)
-        first, members = find_pools(K, _of_each_row(K, noise))
-        pooled = Pools.of(first, _of_each_row(K, noise)).noise[first]
+        noises = K.tiling.for_each_row(noise)
+        first, members = find_pools(K, noises)
+        pooled = Pools.of(first, noises).noise[first]
         columns, low_rank, features = low_rank_part(K, rank, pooled, plan.key)
         found = find_neighbours(
             K, Groups(K, members), low_rank, pooled, plan.neighbours
@@ -119,9 +120,5 @@ class VecchiaSystem(AbstractWoodbury, AbstractGuarded):
         return VecchiaPosterior(self.features, weights, groups, factor, known), solved
 
 
-def _of_each_row(K: AbstractEntryMatrix, noise: Array) -> Float[Array, " padded"]:
-    return K.tiling.masked(jnp.broadcast_to(noise, K.tiling.padded))
-
-
 def _pools(K: AbstractEntryMatrix, noise: Array, pattern: Pattern) -> Pools:
-    return Pools.of(pattern.first_rows(K.tiling), _of_each_row(K, noise))
+    return Pools.of(pattern.first_rows(K.tiling), K.tiling.for_each_row(noise))
