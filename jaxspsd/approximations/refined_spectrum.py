@@ -15,6 +15,7 @@ from ..linalg.spectral import constant_eigh
 from ..linalg.whitening import polishing
 from ..tall.lobpcg import Ritz, lobpcg
 from ..tiles.memory import require_memory
+from ..tiles.padding import whole_lanes
 from ..tiles.random import gaussian
 from .eigen import Eigenpairs, Symmetric, as_eigenpairs_of
 from .low_rank import AbstractLowRank
@@ -23,8 +24,8 @@ from .refinement import Refinement, Request
 EIGEN_TOLERANCE = 1e-3
 
 # The search starts from this many more of the approximation's eigenvectors than are
-# wanted, and from some random columns, which find any that the approximation has missed.
-_SPARE, _RANDOM = 10, 12
+# wanted, and from at least this many random columns, which find any that it has missed.
+_SPARE, _RANDOM = 10, 10
 # A random column shows such an eigenvector only once K has multiplied it.
 _FEWEST_PASSES = 2
 # The iteration holds about as much as a factor of this many times its block's width.
@@ -107,7 +108,7 @@ def refined_spectrum(
         raise TypeError("`refine` needs a `key`, for the random columns that it adds.")
     fixed, start = constant((matrix, start))
     request, tiling = fixed.request, fixed.request.tiling
-    width = max(start.shape[1], k) + _RANDOM
+    width = whole_lanes(max(start.shape[1], k) + _RANDOM)
     require_memory(tiling.padded, _WIDTHS_HELD * width, start.dtype)
     random = gaussian(tiling, width, start.dtype, as_key(key))
     start = jnp.hstack([start, jnp.zeros_like(random[:, start.shape[1] :])])

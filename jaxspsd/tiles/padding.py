@@ -20,6 +20,11 @@ def zero_padded(array: Array, size: int) -> Array:
     return _kept_apart(jnp.pad(array, widths), len(array), 0)
 
 
+def whole_lanes(columns: int) -> int:
+    """The next multiple of eight. On a CPU, a pass is slower on 9 columns than on 16."""
+    return columns + -columns % 8
+
+
 def first_rows(array: Array, count: int, axis: int = 0) -> Array:
     """The first `count` along `axis`. The gradient of a slice pads, hence the care."""
     if may_be_differentiated():

@@ -15,10 +15,11 @@ from ...linalg.conjugate import Iterate
 from ...linalg.dense import epsilon, inner, magnitude, nonzero
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.groups import evenly_spread
+from ...tiles.padding import whole_lanes
 from ...tiles.tiling import Tiling
 
-# Each makes a pass slower, and fewer would misjudge the deviation on uneven data.
-_COUNT = 7
+# Fewer would misjudge the deviation on uneven data.
+_FEWEST = 6
 # A variance that is found by subtraction errs by this many eps of K's diagonal.
 _CANCELLATION = 4
 
@@ -34,14 +35,17 @@ class Probes(NamedTuple):
     """Each row's, with the added diagonal."""
 
     @staticmethod
-    def of(K: AbstractEntryMatrix, noise: Array, tiling: Tiling) -> "Probes":
-        rows = evenly_spread(_COUNT, tiling)
+    def of(
+        K: AbstractEntryMatrix, noise: Array, tiling: Tiling, beside: int
+    ) -> "Probes":
+        """As many as fill up a pass that has `beside` other columns."""
+        rows = evenly_spread(whole_lanes(beside + _FEWEST) - beside, tiling)
         spikes = (tiling.index()[:, None] == rows[None]).astype(K.dtype)
         with finer_distances():
             columns = tiling.adopt(K.columns_at(K.sites_at(rows)), K.tiling)
         diagonal = tiling.adopt(K.padded_diagonal(), K.tiling)
         added = 0 if K.added_diagonal is None else K.added_diagonal
-        noise = tiling.masked(jnp.broadcast_to(noise + added, diagonal.shape))
+        noise = tiling.for_each_row(noise + added)
         diagonal = tiling.masked(diagonal - added)
         return Probes(
             spikes, columns - added * spikes, diagonal[:, None], noise[:, None]

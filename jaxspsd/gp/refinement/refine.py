@@ -74,7 +74,7 @@ def _solve(exact: _Exact, targets: Array, outputs: int) -> tuple[Solved, Refinem
             "`refine` must be a `KernelMatrix` or an array: a GP's error estimate needs "
             "entries, and an operator only gives products. `pcg` solves with one."
         )
-    probes = Probes.of(request.K, system.noise, request.tiling)
+    probes = Probes.of(request.K, system.noise, request.tiling, targets.shape[1])
     with unchecked():
         solution, residual, report = run_passes(
             request, system, fixed.times, probes, constant(targets), outputs
