@@ -21,7 +21,7 @@ from ..approximations.refinement import Refinement
 from ..core.entry import entry
 from ..inputs.arguments import Numeric, as_count
 from ..inputs.modules import with_fields
-from ..linalg.dense import inner, orientation
+from ..linalg.dense import epsilon, inner, nonzero, orientation
 from ..linalg.spectral import leading_eigenpairs
 from ..matrices.expansion import Predictor
 from ..matrices.reading import MatrixLike
@@ -152,9 +152,15 @@ def _approximate(A: Approximation, mean: Float[Array, "1 r"], count: int) -> Ker
 def refined_pca(matrix: Normalised, found: Spectrum) -> KernelPCA:
     request, found = matrix.request, found.scaled(found.power(-0.5))
     weights, tiling = matrix.weights(found.vectors), request.tiling
-    mean = jnp.zeros((1, len(found.values)), weights.dtype)
+    mean, report = jnp.zeros((1, len(found.values)), weights.dtype), found.refinement
     if matrix.is_centred:
         shares = tiling.is_real().astype(weights.dtype)[:, None] / tiling.real_rows
-        mean = inner(request.times(shares), weights)
+        row_means = request.times(shares)
+        mean = inner(row_means, weights)
+        # Centring takes off an eigenvalue of this size, but not its round-off in each
+        # product. The passes see little of that, least of all if the rows are in order.
+        removed = row_means.sum() / nonzero(found.values[0])
+        rounding = epsilon(removed) / 2 * removed
+        report = request.report(report.passes, jnp.maximum(report.error, rounding))
     predictor = Predictor(request.expansion(weights))
-    return KernelPCA(found.values, found.images, predictor, mean, found.refinement)
+    return KernelPCA(found.values, found.images, predictor, mean, report)

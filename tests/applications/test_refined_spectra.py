@@ -83,6 +83,15 @@ def test_pca_is_the_exact_one_at_new_points_too(tmp_path):
     assert not short.refinement.converged and 1e-4 < error < short.refinement.error
 
 
+def test_pca_admits_the_round_off_that_centring_lays_bare():
+    x, centring = X[np.argsort(X[:, 0])], np.eye(N) - 1 / N
+    A, K = pair(x, 50.0)
+    pca = sp.kernel_pca(A, 3, refine=K, key=key(), tolerance=1e-3, passes=32)
+    units = pca.embedding / np.linalg.norm(pca.embedding, axis=0)[None]
+    error = residual(centring @ rbf(x, x, 50.0) @ centring, pca.eigenvalues, units)
+    assert error < pca.refinement.error < 5 * error
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("devices", [1, 4])
 def test_clustering_embeds_by_the_exact_affinities(devices):

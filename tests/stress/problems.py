@@ -158,7 +158,8 @@ class Problem:
         return sp.KernelMatrix(kernel, self.x.astype(dtype))
 
     def dense_matrix(self):
-        u = self.x / self.scales
+        # Centred, so that scaling loses none of the digits that float64 is judged by.
+        u = (self.x - self.x.mean(axis=0, dtype=float)) / self.scales
         return self.variance * KERNELS[self.form.kernel][1](u, u)
 
     def uninformed_kernel(self):
