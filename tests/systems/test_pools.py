@@ -52,6 +52,7 @@ def test_the_system_is_that_of_all_the_rows_through_a_file_too(tmp_path):
     P, inverse = sp.load(tmp_path / "P.npz"), np.linalg.inv(noisy())
     assert_close(P.to_dense(), noisy(), 1e-3)
     assert_close(P.solve(Y), inverse @ Y, 1e-4)
+    assert_close(P.logdet(), np.linalg.slogdet(noisy())[1], 1e-4)
     assert_close(sp.leave_one_out(P, Y)[1], 1 / np.diag(inverse), 1e-4)
 
 
@@ -83,8 +84,9 @@ def test_a_pattern_keeps_the_pools_and_their_gradient(x64):
 
 
 def test_no_pool_is_so_precise_that_round_off_outweighs_its_noise():
-    noise = np.full(N, 2e-4)
-    mean = sp.gp_regression(by_vecchia(noise=noise), np.sin(X[:, 0])).predict(
-        SITES[:24]
-    )[0]
-    assert_close(mean, np.sin(SITES[:24, 0]), 1e-3)
+    # So smooth a kernel leaves the sites' matrix singular, but for the noise.
+    noise, y, cross = np.full(N, 2e-5), np.sin(X[:, 0] / 6), rbf(NEW, X, 6.0)
+    weights = np.linalg.solve(rbf(X, X, 6.0) + np.diag(noise), cross.T)
+    variance = 1 - np.sum(cross * weights.T, axis=1)
+    mean = sp.gp_regression(by_vecchia(noise=noise, scale=6.0), y).predict(NEW)[0]
+    assert np.mean((mean - weights.T @ y) ** 2 / variance) < 0.25
