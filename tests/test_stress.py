@@ -35,6 +35,14 @@ def test_random_refinements_know_their_error(method):
 
 
 @pytest.mark.slow
+def test_an_error_that_lingers_at_a_few_replicated_sites_is_seen():
+    # Five of its 141 sites are far from every column, and the passes stall there.
+    problem = Problem(0, 152)
+    assert problem.name.startswith("repeats, n 882")
+    assert judge.judge(problem, "refined low rank").name in (judge.RIGHT, judge.COARSE)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [SMOOTH, ROUGH], ids=str)
 def test_random_fits_predict_as_well_as_the_kernel_that_drew_them(form):
     for index in range(2):

@@ -114,6 +114,7 @@ def _judge_refined_pca(problem):
         K, key = problem.matrix(problem.form.dtype), jax.random.key(0)
         pca = sp.kernel_pca(sp.approximate(K, 128, key=key), 5, refine=K, key=key)
     centred = problem.dense_matrix()
+    centred -= centred.mean()  # This first, or the columns' sums would lose digits.
     centred -= centred.mean(axis=0)
     centred -= centred.mean(axis=1, keepdims=True)
     values, vectors = (np.array(a, float) for a in (pca.eigenvalues, pca.embedding))
@@ -132,6 +133,11 @@ def _by_report(is_honest, report, figures):
     return Verdict(name, f"{figures}; {report}")
 
 
+def _course_of(gp):
+    course = f"{len(gp.history)} steps" + ", not converged" * (not gp.converged)
+    return course if gp.refinement is None else f"{course}; {gp.refinement}"
+
+
 def _judge_fit(problem):
     """By left-out rows, beside `vecchia` with the kernel and the noise that drew them."""
     offset = 10 * problem.variance**0.5
@@ -146,7 +152,7 @@ def _judge_fit(problem):
     ratio = _rms(errors / deviations) / _rms((informed - problem.y_new) / deviations)
     surprise = _rms(errors / np.sqrt(variance + float(gp.noise)))
     figures = f"error × {ratio:.2f}, at {surprise:.2f} of its own deviations"
-    figures += f", {len(gp.history)} steps" + ", not converged" * (not gp.converged)
+    figures += f", {_course_of(gp)}"
     is_right = ratio <= 1.25 and 1 / 1.5 <= surprise <= 1.5
     return Verdict(RIGHT if is_right else WRONG, figures)
 
@@ -186,7 +192,6 @@ def judge_table(x, y):
         # Where the target is linear in the columns, both errors are round-off.
         is_right = error <= max(1.05 * linear, 1e-3 * y.std())
         figures = f"error {error:.4g}, linear {linear:.4g}, deviation {y.std():.4g}"
-        figures += f", {len(gp.history)} steps" + ", not converged" * (not gp.converged)
-        return Verdict(RIGHT if is_right else WRONG, figures)
+        return Verdict(RIGHT if is_right else WRONG, f"{figures}, {_course_of(gp)}")
 
     return _judged(job)

@@ -82,6 +82,16 @@ def run_passes(
         share = own / jnp.maximum(own, exact_precisions)
         return in_deviations((share**2 / own)[:, None], variances)
 
+    def unfitted(now: Iterate, variances: Array) -> Float[Array, " k"]:
+        """What the approximate GP misses of the residual, in exact deviations.
+
+        Most of it is at the rows whose variance that GP overstates most, and the probes
+        may miss those. So every row is taken to be as certain as the probes are.
+        """
+        typical = nonzero(probes.noise + variances.mean())
+        missed = now.preconditioned[:, :outputs] / precisions * jax.lax.rsqrt(typical)
+        return size(missed) * in_deviations(probes.at(typical), variances)
+
     def step(state: _State) -> _State:
         iterate = state.iterate.next(times, system.precondition)
         own, others = iterate.split(width)
@@ -101,8 +111,7 @@ def run_passes(
         to_come *= _MARGIN * unit(variances, probes.precisions(others))
         # Passes that stall change little. They leave a residual that the exact GP would
         # fit, and the approximate one does not.
-        unfitted = unit(variances) * size(left_out(best.preconditioned))
-        remainder = jnp.maximum(to_come, unfitted)
+        remainder = jnp.maximum(to_come, unfitted(best, variances))
         round_off = in_deviations(probes.round_off(targets, best), variances)[:outputs]
         state = _State(
             iterate, best, change, variances, remainder, round_off, state.passes + 1
