@@ -34,9 +34,11 @@ from ..tiles.tiling import Tiling
 _NEIGHBOURS = 31
 # Sizes that a covariance's round-off may have, in eps of the prior variance.
 _ROUND_OFFS = (8, 32, 128, 1024, 16384)
-# The rough term is this many times the round-off, plus this share of the variance of the
-# differences between a point and its neighbours.
+# Across a point's neighbours, the rough term's slope is this many times the round-off, plus
+# this share of the variance of the differences between them and the point.
 _ROUGH_ROUND_OFFS, _ROUGH_SHARE = 200, 1e-3
+# It takes a lower correlation for this one. A steeper fall would put kinks in the draws.
+_UNCORRELATED = 0.02
 # The columns that measure the draws' variances. For no more points, they do so exactly.
 _MEASURING = 1024
 # Points, and those columns, are taken this many at once.
@@ -149,14 +151,34 @@ def _regression(
     # The earlier values have this covariance only roughly, so the weights must be damped.
     # A nugget alone would do that by ignoring some of each value, which would then stand
     # out as a spike. A rough term makes the weights interpolate them instead.
-    gaps = jnp.abs(jnp.diagonal(fixed) + fixed[-1, -1] - 2 * fixed[-1]) * is_present
-    offsets = coordinates[:, None] - coordinates[None]
-    distances = jnp.linalg.norm(offsets / magnitude(offsets.ravel()), axis=2)
-    rough = jnp.where(are_present, jnp.exp(-distances / magnitude(distances)), 0)
-    rough *= _ROUGH_ROUND_OFFS * round_off + _ROUGH_SHARE * gaps.mean()
+    rough = jnp.where(
+        are_present, _rough_term(fixed, coordinates, is_present, round_off), 0
+    )
     row = last_row(jnp.where(is_definite.any(), covariance, 0) + rough, round_off)
     weights, left = -row[:-1] / row[-1], row @ covariance @ row / row[-1] ** 2
     # A part of its own that is only round-off would be a spike too.
     is_spike = (left < 2 * round_off) & (weights @ fixed[:-1, :-1] @ weights > left)
     left = jnp.where(is_spike, 0, jnp.maximum(left, round_off))
     return units[-1] * weights / units[:-1], units[-1] * safe_sqrt(left)
+
+
+def _rough_term(
+    covariance: Float[Array, "c c"],
+    coordinates: Float[Array, "c d"],
+    is_present: Bool[Array, " c"],
+    round_off: Float[Array, ""],
+) -> Float[Array, "c c"]:
+    """An exponential kernel, which ties the last point to no other more than `covariance`.
+
+    It may be larger than the posterior's variance, so any further reach would show in the
+    draws. Its slope at zero is the same at any reach.
+    """
+    offsets = coordinates[:, None] - coordinates[None]
+    distances = jnp.linalg.norm(offsets / magnitude(offsets.ravel()), axis=2)
+    distances /= magnitude(distances)
+    sums = jnp.abs(jnp.diagonal(covariance) + covariance[-1, -1])
+    gaps = jnp.abs(sums - 2 * covariance[-1]) * is_present
+    correlations = jnp.clip(1 - (gaps - round_off) / nonzero(sums), _UNCORRELATED, 1)
+    rate = jnp.maximum(jnp.max(-jnp.log(correlations) / nonzero(distances[-1])), 1)
+    slope = _ROUGH_ROUND_OFFS * round_off + _ROUGH_SHARE * gaps.mean()
+    return slope / rate * jnp.exp(-rate * distances)

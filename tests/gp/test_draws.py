@@ -52,6 +52,22 @@ def test_no_step_is_twice_the_exact_one_and_each_point_keeps_its_variance(case):
     assert ratios.min() > 0.85 and ratios.max() < 1.15
 
 
+@pytest.mark.precision
+def test_points_that_the_rows_pin_down_do_not_move_together():
+    # The posterior's variance is a few hundred eps of the prior's.
+    scale, noise, points = 0.25, 3e-4, line(500)[0] * [0.6, 1]
+    K = sp.KernelMatrix(sp.RBF(scale), X)
+    P = sp.vecchia(K, noise, key=key(), rank=100, neighbours=150)
+    gp = sp.gp_regression(P, np.sin(9 * X[:, 0]))
+    averages = np.asarray(gp.sample(points, 600, key=key()), float).mean(axis=1)
+    cross = rbf(X, points, scale).mean(axis=1)
+    explained = cross @ np.linalg.solve(
+        rbf(X, X, scale) + noise * np.eye(len(X)), cross
+    )
+    exact = np.sqrt(rbf(points, points, scale).mean() - explained)
+    assert 0.8 < averages.std() / exact < 1.25
+
+
 def test_the_search_finds_nearly_all_of_the_nearest_earlier_points():
     x = np.random.default_rng(0).random((5000, 2)).astype("f4")
     found = np.asarray(nearest_earlier(jnp.asarray(x), 8))
