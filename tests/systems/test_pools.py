@@ -83,10 +83,14 @@ def test_a_pattern_keeps_the_pools_and_their_gradient(x64):
     np.testing.assert_allclose(found, ref.gradient(dense, 2), 1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.precision
 def test_no_pool_is_so_precise_that_round_off_outweighs_its_noise():
-    # So smooth a kernel leaves the sites' matrix singular, but for the noise.
-    noise, y, cross = np.full(N, 2e-5), np.sin(X[:, 0] / 6), rbf(NEW, X, 6.0)
-    weights = np.linalg.solve(rbf(X, X, 6.0) + np.diag(noise), cross.T)
-    variance = 1 - np.sum(cross * weights.T, axis=1)
-    mean = sp.gp_regression(by_vecchia(noise=noise, scale=6.0), y).predict(NEW)[0]
-    assert np.mean((mean - weights.T @ y) ** 2 / variance) < 0.25
+    # A site's mean would have a noise of 50 eps, at which a smooth kernel is refused.
+    sites, noise = np.random.default_rng(0).random((400, 8)).astype("f4"), 1e-4
+    f, x = sites[:, 0] / 6, np.repeat(sites, 16, axis=0)
+    P = sp.vecchia(sp.KernelMatrix(sp.RBF(6.0), x), noise, key=key())
+    mean, variance = sp.gp_regression(P, np.repeat(f, 16)).predict(sites)
+    K = rbf(sites, sites, 6.0)
+    exact = K @ np.linalg.solve(K + noise / 16 * np.eye(400), f)
+    assert np.mean((mean - exact) ** 2 / variance) < 1

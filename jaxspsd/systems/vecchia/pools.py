@@ -30,7 +30,7 @@ _FEWEST_ROWS = 8
 # the noise in a whole block's mean.
 _NEGLIGIBLE = 0.01
 # A pool's noise stays above this many eps of K's diagonal, clear of a block's round-off.
-_LEAST_NOISE = 4096
+_LEAST_NOISE = 1024
 # A round pools rows within a block, so this many pool any number that memory holds.
 _MOST_ROUNDS = 4
 
