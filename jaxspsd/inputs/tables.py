@@ -16,7 +16,7 @@ GAPS = "Drop those rows, or fill them."
 _NOT_NUMBERS = (TypeError, ValueError, OverflowError)
 _DATE_AS_TEXT = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}")
 # As in "12 km", "$1,200" or "3,5 %". A code such as "A12" or "3rd" does not match.
-_DRESSED_NUMBER = re.compile(r"[$€£¥]?\s*[-+]?\d[\d.,]*(\s*%|\s+[^\d\s]{1,5})?")
+_DRESSED_NUMBER = re.compile(r"[$€£¥]?\s*[-+]?\d([\d.,]*\d)?(\s*%|\s+[^\d\s]{1,5})?")
 
 
 def column_names(value: Any) -> tuple[Hashable, ...] | None:

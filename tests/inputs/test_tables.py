@@ -77,6 +77,7 @@ def test_booleans_integers_and_floats_mix(origin):
         (["1.5", "2"], "astype"),
         (["2020-01-31", "2020-02-01"], "to_datetime"),
         (["12 km", "1,300 km"], "Strip its units"),
+        (["1. Low", "2. High"], "get_dummies"),
         (["$5", "$1,200.50"], "Strip its units"),
         (["1st", "2nd"], "get_dummies"),
     ],
