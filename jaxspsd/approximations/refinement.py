@@ -99,7 +99,7 @@ def read_request(
         return None
     if eqx.is_array(refine) and refine.ndim == 0:
         raise TypeError("`refine` must be the matrix itself, as in `refine=K`.")
-    K = as_matrix(refine)
+    K = as_matrix(refine, "refine")
     require_same_size(K, tiling, "A", "refine")
     tolerance = default_tolerance if tolerance is None else tolerance
     require_positive(

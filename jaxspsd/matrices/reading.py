@@ -29,7 +29,7 @@ MatrixLike = Annotated[Any, Traced(_read_matrix)]
 """A `KernelMatrix`, a square array, or a lineax operator."""
 
 
-def as_matrix(K: MatrixLike) -> AbstractMatrix:
+def as_matrix(K: MatrixLike, name: str = "K") -> AbstractMatrix:
     """`K` as a checked matrix."""
     if isinstance(K, lx.AbstractLinearOperator):
         return OperatorMatrix(K)
@@ -39,16 +39,16 @@ def as_matrix(K: MatrixLike) -> AbstractMatrix:
     K, schema = (K.array, K.schema) if isinstance(K, LabelledMatrix) else (K, None)
     if isinstance(K, eqx.Module):
         raise TypeError(
-            "`K` must be a `KernelMatrix`, a square array or a lineax operator, but "
+            f"`{name}` must be a `KernelMatrix`, a square array or a lineax operator, but "
             f"got {type(K).__name__}."
         )
-    array = as_array(K, "K")
+    array = as_array(K, name)
     if array.ndim != 2 or array.shape[0] != array.shape[1] or array.size == 0:
         raise ValueError(
-            f"`K` must be a square matrix, but has shape {array.shape}. For points "
+            f"`{name}` must be a square matrix, but has shape {array.shape}. For points "
             "`x`, pass `KernelMatrix(kernel, x)`."
         )
     array = jnp.asarray(array, working_dtype(array.dtype))
-    require_finite(array, "K")
+    require_finite(array, name)
     require_symmetric(array)
     return ArrayMatrix(array, schema)

@@ -203,6 +203,8 @@ def test_a_vecchia_and_an_array_know_their_own_too():
     [
         ({"refine": None, "passes": 3}, TypeError, "needs `refine=K`"),
         ({"refine": True}, TypeError, "the matrix itself"),
+        ({"refine": X}, ValueError, "`refine` must be a square matrix"),
+        ({"refine": sp.RBF()}, TypeError, "`refine` must be a `KernelMatrix`"),
         ({"passes": 0}, ValueError, "`passes` must be at least 1"),
         ({"passes": 2.5}, TypeError, "`passes` must be an integer"),
         ({"tolerance": -1.0}, ValueError, "`tolerance` must be positive"),
