@@ -32,6 +32,8 @@ class _State(NamedTuple):
     """For the targets, and then for the probes."""
     best: Iterate
     """For the targets: the blend of all the iterates that has the least residual."""
+    gained: Iterate
+    """The last such blend that had clearly gained on the start, or else the start."""
     change: Float[Array, "padded k"]
     """What the last pass did to the left-out rows' means."""
     variances: Float[Array, " p"]
@@ -61,6 +63,7 @@ def run_passes(
     least = 1 / nonzero(probes.diagonal + probes.noise)
     precisions = jnp.maximum(with_checks(system.inverse_diagonal)()[0][:, None], least)
     start = Iterate.first(jnp.hstack([targets, probes.spikes]), system.precondition)
+    first = start.split(width)[0]
 
     def left_out(coefficients: Array) -> Float[Array, "padded k"]:
         """The means that they give, in deviations of an observation."""
@@ -81,6 +84,9 @@ def run_passes(
         own = probes.at(precisions)[:, 0]
         share = own / jnp.maximum(own, exact_precisions)
         return in_deviations((share**2 / own)[:, None], variances)
+
+    def distance(a: Iterate, b: Iterate, variances: Array) -> Float[Array, ""]:
+        return (unit(variances) * size(gap(a, b))).max()
 
     def unfitted(now: Iterate, variances: Array) -> Float[Array, " k"]:
         """What the approximate GP misses of the residual, in exact deviations.
@@ -114,36 +120,51 @@ def run_passes(
         remainder = jnp.maximum(to_come, unfitted(best, variances))
         round_off = in_deviations(probes.round_off(targets, best), variances)[:outputs]
         state = _State(
-            iterate, best, change, variances, remainder, round_off, state.passes + 1
+            iterate,
+            best,
+            state.gained,
+            change,
+            variances,
+            remainder,
+            round_off,
+            state.passes + 1,
         )
         request.show(state.passes, state.error)
-        return state
+        is_hidden = (
+            distance(best, first, variances) < _CLEAR_OF_ROUND_OFF * round_off.max()
+        )
+        is_hidden &= state.error > request.tolerance
+        return state._replace(gained=_either(is_hidden, state.gained, best))
 
     def is_unfinished(state: _State) -> Array:
         is_far = jnp.hypot(state.remainder, state.round_off) > request.tolerance
         may_gain = state.remainder > state.round_off / 2
         return jnp.any(is_far & may_gain) & (state.passes < request.passes)
 
-    first, zeros = start.split(width)[0], jnp.zeros(outputs, targets.dtype)
-    variances = probes.variance_bounds(probes.spikes, probes.columns)
+    zeros = jnp.zeros(outputs, targets.dtype)
     end = jax.lax.while_loop(
         is_unfinished,
         step,
         _State(
-            start,
-            first,
-            gap(first, first),
-            variances,
-            zeros + jnp.inf,
-            zeros,
-            jnp.int32(0),
+            iterate=start,
+            best=first,
+            gained=first,
+            change=gap(first, first),
+            variances=probes.variance_bounds(probes.spikes, probes.columns),
+            remainder=zeros + jnp.inf,
+            round_off=zeros,
+            passes=jnp.int32(0),
         ),
     )
-    moved = (unit(end.variances) * size(gap(end.best, first))).max()
-    is_gain = (end.error <= request.tolerance) | ~(
-        moved < _CLEAR_OF_ROUND_OFF * end.round_off.max()
-    )
-    error = jnp.where(is_gain, end.error, jnp.maximum(end.error, moved))
-    solution = jnp.where(is_gain, end.best.solution, 0)
-    residual = jnp.where(is_gain, end.best.residual, targets)
-    return solution, residual, request.report(end.passes, error)
+
+    def from_last(other: Iterate) -> Float[Array, ""]:
+        return distance(other, end.best, end.variances)
+
+    # An early pass may have overshot, in which case the later ones have come back.
+    found = _either(from_last(end.gained) > from_last(first) / 2, first, end.gained)
+    error = jnp.maximum(end.error, from_last(found))
+    return found.solution, found.residual, request.report(end.passes, error)
+
+
+def _either(is_first: Array, a: Iterate, b: Iterate) -> Iterate:
+    return jax.tree.map(lambda a, b: jnp.where(is_first, a, b), a, b)
