@@ -144,7 +144,7 @@ class Problem:
 
         # The training rows keep their order, as a series' or a grid's would.
         x = x[np.argsort(rng.permutation(len(x)) >= n, kind="stable")]
-        u = x / self.scales
+        u = self._scaled(x)
         noisy = KERNELS[form.kernel][1](u, u) + noise * np.eye(len(x))
         lower = np.sqrt(self.variance) * np.linalg.cholesky(noisy)
         white = rng.normal(size=len(x))
@@ -153,13 +153,16 @@ class Problem:
         self.exact_mean = lower[n:, :n] @ white[:n]
         self.exact_variance = np.sum(lower[n:, n:] ** 2, axis=1) - self.noise
 
+    def _scaled(self, x):
+        # Centred, so that scaling loses none of the digits that float64 is judged by.
+        return (x - x.mean(axis=0, dtype=float)) / self.scales
+
     def matrix(self, dtype):
         kernel = KERNELS[self.form.kernel][0](self.scales, self.variance)
         return sp.KernelMatrix(kernel, self.x.astype(dtype))
 
     def dense_matrix(self):
-        # Centred, so that scaling loses none of the digits that float64 is judged by.
-        u = (self.x - self.x.mean(axis=0, dtype=float)) / self.scales
+        u = self._scaled(self.x)
         return self.variance * KERNELS[self.form.kernel][1](u, u)
 
     def uninformed_kernel(self):
