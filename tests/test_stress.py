@@ -43,6 +43,29 @@ def test_an_error_that_lingers_at_a_few_replicated_sites_is_seen():
 
 
 @pytest.mark.slow
+def test_a_gain_is_kept_when_round_off_hides_a_later_pass():
+    problem, rng = Problem(0, 12, SMOOTH), np.random.default_rng(0)
+    K, noise = problem.matrix("float32"), 1e-4 * problem.variance
+    P = sp.vecchia(K, noise, key=jax.random.key(0), rank=32, neighbours=48)
+    dense = problem.dense_matrix()
+    smoother = np.linalg.solve(dense + noise * np.eye(len(dense)), dense)
+    extra = problem.variance**0.5 * rng.normal(size=len(dense))
+
+    def error(y, **options):
+        mean = sp.gp_regression(P, y, **options).mean(problem.x)
+        return np.linalg.norm(np.asarray(mean, float) - smoother @ y)
+
+    # Targets far noisier than the GP is told magnify its round-off, which differs for each.
+    ends = []
+    for y in (problem.y + size * extra for size in (0.1, 0.2, 0.3)):
+        half = error(y) / 2
+        has_gained = [error(y, refine=K, passes=k) < half for k in (3, 4, 5, 6, 32)]
+        assert has_gained == sorted(has_gained)
+        ends.append(has_gained[-1])
+    assert any(ends)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [SMOOTH, ROUGH], ids=str)
 def test_random_fits_predict_as_well_as_the_kernel_that_drew_them(form):
     for index in range(2):
