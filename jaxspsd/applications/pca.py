@@ -21,7 +21,7 @@ from ..approximations.refinement import Refinement
 from ..core.entry import entry
 from ..inputs.arguments import Numeric, as_count
 from ..inputs.modules import with_fields
-from ..linalg.dense import epsilon, inner, nonzero, orientation
+from ..linalg.dense import epsilon, nonzero, orientation
 from ..linalg.spectral import leading_eigenpairs
 from ..matrices.expansion import Predictor
 from ..matrices.reading import MatrixLike
@@ -155,8 +155,10 @@ def refined_pca(matrix: Normalised, found: Spectrum) -> KernelPCA:
     mean, report = jnp.zeros((1, len(found.values)), weights.dtype), found.refinement
     if matrix.is_centred:
         shares = tiling.is_real().astype(weights.dtype)[:, None] / tiling.real_rows
-        row_means = request.times(shares)
-        mean = inner(row_means, weights)
+        # Averaging K·weights over the rows averages its round-off too. Weighing K's row
+        # means would magnify theirs.
+        products = request.times(jnp.hstack([shares, weights]))
+        row_means, mean = products[:, 0], tiling.mean(products[:, 1:])[None]
         # Centring takes off an eigenvalue of this size, but not its round-off in each
         # product. The passes see little of that, least of all if the rows are in order.
         removed = row_means.sum() / nonzero(found.values[0])

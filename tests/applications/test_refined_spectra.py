@@ -90,6 +90,9 @@ def test_pca_admits_the_round_off_that_centring_lays_bare():
     units = pca.embedding / np.linalg.norm(pca.embedding, axis=0)[None]
     error = residual(centring @ rbf(x, x, 50.0) @ centring, pca.eigenvalues, units)
     assert error < pca.refinement.error < 5 * error
+    # The rows' own transform has no offset, beside its round-off in each row.
+    offsets = np.asarray(pca.transform(x), float) - np.asarray(pca.embedding, float)
+    assert (np.abs(offsets.mean(axis=0)) < offsets.std(axis=0) / 10).all()
 
 
 @pytest.mark.slow
