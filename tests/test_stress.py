@@ -36,7 +36,7 @@ def test_random_refinements_know_their_error(method):
 
 @pytest.mark.slow
 def test_an_error_that_lingers_at_a_few_replicated_sites_is_seen():
-    # Five of its 141 sites are far from every column, and the passes stall there.
+    # A few of its 141 sites are far from every column, and the passes stall there.
     problem = Problem(0, 152)
     assert problem.name.startswith("repeats, n 882")
     assert judge.judge(problem, "refined low rank").name in (judge.RIGHT, judge.COARSE)
