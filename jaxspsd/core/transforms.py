@@ -26,6 +26,10 @@ def constant(tree: T) -> T:
     )
 
 
+def tree_where(condition: Array, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
 def differentiate_as(value: T, formula: Callable[[], T]) -> T:
     """`value`, with the derivative of the mathematically equal `formula()`.
 

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ...core.transforms import tree_where
 from ...inputs.modules import with_fields
 from ...linalg.dense import epsilon, nonzero
 
@@ -92,4 +93,4 @@ def lbfgs_step(state: LBFGS, value: Array, gradient: Array, tolerance: Array) ->
     is_done = ~(share * expected > tolerance / 10)
     rejected = with_fields(state, trial=trial, is_done=is_done)
     is_better = is_finite & (gain >= 1e-4 * expected)
-    return jax.tree.map(lambda a, b: jnp.where(is_better, a, b), accepted, rejected)
+    return tree_where(is_better, accepted, rejected)

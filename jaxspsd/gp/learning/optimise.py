@@ -8,13 +8,14 @@
 
 import functools
 import sys
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ...core.entry import entry
+from ...core.transforms import tree_where
 from ...inputs.arguments import Numeric
 from ...inputs.checks import require
 from ...inputs.modules import with_fields
@@ -26,8 +27,6 @@ from .lbfgs import LBFGS, lbfgs_init, lbfgs_step, restarted
 from .objectives import CHUNK, MOST_BLOCKS, AbstractObjective, evaluate, objective_at
 from .parameters import Parameters
 from .starts import CENTRAL_START, FAMILIES
-
-T = TypeVar("T")
 
 
 class _Stage(NamedTuple):
@@ -73,10 +72,6 @@ class _Search(NamedTuple):
 
     def best_run(self) -> _Run:
         return jax.tree.map(lambda stack: stack[self.best], self.runs)
-
-
-def _select(condition: Array, if_true: T, if_false: T) -> T:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 def _show(steps: Any, likelihood: Any, end: str = "") -> None:
@@ -126,7 +121,7 @@ def _next_stage(
         before, is_kept = given
         steps = is_kept * jnp.minimum(stage.most_steps, most_steps - before.steps)
         start = before._replace(
-            state=_select(is_single, restarted(before.state), before.state)
+            state=tree_where(is_single, restarted(before.state), before.state)
         )
         after = _run_lbfgs(
             objective, parameters, start, stage._replace(most_steps=steps), progress
@@ -137,7 +132,7 @@ def _next_stage(
         is_settled = (
             after.state.is_done & (search.stage >= last) & ~(gain > _NEGLIGIBLE_GAIN)
         )
-        return _select(has_failed, before, after), is_settled | has_failed
+        return tree_where(has_failed, before, after), is_settled | has_failed
 
     runs, is_over = jax.lax.map(continued, (search.runs, search.is_kept))
     # A near tie goes to a start from the data, whose result does not depend on the units.

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 
 from ...approximations.refinement import Refinement, Request
 from ...approximations.system import AbstractSystem
+from ...core.transforms import tree_where
 from ...inputs.checks import with_checks
 from ...linalg.conjugate import Iterate
 from ...linalg.dense import nonzero
@@ -134,7 +135,7 @@ def run_passes(
             distance(best, first, variances) < _CLEAR_OF_ROUND_OFF * round_off.max()
         )
         is_hidden &= state.error > request.tolerance
-        return state._replace(gained=_either(is_hidden, state.gained, best))
+        return state._replace(gained=tree_where(is_hidden, state.gained, best))
 
     def is_unfinished(state: _State) -> Array:
         is_far = jnp.hypot(state.remainder, state.round_off) > request.tolerance
@@ -161,10 +162,6 @@ def run_passes(
         return distance(other, end.best, end.variances)
 
     # An early pass may have overshot, in which case the later ones have come back.
-    found = _either(from_last(end.gained) > from_last(first) / 2, first, end.gained)
+    found = tree_where(from_last(end.gained) > from_last(first) / 2, first, end.gained)
     error = jnp.maximum(end.error, from_last(found))
     return found.solution, found.residual, request.report(end.passes, error)
-
-
-def _either(is_first: Array, a: Iterate, b: Iterate) -> Iterate:
-    return jax.tree.map(lambda a, b: jnp.where(is_first, a, b), a, b)
