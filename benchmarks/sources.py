@@ -125,6 +125,12 @@ SOURCES = {
         (40_000, 8),
         "A. Schwaighofer, from Delve's kin family",
     ),
+    "bike": _from_evans(
+        "0f65365676d08e47a0e2bf3ed0de924351cf5cb6",
+        "bike",
+        (17_379, 17),
+        "H. Fanaee-T and J. Gama; UCI",
+    ),
     "modis": Source(
         (
             f"{_GITHUB}/finnlindgren/heatoncomparison/"
