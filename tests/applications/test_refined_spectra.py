@@ -88,8 +88,13 @@ def test_pca_admits_the_round_off_that_centring_lays_bare():
     A, K = pair(x, 50.0)
     pca = sp.kernel_pca(A, 3, refine=K, key=key(), tolerance=1e-3, passes=32)
     units = pca.embedding / np.linalg.norm(pca.embedding, axis=0)[None]
-    error = residual(centring @ rbf(x, x, 50.0) @ centring, pca.eigenvalues, units)
-    assert error < pca.refinement.error < 5 * error
+    dense = rbf(x, x, 50.0)
+    centred = centring @ dense @ centring
+    assert residual(centred, pca.eigenvalues, units) < pca.refinement.error
+    # The round-off itself varies with the CPU, so the estimate is held to its formula:
+    # half an eps of the eigenvalue that centring removes.
+    removed = dense.sum() / N / np.linalg.eigvalsh(centred)[-1]
+    assert_close(pca.refinement.error / removed / np.finfo("f4").eps, 0.5, 1e-3)
     # The rows' own transform has no offset, beside its round-off in each row.
     offsets = np.asarray(pca.transform(x), float) - np.asarray(pca.embedding, float)
     assert (np.abs(offsets.mean(axis=0)) < offsets.std(axis=0) / 10).all()
