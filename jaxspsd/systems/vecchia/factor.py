@@ -1,13 +1,16 @@
 """The Nyström factor F of a Vecchia approximation, and its features at new points."""
 
+from operator import itemgetter
+
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from ...approximations.low_rank import Factor
 from ...approximations.residuals.block import significance
-from ...core.transforms import constant
+from ...core.transforms import constant, tree_where
 from ...kernels.distances import finer_distances
-from ...linalg.cholesky import PIVOT_FLOOR, ordered_factor
+from ...linalg.cholesky import PIVOT_FLOOR, DenseCholesky, ordered_factor
 from ...linalg.dense import epsilon, nonzero, squared_norms, times_upper
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.expansion import AbstractExpansion, SiteExpansion
@@ -42,7 +45,7 @@ def factor_on(
     """The factor and the features. Rank 0 has one column of zeros."""
     diagonal = K.psd_diagonal()
     if len(columns):
-        sites, upper = _inverse_root(K, K.sites_at(columns), diagonal, noise)
+        sites, upper = _inverse_root(K, columns, diagonal, noise)
     else:
         sites = K.sites_at(jnp.full(1, ABSENT, jnp.int32))
         upper = jnp.ones((1, 1), K.dtype)
@@ -53,40 +56,45 @@ def factor_on(
 
 
 def _inverse_root(
-    K: AbstractEntryMatrix, sites: Sites, diagonal: Array, noise: Array
+    K: AbstractEntryMatrix, columns: Int[Array, " r"], diagonal: Array, noise: Array
 ) -> tuple[Sites, Float[Array, "r r"]]:
     """The sites in pivot order, and the triangle U with UUᵀ = (W + damping)⁻¹ on them."""
-    W = K.block(sites, sites)
-    is_damped = _needs_damping(K.frozen(), *constant((sites, W, diagonal, noise)))
-    share = max(_LEAST_DAMPING, _DAMPING_PER_COLUMN * len(W)) * epsilon(W)
-    damping = jnp.where(is_damped, share * constant(K.diagonal_at(sites)), 0)
-    factored = ordered_factor(W + jnp.diag(damping))
+    # One block and one loop, since each use of the kernel or a factorisation is compiled.
+    probes = evenly_spread(_PROBES, K.tiling)
+    rows = K.sites_at(jnp.concatenate([columns, probes]))
+    count = len(columns)
+    sites = jax.tree.map(lambda part: part[:count], rows)
+    entries, prior = K.block(rows, sites), constant(K.diagonal_at(rows))
+    share = max(_LEAST_DAMPING, _DAMPING_PER_COLUMN * count) * epsilon(entries)
+    both = jax.lax.map(
+        lambda share: ordered_factor(entries[:count] + jnp.diag(share * prior[:count])),
+        jnp.array([0, share], K.dtype),
+    )
+    undamped, damped = (jax.tree.map(itemgetter(place), both) for place in (0, 1))
+    round_off = _round_off(*constant((undamped, entries[count:], prior)))
+    least_noise = 1 / jnp.max(diagonal / jnp.where(K.tiling.is_real(), noise, 1))
+    factored = tree_where(round_off < least_noise, undamped, damped)
     return sites[factored.order], factored.inverse.T
 
 
-def _needs_damping(
-    K: AbstractEntryMatrix, sites: Sites, W: Array, diagonal: Array, noise: Array
-) -> Bool[Array, ""]:
-    """Whether round-off in the undamped residual, on some rows, might outweigh the noise.
+def _round_off(
+    undamped: DenseCholesky, probed: Float[Array, "probes r"], diagonal: Array
+) -> Float[Array, ""]:
+    """That of the undamped residual, from K's `diagonal` at the columns and the probes.
 
     Raising W's diagonal leaves a margin for that round-off. But the margin is as smooth
     as K, so no set of neighbours can learn it, and it spoils a posterior that is narrower
     than itself. A residual that is all round-off is dropped, and needs no margin.
     """
-    eps, undamped = epsilon(diagonal), ordered_factor(W)
-    probes = K.sites_at(evenly_spread(_PROBES, K.tiling))
-    features = K.block(probes, sites[undamped.order]) @ undamped.inverse.T
-    prior, captured = K.diagonal_at(probes), squared_norms(features)
+    scales, prior = jnp.split(diagonal, [probed.shape[1]])
+    features = probed[:, undamped.order] @ undamped.inverse.T
+    eps, captured = epsilon(diagonal), squared_norms(features)
     left = significance(prior, captured) * (prior - captured) / nonzero(prior)
     # Pivots near round-off capture too much, and a block adds that up over its rows.
     excess = _BLOCK_GAIN * jnp.mean(jnp.maximum(-left, 0))
     # Columns that were chosen for another kernel may give a row huge weights, W⁻¹k, which
     # multiply the round-off in W.
-    scales = jnp.sqrt(K.diagonal_at(sites))[undamped.order]
+    scales = jnp.sqrt(scales)[undamped.order]
     growth = squared_norms(features @ undamped.inverse * scales[None]) / nonzero(prior)
     kept = jnp.minimum(jnp.mean(jnp.abs(left)) / (PIVOT_FLOOR * eps), 1)
-    round_off = excess + kept * eps * jnp.maximum(
-        _LEAST_ROUND_OFF, BLOCK * growth.max()
-    )
-    least_noise = 1 / jnp.max(diagonal / jnp.where(K.tiling.is_real(), noise, 1))
-    return ~(round_off < least_noise)
+    return excess + kept * eps * jnp.maximum(_LEAST_ROUND_OFF, BLOCK * growth.max())
