@@ -25,13 +25,16 @@ T = TypeVar("T")
 _times = functools.partial(jnp.matmul, precision="highest")
 
 
-def in_turn(routine: Callable[[Array], T]) -> Callable[[Array], T]:
-    """`routine`, which a CPU applies to one matrix at a time. It has no derivative."""
+def in_turn(routine: Callable[[Any], T]) -> Callable[[Any], T]:
+    """`routine`, which a CPU applies to one problem at a time. It has no derivative."""
     single = custom_vmap(routine)
 
     @single.def_vmap
-    def _(size: int, is_batched: Any, matrices: Array) -> tuple[T, Any]:
-        results = _each(single, routine, matrices)
+    def _(size: int, is_batched: Any, given: Any) -> tuple[T, Any]:
+        def stacked(array: Array, is_stack: bool) -> Array:
+            return array if is_stack else jnp.broadcast_to(array, (size, *array.shape))
+
+        results = _each(single, routine, jax.tree.map(stacked, given, is_batched[0]))
         return results, jax.tree.map(lambda _: True, results)
 
     return single

@@ -15,14 +15,16 @@ from jaxtyping import Array, Int
 
 from ...approximations.residuals.block import with_noise
 from ...core.programs import differentiating
+from ...core.transforms import constant
 from ...inputs.arguments import Numeric
 from ...inputs.checks import unchecked, with_checks
 from ...kernels.base import KernelLike
+from ...linalg.conditional import Conditional, conditional
 from ...linalg.dense import nonzero
 from ...linalg.graded import graded_cholesky
 from ...linalg.lapack import half_inverse
-from ...linalg.whitener import whitener_of
 from ...matrices.groups import Groups
+from ...matrices.kernel_matrix import KernelMatrix
 from ...systems.dense import DenseSystem, exceed_round_off, noisy_matrix
 from ...systems.vecchia.factor import low_rank_part
 from ...systems.vecchia.pattern import BLOCK, find_neighbours
@@ -126,53 +128,79 @@ class SampledLikelihood(AbstractObjective):
     def value_and_gradient(
         self, parameters: Parameters, position: Array, blocks: Any
     ) -> tuple[Array, Array]:
-        data, (chunks, _, size) = self.data, self.members.shape
-        chunks, dtype = jnp.minimum(blocks // CHUNK, chunks), data.K.dtype
+        data, dtype = self.data, self.data.K.dtype
+        chunks = jnp.minimum(blocks // CHUNK, len(self.members))
         is_used = jnp.arange(len(self.members)) < chunks
         counted = jnp.sum(is_used * jnp.sum(self.members >= 0, axis=(1, 2))).astype(
             dtype
         )
         n = jnp.asarray(data.K.tiling.real_rows, dtype)
         width = jnp.sum(self.columns >= 0)
-
-        def value(position: Array, chunk: Array) -> Array:
-            (K, single), columns = data.model(*parameters(position)), self.columns
-            noise = data.copies * single
-
-            def density(whitener: Array, rows: Array, targets: Array) -> Array:
-                inverse = jnp.diagonal(whitener, whitener.shape[1] - len(whitener))
-                volume = jnp.log(inverse**2 * data.variance / (2 * math.pi))
-                squares = jnp.mean((whitener @ targets) ** 2, axis=1)
-                terms = (volume - squares) / 2
-                if data.copies.ndim:
-                    copies = jnp.maximum(rows_of(data.copies, rows), 1)
-                    terms += copies_correction(copies, single / data.variance)
-                return jnp.sum(jnp.where(rows >= 0, terms, 0))
-
-            core = with_noise(K.block_at(columns, columns), noise, columns)
-            inverse = whitener_of(core, len(columns))
-            known = rows_of(data.targets, columns)
-            weights = inverse @ known
-
-            def block(neighbours: Array, members: Array) -> Array:
-                rows = jnp.concatenate([neighbours, members])
-                features = K.block_at(rows, columns) @ inverse.T
-                residual = K.block_at(rows, rows) - features @ features.T
-                whitener = whitener_of(with_noise(residual, noise, rows), size)
-                misfit = rows_of(data.targets, rows) - features @ weights
-                return density(whitener, members, misfit)
-
-            sampled = jax.vmap(block)(self.neighbours[chunk], self.members[chunk]).sum()
-            whole = density(inverse, columns, known) / chunks.astype(dtype)
-            rest = sampled * (n - width.astype(dtype)) / nonzero(counted)
-            return (whole + rest) / data.distinct
+        shares = 1 / chunks.astype(dtype), (n - width.astype(dtype)) / nonzero(counted)
 
         def step(chunk: Array, total: Any) -> Any:
-            return add(total, jax.value_and_grad(value)(position, chunk))
+            def terms(position: Array) -> tuple[Array, Array]:
+                return self._terms(*data.model(*parameters(position)), chunk, *shares)
+
+            return add(total, jax.grad(terms, has_aux=True)(position))
 
         with differentiating():
-            zeros = jnp.zeros((), dtype), jnp.zeros_like(position)
-            return jax.lax.fori_loop(0, chunks, step, zeros)
+            zeros = jnp.zeros_like(position), jnp.zeros((), dtype)
+            gradient, value = jax.lax.fori_loop(0, chunks, step, zeros)
+        return value / data.distinct, gradient / data.distinct
+
+    def _terms(
+        self,
+        K: KernelMatrix,
+        single: Array,
+        chunk: Array,
+        columns_share: Array,
+        blocks_share: Array,
+    ) -> tuple[Array, Array]:
+        """A function with the gradient of one chunk's log density; and that density."""
+        data, columns, members = self.data, self.columns, self.members[chunk]
+        noise, size = data.copies * single, members.shape[1]
+
+        def log_density(found: Conditional, rows: Array) -> Array:
+            offset = found.whitener.shape[1] - len(rows)
+            inverse = jnp.diagonal(found.whitener, offset)
+            volume = jnp.log(inverse**2 * data.variance / (2 * math.pi))
+            terms = (volume - jnp.mean(found.white**2, axis=1)) / 2
+            if data.copies.ndim:
+                copies = jnp.maximum(rows_of(data.copies, rows), 1)
+                terms += copies_correction(copies, single / data.variance)
+            return jnp.sum(jnp.where(rows >= 0, terms, 0))
+
+        core = with_noise(K.block_at(columns, columns), noise, columns)
+        known = conditional(
+            constant(core), rows_of(data.targets, columns), len(columns)
+        )
+
+        def block(
+            columns: Array, neighbours: Array, members: Array
+        ) -> tuple[Array, ...]:
+            rows = jnp.concatenate([neighbours, members])
+            cross = K.block_at(rows, columns)
+            own = with_noise(K.block_at(rows, rows), noise, rows)
+            features = constant(cross) @ known.whitener.T
+            misfit = rows_of(data.targets, rows) - features @ known.white
+            found = conditional(constant(own) - features @ features.T, misfit, size)
+            # The gradient's two factors, continued over the columns' rows.
+            left = -found.whitener @ features @ known.whitener
+            mixed = found.white @ known.white.T / misfit.shape[1]
+            right = (mixed - found.partner @ features) @ known.whitener
+            linear = jnp.vdot(found.whitener.T @ found.partner, own)
+            linear += jnp.vdot(found.whitener.T @ right + found.partner.T @ left, cross)
+            return log_density(found, members), linear, left, right
+
+        # With shared columns, XLA on a CPU would transpose all the blocks for the gradient.
+        stacks = jnp.tile(columns, (CHUNK, 1)), self.neighbours[chunk], members
+        densities, linear, left, right = jax.vmap(block)(*stacks)
+        slope = columns_share * known.whitener.T @ known.partner
+        slope += blocks_share * jnp.einsum("gbi,gbj->ij", left, right)
+        value = columns_share * log_density(known, columns)
+        value += blocks_share * densities.sum()
+        return value + jnp.vdot(slope, core) + blocks_share * linear.sum(), value
 
 
 def objective_at(
