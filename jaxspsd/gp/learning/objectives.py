@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
+from ...approximations.low_rank import Factor
 from ...approximations.residuals.block import with_noise
 from ...core.programs import differentiating
 from ...core.transforms import constant
@@ -25,8 +26,9 @@ from ...linalg.graded import graded_cholesky
 from ...linalg.lapack import half_inverse
 from ...matrices.groups import Groups
 from ...matrices.kernel_matrix import KernelMatrix
+from ...matrices.sites import ABSENT
+from ...samplers.cholesky.samplers import screened_factor
 from ...systems.dense import DenseSystem, exceed_round_off, noisy_matrix
-from ...systems.vecchia.factor import low_rank_part
 from ...systems.vecchia.pattern import BLOCK, find_neighbours
 from ...tall.batches import rows_of
 from ...tiles.random import is_among
@@ -106,13 +108,17 @@ class SampledLikelihood(AbstractObjective):
         """With the columns, blocks and neighbours that suit this kernel and noise."""
         K, noise = data.model(kernel, noise)
         tiling, (column_key, block_key) = K.tiling, jax.random.split(data.plan.key)
-        rank = tiling.at_most(data.plan.rank)
-        columns, low_rank, _ = low_rank_part(K, rank, noise, column_key)
+        # The factor only ranks the neighbours, so it needs no damping.
+        if rank := tiling.at_most(data.plan.rank):
+            columns, factor = screened_factor(K, rank, column_key)
+        else:
+            columns = jnp.full(1, ABSENT, jnp.int32)
+            factor = tiling.sharded(jnp.zeros((tiling.padded, 1), K.dtype))
         groups = Groups(K, BLOCK)
         scores = jax.random.uniform(block_key, groups.members.shape[:1])
         chosen = jnp.argsort(scores + (groups.members[:, 0] < 0))[:MOST_BLOCKS]
         found = find_neighbours(
-            K, groups, low_rank, noise, data.plan.neighbours, chosen
+            K, groups, Factor(tiling, factor), noise, data.plan.neighbours, chosen
         )
         is_column = is_among(tiling, columns)
 
@@ -121,7 +127,6 @@ class SampledLikelihood(AbstractObjective):
             rows = jnp.pad(rows, ((0, -len(rows) % CHUNK), (0, 0)), constant_values=-1)
             return rows.reshape(len(rows) // CHUNK, CHUNK, rows.shape[1])
 
-        columns = columns if rank else jnp.full(1, -1, jnp.int32)
         members = in_chunks(groups.members[chosen])
         return SampledLikelihood(data, columns, in_chunks(found), members)
 

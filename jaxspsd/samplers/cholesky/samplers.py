@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from ...approximations.handoff import handoff_for
+from ...approximations.handoff import PartialCholesky, handoff_for
 from ...core.entry import entry
 from ...inputs.arguments import Numeric, as_key
 from ...matrices.base import AbstractEntryMatrix, with_entries
@@ -37,13 +37,27 @@ def _sample(
     done = partial_cholesky(
         K, count, strategy(K, count), as_key(key), tolerance, wanted
     )
+    handoff.factors.append((indices := _indices(done, tolerance is None), done))
+    return indices
+
+
+def _indices(done: PartialCholesky, are_distinct: bool) -> Int[Array, " count"]:
+    """The pivots, with unused rows or else the first pivot in place of the dead ones."""
     pivots, live = done.pivots.index, done.pivots.present
-    if tolerance is None:
-        spare = jnp.roll(first_unused(pivots, count), live.sum())
+    if are_distinct:
+        spare = jnp.roll(first_unused(pivots, len(pivots)), live.sum())
     else:
         spare = jnp.maximum(pivots[0], 0)
-    handoff.factors.append((indices := jnp.where(live, pivots, spare), done))
-    return indices
+    return jnp.where(live, pivots, spare)
+
+
+def screened_factor(
+    K: AbstractEntryMatrix, count: int, key: PRNGKeyArray
+) -> tuple[Int[Array, " count"], Float[Array, "padded count"]]:
+    """`screened_cholesky`'s columns, and its own factor, which has no derivative."""
+    K = K.frozen()
+    done = partial_cholesky(K, count, screening(K, count), key)
+    return _indices(done, are_distinct=True), done.factor
 
 
 def _greedy(K: AbstractEntryMatrix, count: int) -> Strategy:
