@@ -19,10 +19,12 @@ from sklearn.utils.validation import validate_data
 
 from ..core.entry import entry
 from ..core.programs import differentiating
-from ..gp.learning import objectives
 from ..gp.learning.data import Data, read_table
 from ..gp.learning.fit import learning_plan
+from ..gp.learning.objectives import AbstractObjective, evaluate
+from ..gp.learning.optimise import objective_at
 from ..gp.learning.parameters import Parameters, arrays_of
+from ..gp.learning.sampled import CHUNK, MOST_BLOCKS
 from ..gp.process import GaussianProcess
 from ..inputs.arguments import Numeric
 from ..inputs.checks import all_passed, with_checks
@@ -167,7 +169,7 @@ class GaussianProcessRegressor(
                 "`n_restarts_optimizer` needs all the bounds to be finite."
             )
 
-        def around(theta: np.ndarray) -> objectives.AbstractObjective:
+        def around(theta: np.ndarray) -> AbstractObjective:
             return _objective_at(data, parameters, theta - first)
 
         def minimised(objective: Any, start: np.ndarray, blocks: int) -> Any:
@@ -183,11 +185,9 @@ class GaussianProcessRegressor(
 
         restarts = [random.uniform(*bounds.T) for _ in range(self.n_restarts_optimizer)]
         objective = around(first)
-        found = [
-            minimised(objective, s, 2 * objectives.CHUNK) for s in (first, *restarts)
-        ]
+        found = [minimised(objective, s, 2 * CHUNK) for s in (first, *restarts)]
         best = min(found, key=lambda result: result[1])[0]
-        best = minimised(around(best), best, objectives.MOST_BLOCKS)[0]
+        best = minimised(around(best), best, MOST_BLOCKS)[0]
         if np.isclose(best[:, None], bounds).any():
             message = "A parameter of `kernel` ended at its bound. Try a wider one."
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
@@ -266,7 +266,7 @@ def _squeezed(array: np.ndarray) -> np.ndarray:
     return array[..., 0] if array.shape[-1] == 1 else array
 
 
-_objective_at = entry(objectives.objective_at)
+_objective_at = entry(objective_at)
 
 
 @entry
@@ -274,7 +274,7 @@ def _likelihood(
     objective: Any, parameters: Parameters, position: Numeric, blocks: Numeric
 ) -> tuple[Array, Array]:
     """The objective, as the log likelihood of all the rows; and its gradient."""
-    value, slope = objectives.evaluate(objective, parameters, position, blocks)
+    value, slope = evaluate(objective, parameters, position, blocks)
     return objective.data.in_own_units(value), objective.data.count * slope
 
 

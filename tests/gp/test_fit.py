@@ -16,6 +16,7 @@ import jaxspsd as sp
 from jaxspsd.gp.learning import objectives
 from jaxspsd.gp.learning.data import read_table
 from jaxspsd.gp.learning.parameters import Parameters
+from jaxspsd.gp.learning.sampled import SampledLikelihood
 from jaxspsd.inputs.checks import unchecked
 from jaxspsd.systems.plan import Plan
 
@@ -150,7 +151,7 @@ def test_with_all_rows_as_neighbours_the_batches_give_the_exact_likelihood(x64):
     @jax.jit
     @unchecked()
     def both(data):
-        sampled = objectives.SampledLikelihood.at(data, *parameters(jnp.zeros(3)))
+        sampled = SampledLikelihood.at(data, *parameters(jnp.zeros(3)))
         return [
             objectives.evaluate(objective, parameters, jnp.zeros(3), 128)
             for objective in (sampled, objectives.DenseLikelihood(data))
@@ -167,6 +168,22 @@ def test_with_all_rows_as_neighbours_the_batches_give_the_exact_likelihood(x64):
     for value, gradient in both(data):
         assert_close(value, by_numpy(0), 1e-10)
         assert_close(gradient, slopes, 1e-8)
+
+
+@pytest.mark.slow
+def test_a_sample_of_blocks_has_the_gradient_of_its_own_value(x64):
+    # Two outputs, rows with copies, few neighbours, and more blocks than are read.
+    x, y = normal(1200, 2), normal(1200, 2, seed=1)
+    x[-100:], y[-100:] = x[:100], y[:100]
+    K, values = sp.KernelMatrix(sp.Constant(), x), np.array([0.7, 1.0, 0.3])
+    data = read_table(K, y, 0.0, Plan.of(key(), 10, 8), 0.0, discount_repeats=True)
+    parameters = Parameters(sp.Matern(1.5), values, np.ones(3), np.arange(3))
+    choose = jax.jit(unchecked()(SampledLikelihood.at))
+    sampled = choose(data, sp.Matern(1.5), jnp.array(0.3))
+    at = jax.jit(lambda step: objectives.evaluate(sampled, parameters, step, 16))
+    assert data.copies.max() == 2 and (sampled.members[1] >= 0).any()
+    slopes = [(at(e)[0] - at(-e)[0]) / 2e-5 for e in 1e-5 * np.eye(3)]
+    assert_close(at(np.zeros(3))[1], slopes, 1e-8)
 
 
 @pytest.mark.parametrize(

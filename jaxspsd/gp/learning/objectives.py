@@ -1,45 +1,27 @@
-"""The likelihood that `fit_gp` maximises: the exact one, or an estimate from some blocks.
+"""The likelihood that `fit_gp` maximises: the exact one here, or that of `sampled.py`.
 
 Each is a smooth function of the parameters. Its values are those of `Data.per_value`, so
 that one tolerance serves any data.
 """
 
 import abc
-import math
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
-from ...approximations.low_rank import Factor
-from ...approximations.residuals.block import with_noise
 from ...core.programs import differentiating
-from ...core.transforms import constant
 from ...inputs.arguments import Numeric
-from ...inputs.checks import unchecked, with_checks
-from ...kernels.base import KernelLike
-from ...linalg.conditional import Conditional, conditional
-from ...linalg.dense import nonzero
+from ...inputs.checks import unchecked
 from ...linalg.graded import graded_cholesky
 from ...linalg.lapack import half_inverse
-from ...matrices.groups import Groups
-from ...matrices.kernel_matrix import KernelMatrix
-from ...matrices.sites import ABSENT
-from ...samplers.cholesky.samplers import screened_factor
 from ...systems.dense import DenseSystem, exceed_round_off, noisy_matrix
-from ...systems.vecchia.pattern import BLOCK, find_neighbours
-from ...tall.batches import rows_of
-from ...tiles.random import is_among
-from ...tiles.tiling import add
 from ..regression import centred
 from .data import Data
 from .parameters import Parameters
-from .repeats import copies_correction, tie_penalty
-
-CHUNK, MOST_BLOCKS = 16, 128
-"""Blocks that are differentiated at once, and the most in a batch."""
+from .repeats import tie_penalty
 
 
 class AbstractObjective(eqx.Module):
@@ -87,135 +69,6 @@ class DenseLikelihood(AbstractObjective):
         with differentiating():
             (gradient,) = pull_back((slope, jnp.ones_like(copies_term)))
         return jnp.where(is_definite, value, jnp.nan), gradient / data.count
-
-
-class SampledLikelihood(AbstractObjective):
-    """The density of some random blocks, each given its neighbours and the columns' rows.
-
-    `vecchia` infers the function at its columns from all the rows, which ties its blocks
-    together. Inferring it from the observations there alone makes the likelihood a sum
-    over blocks, each term an exact conditional density, so a sample of them is unbiased.
-    """
-
-    data: Data
-    columns: Int[Array, " rank"]
-    neighbours: Int[Array, "chunks chunk m"]
-    members: Int[Array, "chunks chunk size"]
-    tolerance_factor: ClassVar[float] = 1.0
-
-    @staticmethod
-    def at(data: Data, kernel: KernelLike, noise: Array) -> "SampledLikelihood":
-        """With the columns, blocks and neighbours that suit this kernel and noise."""
-        K, noise = data.model(kernel, noise)
-        tiling, (column_key, block_key) = K.tiling, jax.random.split(data.plan.key)
-        # The factor only ranks the neighbours, so it needs no damping.
-        if rank := tiling.at_most(data.plan.rank):
-            columns, factor = screened_factor(K, rank, column_key)
-        else:
-            columns = jnp.full(1, ABSENT, jnp.int32)
-            factor = tiling.sharded(jnp.zeros((tiling.padded, 1), K.dtype))
-        groups = Groups(K, BLOCK)
-        scores = jax.random.uniform(block_key, groups.members.shape[:1])
-        chosen = jnp.argsort(scores + (groups.members[:, 0] < 0))[:MOST_BLOCKS]
-        found = find_neighbours(
-            K, groups, Factor(tiling, factor), noise, data.plan.neighbours, chosen
-        )
-        is_column = is_among(tiling, columns)
-
-        def in_chunks(rows: Array) -> Array:
-            rows = jnp.where(rows_of(is_column, rows), -1, rows)
-            rows = jnp.pad(rows, ((0, -len(rows) % CHUNK), (0, 0)), constant_values=-1)
-            return rows.reshape(len(rows) // CHUNK, CHUNK, rows.shape[1])
-
-        members = in_chunks(groups.members[chosen])
-        return SampledLikelihood(data, columns, in_chunks(found), members)
-
-    def value_and_gradient(
-        self, parameters: Parameters, position: Array, blocks: Any
-    ) -> tuple[Array, Array]:
-        data, dtype = self.data, self.data.K.dtype
-        chunks = jnp.minimum(blocks // CHUNK, len(self.members))
-        is_used = jnp.arange(len(self.members)) < chunks
-        counted = jnp.sum(is_used * jnp.sum(self.members >= 0, axis=(1, 2))).astype(
-            dtype
-        )
-        n = jnp.asarray(data.K.tiling.real_rows, dtype)
-        width = jnp.sum(self.columns >= 0)
-        shares = 1 / chunks.astype(dtype), (n - width.astype(dtype)) / nonzero(counted)
-
-        def step(chunk: Array, total: Any) -> Any:
-            def terms(position: Array) -> tuple[Array, Array]:
-                return self._terms(*data.model(*parameters(position)), chunk, *shares)
-
-            return add(total, jax.grad(terms, has_aux=True)(position))
-
-        with differentiating():
-            zeros = jnp.zeros_like(position), jnp.zeros((), dtype)
-            gradient, value = jax.lax.fori_loop(0, chunks, step, zeros)
-        return value / data.distinct, gradient / data.distinct
-
-    def _terms(
-        self,
-        K: KernelMatrix,
-        single: Array,
-        chunk: Array,
-        columns_share: Array,
-        blocks_share: Array,
-    ) -> tuple[Array, Array]:
-        """A function with the gradient of one chunk's log density; and that density."""
-        data, columns, members = self.data, self.columns, self.members[chunk]
-        noise, size = data.copies * single, members.shape[1]
-
-        def log_density(found: Conditional, rows: Array) -> Array:
-            offset = found.whitener.shape[1] - len(rows)
-            inverse = jnp.diagonal(found.whitener, offset)
-            volume = jnp.log(inverse**2 * data.variance / (2 * math.pi))
-            terms = (volume - jnp.mean(found.white**2, axis=1)) / 2
-            if data.copies.ndim:
-                copies = jnp.maximum(rows_of(data.copies, rows), 1)
-                terms += copies_correction(copies, single / data.variance)
-            return jnp.sum(jnp.where(rows >= 0, terms, 0))
-
-        core = with_noise(K.block_at(columns, columns), noise, columns)
-        known = conditional(
-            constant(core), rows_of(data.targets, columns), len(columns)
-        )
-
-        def block(
-            columns: Array, neighbours: Array, members: Array
-        ) -> tuple[Array, ...]:
-            rows = jnp.concatenate([neighbours, members])
-            cross = K.block_at(rows, columns)
-            own = with_noise(K.block_at(rows, rows), noise, rows)
-            features = constant(cross) @ known.whitener.T
-            misfit = rows_of(data.targets, rows) - features @ known.white
-            found = conditional(constant(own) - features @ features.T, misfit, size)
-            # The gradient's two factors, continued over the columns' rows.
-            left = -found.whitener @ features @ known.whitener
-            mixed = found.white @ known.white.T / misfit.shape[1]
-            right = (mixed - found.partner @ features) @ known.whitener
-            linear = jnp.vdot(found.whitener.T @ found.partner, own)
-            linear += jnp.vdot(found.whitener.T @ right + found.partner.T @ left, cross)
-            return log_density(found, members), linear, left, right
-
-        # With shared columns, XLA on a CPU would transpose all the blocks for the gradient.
-        stacks = jnp.tile(columns, (CHUNK, 1)), self.neighbours[chunk], members
-        densities, linear, left, right = jax.vmap(block)(*stacks)
-        slope = columns_share * known.whitener.T @ known.partner
-        slope += blocks_share * jnp.einsum("gbi,gbj->ij", left, right)
-        value = columns_share * log_density(known, columns)
-        value += blocks_share * densities.sum()
-        return value + jnp.vdot(slope, core) + blocks_share * linear.sum(), value
-
-
-def objective_at(
-    data: Data, parameters: Parameters, position: Numeric
-) -> AbstractObjective:
-    """The objective that suits the data's size, for use near this position."""
-    if data.plan.is_dense(data.K.tiling):
-        return DenseLikelihood(data)
-    # Its checks are dropped: a kernel that would fail them has no finite likelihood.
-    return with_checks(SampledLikelihood.at)(data, *parameters(position))[0]
 
 
 @unchecked()

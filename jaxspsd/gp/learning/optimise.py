@@ -17,15 +17,16 @@ from jaxtyping import Array, Bool, Float, Int
 from ...core.entry import entry
 from ...core.transforms import tree_where
 from ...inputs.arguments import Numeric
-from ...inputs.checks import require
+from ...inputs.checks import require, with_checks
 from ...inputs.modules import with_fields
 from ...kernels.base import KernelLike
 from ...tiles.memory import require_memory
 from ..process import Learning
 from .data import Data
 from .lbfgs import LBFGS, lbfgs_init, lbfgs_step, restarted
-from .objectives import CHUNK, MOST_BLOCKS, AbstractObjective, evaluate, objective_at
+from .objectives import AbstractObjective, DenseLikelihood, evaluate
 from .parameters import Parameters
+from .sampled import CHUNK, MOST_BLOCKS, SampledLikelihood
 from .starts import CENTRAL_START, FAMILIES
 
 
@@ -51,6 +52,16 @@ _NEGLIGIBLE_GAIN = 0.02
 # With a larger gradient, the search stopped where the likelihood ceases to be finite, and
 # not at a maximum.
 _LARGEST_FINAL_GRADIENT = 0.05
+
+
+def objective_at(
+    data: Data, parameters: Parameters, position: Numeric
+) -> AbstractObjective:
+    """The objective that suits the data's size, for use near this position."""
+    if data.plan.is_dense(data.K.tiling):
+        return DenseLikelihood(data)
+    # Its checks are dropped: a kernel that would fail them has no finite likelihood.
+    return with_checks(SampledLikelihood.at)(data, *parameters(position))[0]
 
 
 class _Run(NamedTuple):

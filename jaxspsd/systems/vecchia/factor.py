@@ -4,7 +4,7 @@ from operator import itemgetter
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Float, Int
 
 from ...approximations.low_rank import Factor
 from ...approximations.residuals.block import significance
@@ -16,7 +16,6 @@ from ...matrices.base import AbstractEntryMatrix
 from ...matrices.expansion import AbstractExpansion, SiteExpansion
 from ...matrices.groups import evenly_spread
 from ...matrices.sites import ABSENT, Sites
-from ...samplers.cholesky.samplers import screened_cholesky
 from .pattern import BLOCK
 
 # The damping that is added to W's diagonal, in eps of K's. With it, a block of the residual
@@ -27,15 +26,6 @@ _LEAST_DAMPING, _DAMPING_PER_COLUMN = 256, 2
 # over K on the diagonal. These allow for two or three times as much.
 _LEAST_ROUND_OFF, _BLOCK_GAIN = 600, 1024
 _PROBES = 256
-
-
-def low_rank_part(
-    K: AbstractEntryMatrix, rank: int, noise: Array, key: PRNGKeyArray
-) -> tuple[Int[Array, " rank"], Factor, AbstractExpansion]:
-    """The default sampler's columns, with their Nyström factor and features."""
-    # The sampler's own factor is not damped, and has no derivative, so it is built again.
-    columns = screened_cholesky(K, rank, key=key) if rank else jnp.zeros(0, jnp.int32)
-    return columns, *factor_on(K, columns, noise)
 
 
 @finer_distances()

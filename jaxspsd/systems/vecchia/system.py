@@ -17,10 +17,11 @@ from ...linalg.dense import Identity
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.expansion import AbstractExpansion
 from ...matrices.groups import Groups
+from ...samplers.cholesky.samplers import screened_cholesky
 from ...tiles.memory import require_memory
 from ...tiles.random import gaussian
 from ..observations import Observations
-from .factor import factor_on, low_rank_part
+from .factor import factor_on
 from .pattern import BLOCK, Pattern, find_neighbours, renumbered
 from .pools import PooledInverse, Pools, find_pools
 from .posterior import VecchiaPosterior
@@ -54,7 +55,10 @@ class VecchiaSystem(AbstractWoodbury, AbstractGuarded):
         noises = K.tiling.for_each_row(noise)
         first, members = find_pools(K, noises)
         pooled = Pools.of(first, noises).noise[first]
-        columns, low_rank, features = low_rank_part(K, rank, pooled, plan.key)
+        none = jnp.zeros(0, jnp.int32)
+        columns = screened_cholesky(K, rank, key=plan.key) if rank else none
+        # The sampler's own factor is not damped, and has no derivative.
+        low_rank, features = factor_on(K, columns, pooled)
         found = find_neighbours(
             K, Groups(K, members), low_rank, pooled, plan.neighbours
         )
