@@ -206,4 +206,6 @@ def as_preconditioner(
     """
     build = functools.partial(preconditioning_system, name="A")
     system = constant(as_system(A, noise, build))
-    return _PSDOperator(_Operand(system, system.schema), jnp.zeros((), A.dtype))
+    return _PSDOperator(
+        _Operand(system, system.schema), jnp.zeros((), system.schema.dtype)
+    )

@@ -51,13 +51,23 @@ def as_preconditioner_of(
 def require_built_on(
     K: AbstractMatrix, A: Approximation | Vecchia | AbstractSystem
 ) -> None:
-    """Refuse a `K` other than `A`'s own. A bare system is taken on trust."""
+    """Refuse a `K` other than `A`'s own."""
     if isinstance(A, Approximation):
-        require_approximated(K, A)
-    elif isinstance(A, Vecchia):
-        own = system_of(A, "A").K
-        require_same_matrix(K, own.source(), signature_of(own))
+        return require_approximated(K, A)
+    if not isinstance(own := getattr(_own_system(A, "A"), "K", None), AbstractMatrix):
+        raise TypeError(
+            f"`refine` cannot be checked against a `{type(A).__name__}`, which does not "
+            "keep its matrix as `.K`."
+        )
+    require_same_matrix(K, own.source(), signature_of(own))
 
 
 def _own_system(A: Vecchia | AbstractSystem, name: str) -> AbstractSystem:
-    return system_of(A, name) if isinstance(A, Vecchia) else A
+    if isinstance(A, Vecchia):
+        return system_of(A, name)
+    if A.noise.shape not in ((), (A.tiling.padded,)):
+        raise ValueError(
+            f"The `noise` of `{name}` must be a scalar, or padded by `tiling.pad`, but "
+            f"has shape {A.noise.shape}."
+        )
+    return A

@@ -1,12 +1,16 @@
-"""What a posterior of a new kind does not implement is refused by its name."""
+"""A system or a posterior of a new kind is checked, and what it lacks is refused by name."""
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
 import pytest
-from reference import normal
+from reference import assert_close, normal, rbf
 
 import jaxspsd as sp
-from jaxspsd.approximations.system import AbstractPosterior
+from jaxspsd.approximations.system import AbstractPosterior, AbstractSystem
 from jaxspsd.matrices.sources import AbstractSource
+from jaxspsd.systems.vecchia.result import system_of
 
 
 class Bare(AbstractPosterior):
@@ -32,3 +36,46 @@ def test_update_and_save_name_the_posterior(tmp_path):
         gp.update(x, x[:, 0])
     with pytest.raises(TypeError, match="no format for a GP on `Bare`"):
         sp.save(tmp_path / "gp.npz", gp)
+
+
+class Wrapper(AbstractSystem):
+    """The library's dense system, as a kind that it does not know."""
+
+    inner: AbstractSystem
+    noise: jax.Array
+    K: sp.KernelMatrix | None
+
+    tiling = property(lambda self: self.inner.tiling)
+    schema = property(lambda self: self.inner.schema)
+
+    def solve(self, y):
+        return self.inner.solve(y)
+
+    def logdet(self):
+        return self.inner.logdet()
+
+    def inverse_diagonal(self):
+        return self.inner.inverse_diagonal()
+
+    def sample(self, count, key):
+        return self.inner.sample(count, key)
+
+    def condition(self, y):
+        return self.inner.condition(y)
+
+
+@pytest.mark.slow
+def test_a_new_system_is_refined_by_its_own_matrix_only():
+    x, y = normal(20, 1), normal(20, seed=1)
+    K = sp.KernelMatrix(sp.RBF(), x)
+    inner = system_of(sp.vecchia(K, 0.1, rank=0), "A")
+    system, dense = Wrapper(inner, inner.noise, K), rbf(x, x, 1.0)
+    solved = np.linalg.solve(dense + 0.1 * np.eye(20), y)
+    assert_close(sp.gp_regression(system, y, refine=K).mean(x), dense @ solved, 1e-4)
+    assert_close(sp.as_preconditioner(system).mv(jnp.asarray(y)), solved, 1e-4)
+    with pytest.raises(ValueError, match="in another order"):
+        sp.gp_regression(system, y, refine=sp.KernelMatrix(sp.RBF(), x[::-1]))
+    with pytest.raises(TypeError, match="`Wrapper`, which does not keep its matrix"):
+        sp.gp_regression(Wrapper(inner, inner.noise, None), y, refine=K)
+    with pytest.raises(ValueError, match="padded by `tiling.pad`"):
+        sp.gp_regression(Wrapper(inner, jnp.full(20, 0.1), K), y)
