@@ -1,4 +1,7 @@
-"""The model that `fit_gp` returns, at the kernel and the noise that it has learnt."""
+"""The model that `fit_gp` returns, at the kernel and the noise that it has learnt.
+
+Its system is a `Vecchia`'s. That holds a `DenseSystem` where the plan asks for one.
+"""
 
 import warnings
 from typing import Any

@@ -75,9 +75,10 @@ def fit_gp(
     **Arguments:**
 
     - `kernel`: where to start. Each of its floating-point arrays is learnt, the library's
-        on a log scale. A length scale for each column, as in `Matern(1.5, jnp.ones(d))`,
-        suits most tables. In a plain call, a single one becomes a multiple of each
-        column's spread if those differ more than a hundredfold.
+        on a log scale; a Python float in a module of yours stays fixed. A length scale for
+        each column, as in `Matern(1.5, jnp.ones(d))`, suits most tables. In a plain call,
+        a single one becomes a multiple of each column's spread if those differ more than a
+        hundredfold.
     - `x`: the points: an array or a frame.
     - `y`: a vector of n entries, or a matrix whose columns share the kernel and the noise.
     - `key`: a PRNG key.
@@ -103,7 +104,9 @@ def fit_gp(
     K = KernelMatrix(Constant(), x)  # For its points. Any kernel would do.
     plan = learning_plan(key, rank, neighbours)
     passes = affordable_passes(K.tiling.n) if passes is None else passes
-    passes = as_count(passes, "passes", least=0) * (not plan.is_dense(K.tiling))
+    passes = as_count(passes, "passes", least=0)
+    if plan.is_dense(K.tiling):
+        passes = 0  # It is exact already.
     with unchecked():
         require_same_order(K.schema.rows, fingerprint(y), "The index of `y`", "`x`")
     y, centre = _centred(y, K.dtype)
