@@ -1,4 +1,4 @@
-"""A system or a posterior of a new kind is checked, and what it lacks is refused by name."""
+"""A new kind of system or posterior is checked, and what it lacks is refused by name."""
 
 import equinox as eqx
 import jax
