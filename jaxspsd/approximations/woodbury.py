@@ -200,10 +200,12 @@ class Woodbury(AbstractWoodbury):
         solver = self.solver
         name = self.model.name
         if isinstance(residual, BlockResidual) and isinstance(solver, BlockSolver):
-            rows = residual.groups, solver.whiteners, self.low_rank.basis, y
-            return BlockPosterior(
-                features, weights, *rows, residual.share, name
-            ), solved
+            # A row that the blocks dropped as round-off must not correct a new point.
+            is_kept = jnp.diagonal(residual.blocks, axis1=1, axis2=2) != 0
+            whiteners = jnp.where(is_kept[:, None, :], solver.whiteners, 0)
+            rows = residual.groups, whiteners, self.low_rank.basis, y
+            rest = residual.share, name, self.noise
+            return BlockPosterior(features, weights, *rows, *rest), solved
         is_diagonal = isinstance(residual, DiagonalResidual)
         return LowRankPosterior(features, weights, is_diagonal, name), solved
 

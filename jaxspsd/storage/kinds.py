@@ -365,7 +365,12 @@ _POSTERIORS = OneOf(
     low_rank_gp=Record(
         LowRankPosterior, **_BY_FEATURES, has_diagonal_residual=_FLAG, model=_TEXT
     ),
-    block_gp=Record(BlockPosterior, **_BY_BLOCKS, model=_TEXT),
+    block_gp=Record(
+        BlockPosterior,
+        **_BY_BLOCKS,
+        model=_TEXT,
+        noise=("row_noise", Omissible(_NOISE)),
+    ),
     vecchia_gp=Record(
         VecchiaPosterior,
         **_BY_FEATURES,

@@ -1,11 +1,15 @@
 """Local residuals in float32, where the posterior is far narrower than the prior."""
 
+import functools
+
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
 from reference import key, normal, rbf
 
 import jaxspsd as sp
+from jaxspsd.approximations.approximation import decomposition_of
 
 pytestmark = pytest.mark.precision
 NEW = np.random.default_rng(0).random(250)
@@ -38,21 +42,38 @@ def test_vecchia_is_exact_on_many_rows_of_a_smooth_series(lengthscale, noise):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("noise", [1e-3, 1e-5])
-def test_blocks_of_round_off_do_not_spoil_block_nystrom(noise):
+def test_blocks_of_round_off_spoil_block_nystrom_for_no_key(noise):
+    """Some keys stop a column short, which moves the mean of any model on them."""
     K, y, mean, variance = smooth_problem(4096, 0.5, noise)
 
-    @jax.jit
-    def predict(key):
-        A = sp.approximate(K, 256, key=key, model=sp.block_nystrom)
+    @functools.partial(jax.jit, static_argnums=1)
+    def predict(key, model):
+        A = sp.approximate(K, 256, key=key, model=model)
         return sp.gp_regression(A, y, noise).predict(NEW)
 
-    # At the lower noise a third of the keys miss a bound, and one key's error varies with
-    # the CPU. So most keys must pass. A refusal is NaN here, and counts as a miss.
-    means, variances = np.stack([predict(key(seed)) for seed in range(31)], axis=1)
-    errors = np.sqrt(np.mean((means - mean) ** 2 / variance, axis=1))
-    ratios = variances / variance
-    assert np.mean(errors < 0.5) > 0.5 and np.mean(ratios.min(axis=1) > 0.7) > 0.5
-    assert np.mean(np.median(ratios, axis=1) < 1.5) > 0.5
+    def judge(model):
+        found = np.stack([predict(key(seed), model) for seed in range(24)], axis=1)
+        errors = np.sqrt(np.mean((found[0] - mean) ** 2 / variance, axis=1))
+        return errors, found[1] / variance
+
+    (errors, ratios), (plain, _) = judge(sp.block_nystrom), judge(sp.diagonal_nystrom)
+    # A refusal is NaN here.
+    assert (given := np.isfinite(errors)).mean() > (0.99 if noise > 1e-5 else 0.8)
+    assert np.all(errors[given] < 1 + 2 * plain[given]) and ratios[given].min() > 0.5
+    assert np.median(errors[given]) < 0.5
+    assert 0.7 < np.median(ratios[given].min(axis=1)) <= np.median(ratios[given]) < 1.5
+
+
+@pytest.mark.slow
+def test_rows_whose_features_exceed_their_prior_do_not_correct_a_new_point():
+    """Round-off in the last pivot does that to a few keys. Here it is done to every row."""
+    K, y, *exact = smooth_problem(4096, 0.5, 1e-4)
+    A = sp.block_nystrom(K, np.linspace(0, 4095, 8).astype(int), block=256)
+    parts = decomposition_of(A)
+    assert not parts.residual.blocks.any()
+    basis = parts.low_rank.basis * (1 + 40 * np.finfo("f4").eps)
+    A = eqx.tree_at(lambda A: A._decomposition.low_rank.basis, A, basis)
+    assert_is_exact(sp.gp_regression(A, y, 1e-4), *exact)
 
 
 @pytest.mark.slow

@@ -55,6 +55,14 @@ class AbstractBlockPosterior(AbstractFeaturePosterior):
 class BlockPosterior(AbstractBlockPosterior):
     model: str = eqx.field(static=True)
     """Its name, for messages."""
+    noise: Float[Array, "..."] | None = eqx.field(metadata=PER_ROW)
+    """`None` if it was loaded from a file that lacks it."""
+
+    def leftover(
+        self, at: Conditioned, prior: Float[Array, " m"]
+    ) -> Float[Array, " m"]:
+        noise = jnp.zeros((), prior.dtype) if self.noise is None else self.noise
+        return at.leftover(prior, noise)
 
     def with_room_for(self, count: int) -> NoReturn:
         refuse_update(self.model)

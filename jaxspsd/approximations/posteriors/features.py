@@ -40,11 +40,19 @@ class Conditioned(NamedTuple):
     whitened: Float[Array, "m count"]
     """L⁻¹k, for S = LLᵀ."""
 
-    def leftover(self, prior: Float[Array, " m"]) -> Float[Array, " m"]:
-        """The leftover's variance. Like the residual, it is dropped if it is round-off."""
+    def leftover(
+        self, prior: Float[Array, " m"], noise: Float[Array, "..."]
+    ) -> Float[Array, " m"]:
+        """The leftover's variance, given the training rows' `noise`.
+
+        It is a difference, which round-off can swamp. But it is never less than the noise
+        that a·y[N] brings in, and that is a sum of squares.
+        """
         captured = squared_norms(self.features)
-        left = jnp.maximum(prior - captured - squared_norms(self.whitened), 0)
-        return significance(prior, captured) ** 2 * left
+        left = prior - captured - squared_norms(self.whitened)
+        noise = rows_of(noise, self.rows) if noise.ndim else noise
+        brought = jnp.sum(self.weights**2 * noise, axis=1)
+        return jnp.maximum(significance(prior, captured) ** 2 * left, brought)
 
 
 def conditioned_on(
@@ -77,10 +85,10 @@ class AbstractFeaturePosterior(AbstractPosterior):
         self, points: Points, features: Float[Array, "m r"]
     ) -> Conditioned: ...
 
+    @abc.abstractmethod
     def leftover(
         self, at: Conditioned, prior: Float[Array, " m"]
-    ) -> Float[Array, " m"]:
-        return at.leftover(prior)
+    ) -> Float[Array, " m"]: ...
 
     @property
     def source(self) -> AbstractSource:
@@ -97,9 +105,8 @@ class AbstractFeaturePosterior(AbstractPosterior):
         shared = jnp.sum(
             (at.corrected @ self.weights.covariance) * at.corrected, axis=1
         )
-        return Prediction(
-            points, mean, self.leftover(at, prior), at, jnp.maximum(shared, 0)
-        )
+        leftover = self.leftover(at, prior)
+        return Prediction(points, mean, leftover, at, jnp.maximum(shared, 0))
 
     def shared(self, corrected: Float[Array, "m r"]) -> Float[Array, "m m"]:
         """The covariance that the weights give to points with `corrected` features."""

@@ -51,6 +51,11 @@ class VecchiaPosterior(AbstractFeaturePosterior):
     observations: Observations
     """With each pool's mean and noise in its first row, and zeros in its others."""
 
+    def leftover(
+        self, at: Conditioned, prior: Float[Array, " m"]
+    ) -> Float[Array, " m"]:
+        return at.leftover(prior, self.observations.noise)
+
     def condition(
         self,
         points: Points,
@@ -185,7 +190,7 @@ class VecchiaPosterior(AbstractFeaturePosterior):
             batch,
             at.corrected,
             rows_of(known.targets, rows) - at.local_mean,
-            at.leftover(rows_of(grown.groups.diagonal, rows)) + noise,
+            grown.leftover(at, rows_of(grown.groups.diagonal, rows)) + noise,
         )
         return with_fields(grown, weights=weights), density + within
 
@@ -198,6 +203,11 @@ class VecchiaBlockPosterior(AbstractBlockPosterior):
     """
 
     observations: Observations
+
+    def leftover(
+        self, at: Conditioned, prior: Float[Array, " m"]
+    ) -> Float[Array, " m"]:
+        return at.leftover(prior, self.observations.noise)
 
     def with_room_for(self, count: int) -> AbstractPosterior:
         return self.observations.refitted(count).with_room_for(count)
