@@ -4,6 +4,7 @@ import importlib.metadata
 import os
 import sys
 import tempfile
+import types
 from pathlib import Path
 
 # Each worker has one core, and tracing makes little garbage.
@@ -68,6 +69,18 @@ def dtype(request):
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def accelerators_tiles(monkeypatch):
+    """The tiles of a GPU with 16 GB, for programs that are exported and not run."""
+    statistics = {"bytes_limit": 16 * 2**30}
+    gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: statistics)
+    monkeypatch.setattr("jaxspsd.tiles.tiling.default_device", lambda: gpu)
+    # A trace that is kept would hold the other device's tiles.
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture(autouse=True)

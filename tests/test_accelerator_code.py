@@ -56,6 +56,7 @@ JOBS = {
 }
 
 
+@pytest.mark.usefixtures("accelerators_tiles")
 @pytest.mark.parametrize("name", JOBS)
 def test_few_loops_wait_for_the_host(name):
     (job, expected), x = JOBS[name], jax.ShapeDtypeStruct((20_000, 9), jnp.float32)
@@ -89,3 +90,31 @@ def test_an_accelerators_branches_give_the_right_values(as_if_on_an_accelerator)
         exact + 0.1 * np.eye(90), exact[:, :9]
     )
     assert_close(gp.covariance(x[:9]), expected, 1e-3)
+
+
+def test_a_draw_from_vecchia_takes_a_step_for_each_run_of_blocks():
+    x = jax.ShapeDtypeStruct((2**16, 2), jnp.float32)
+    P = jax.eval_shape(lambda x: sp.vecchia(matrix(x), 0.1, key=key()), x)
+    leaves, structure = jax.tree.flatten(P)
+    draw = jax.jit(lambda leaves: structure.unflatten(leaves).sample(key=key()))
+
+    def most_steps(platform):
+        text = jax.export.export(draw, platforms=[platform])(leaves).mlir_module()
+        steps = []
+        for loop in re.finditer(r"cond \{\n.*compare +LT, %\w+, (%c\w*),", text):
+            limit = rf"{loop[1]} = stablehlo.constant dense<(\d+)> : tensor<i32>"
+            steps.append(int(re.findall(limit, text[: loop.start()])[-1]))
+        return max(steps)
+
+    assert most_steps("cpu") >= 1024 and most_steps("cuda") < 100
+
+
+@pytest.mark.slow
+def test_an_accelerators_draw_from_vecchia_is_the_cpus(request):
+    x = normal(2500, 2, dtype="f4")
+    x[-100:] = x[:100]  # Pooled rows leave gaps in the blocks.
+    P = sp.vecchia(sp.KernelMatrix(sp.Matern(0.5), x), 0.1, key=key(), rank=8)
+    assert len(P.pattern.members) > 32 and len(P.pattern.members) % 32
+    expected = P.sample(3, key=key())
+    request.getfixturevalue("as_if_on_an_accelerator")
+    assert_close(P.sample(3, key=key()), expected, 1e-4)

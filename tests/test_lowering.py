@@ -138,6 +138,7 @@ PROGRAMS = [
 ]
 
 
+@pytest.mark.usefixtures("accelerators_tiles")
 @pytest.mark.parametrize("program", cases(PROGRAMS, quick=[local, kernels]))
 def test_it_lowers_at_full_precision_with_no_callback_float64_or_square_array(program):
     def loss(scale, x):

@@ -23,6 +23,9 @@ from ...tiles.tiling import Tiling
 from ..dense import exceed_round_off, require_definite
 from .pattern import Pattern
 
+# The blocks that an accelerator solves for at once. Its time goes on launching the steps.
+_RUN = 32
+
 
 class SparseInverse(AbstractResidualSolver):
     """B, block by block."""
@@ -99,19 +102,32 @@ class SparseInverse(AbstractResidualSolver):
         return gram_of_each(whitened, *stacks, entries=entries, mesh=self.tiling.mesh)
 
     def colour(self, white: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
-        """B⁻¹·white, one block after another: it turns white noise into the residual's."""
-        pattern, m = self.pattern, self.pattern.neighbours.shape[1]
+        """B⁻¹·white: it turns white noise into the residual's."""
+        return jax.lax.platform_dependent(
+            cpu=lambda: self._substituted(white, 1),
+            default=lambda: self._substituted(white, min(_RUN, len(self.rows))),
+        )
 
-        def add_block(done: Array, block: Array) -> tuple[Array, None]:
-            rows, members = self.rows[block], pattern.members[block]
-            rest = rows_of(white, members) - rows[:, :m] @ rows_of(
-                done, pattern.neighbours[block]
-            )
-            own = rows[:, m:] + jnp.diag(members < 0)
-            new = solve_triangular(own, rest, lower=True)
-            return done.at[members].add(
-                new, mode="drop", wrap_negative_indices=False
-            ), None
+    def _substituted(self, white: Array, run: int) -> Array:
+        """Forward substitution, with one triangular solve for each `run` blocks."""
+        joints, size = self.pattern.joint(), self.rows.shape[1]
+
+        def add_run(done: Array, blocks: Array) -> tuple[Array, None]:
+            rows = rows_of(self.rows, blocks)
+            joint = jnp.where(blocks[:, None] >= 0, joints[blocks], -1)
+            members = joint[:, -size:].ravel()
+            known = jax.lax.collapse(rows @ rows_of(done, joint), 0, 2)
+            if run == 1:
+                own = rows[:, :, -size:]
+            else:  # B among the run's rows. A product places its entries, with no scatter.
+                own = rows @ (joint[:, :, None] == members[None, None]).astype(
+                    rows.dtype
+                )
+            own = jax.lax.collapse(own, 0, 2) + jnp.diag(members < 0)
+            new = solve_triangular(own, rows_of(white, members) - known, lower=True)
+            done = done.at[members].add(new, mode="drop", wrap_negative_indices=False)
+            return done, None
 
         order = np.argsort(spread_order(len(self.rows))).astype(np.int32)
-        return jax.lax.scan(add_block, jnp.zeros_like(white), jnp.asarray(order))[0]
+        runs = jnp.asarray(np.pad(order, (0, -len(order) % run), constant_values=-1))
+        return jax.lax.scan(add_run, jnp.zeros_like(white), runs.reshape(-1, run))[0]
