@@ -151,7 +151,7 @@ def refined_eigenpairs(
     )
     require(
         report.converged,
-        f"The `k` = {k} eigenpairs did not reach `tolerance` = {{}} in {{}} passes: their "
+        f"The `k` = {k} eigenpairs did not reach `tolerance` = {{}} by pass {{}}: their "
         "error is {}. Raise `passes`, the rank or `tolerance`, or enable float64.",
         request.tolerance,
         report.passes,

@@ -20,6 +20,7 @@ from ..core.meshes import as_local
 from ..inputs.checks import AbstractGuarded, unchecked
 from ..inputs.labels import Schema
 from ..kernels.points import Points
+from ..matrices.base import AbstractMatrix
 from ..matrices.sources import AbstractSource, NewPoints
 from ..tiles.tiling import Tiling
 
@@ -59,6 +60,13 @@ class AbstractSystem(eqx.Module):
         self, y: Float[Array, "padded k"]
     ) -> tuple["AbstractPosterior", Float[Array, "padded k"]]:
         """The posterior of a zero-mean GP given `y`; and `solve(y)`, its by-product."""
+
+    def matrix(self) -> AbstractMatrix:
+        """The K that it was built on. `refine` is refused unless it is the same."""
+        raise TypeError(
+            f"`refine` cannot be checked against a `{type(self).__name__}`, which has no "
+            "`matrix` method."
+        )
 
     def precondition(self, y: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
         """`solve`, with no value checks: a preconditioner need not be accurate."""

@@ -81,12 +81,12 @@ def symmetry_tolerance(array: Array) -> float:
     return max(epsilon(array) ** 0.5, 1e-6)
 
 
-def require_symmetric(array: Float[Array, "n n"]) -> None:
+def require_symmetric(array: Float[Array, "n n"], name: str = "K") -> None:
     gap, largest = jnp.abs(array - array.T).max(), jnp.abs(array).max()
     require(
         gap <= symmetry_tolerance(array) * largest,
-        "`K` must be symmetric, but it differs from its transpose by {}, where its "
-        "largest entry is {}.",
+        f"`{name}` must be symmetric, but it differs from its transpose by {{}}, where "
+        "its largest entry is {}.",
         gap,
         largest,
     )

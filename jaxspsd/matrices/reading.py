@@ -50,5 +50,5 @@ def as_matrix(K: MatrixLike, name: str = "K") -> AbstractMatrix:
         )
     array = jnp.asarray(array, working_dtype(array.dtype))
     require_finite(array, name)
-    require_symmetric(array)
+    require_symmetric(array, name)
     return ArrayMatrix(array, schema)

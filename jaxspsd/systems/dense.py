@@ -116,6 +116,9 @@ class DenseSystem(AbstractSystem, AbstractGuarded):
     def schema(self) -> Schema:
         return self.K.schema
 
+    def matrix(self) -> AbstractEntryMatrix:
+        return self.K
+
     def solve(self, y: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
         return cholesky_solve(self.lower, y)
 

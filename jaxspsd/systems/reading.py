@@ -54,11 +54,7 @@ def require_built_on(
     """Refuse a `K` other than `A`'s own."""
     if isinstance(A, Approximation):
         return require_approximated(K, A)
-    if not isinstance(own := getattr(_own_system(A, "A"), "K", None), AbstractMatrix):
-        raise TypeError(
-            f"`refine` cannot be checked against a `{type(A).__name__}`, which does not "
-            "keep its matrix as `.K`."
-        )
+    own = _own_system(A, "A").matrix()
     require_same_matrix(K, own.source(), signature_of(own))
 
 

@@ -244,3 +244,9 @@ def test_fit_gp_refines_above_2048_rows_within_its_budget():
         level = float(gp.prior_mean)
         errors.append(deviations(gp.mean(NEW) - level, x=x, y=y - level, noise=0.1))
     assert errors[0] < 0.15 and errors[1] > 2 * errors[0]
+
+
+def test_a_bad_array_to_refine_by_is_called_by_its_own_name():
+    A = sp.nystrom(np.eye(4), np.arange(2))
+    with pytest.raises(ValueError, match="`refine` must be symmetric"):
+        sp.gp_regression(A, np.ones(4), 0.1, refine=np.tri(4))

@@ -43,7 +43,6 @@ class Wrapper(AbstractSystem):
 
     inner: AbstractSystem
     noise: jax.Array
-    K: sp.KernelMatrix | None
 
     tiling = property(lambda self: self.inner.tiling)
     schema = property(lambda self: self.inner.schema)
@@ -64,18 +63,23 @@ class Wrapper(AbstractSystem):
         return self.inner.condition(y)
 
 
+class Refinable(Wrapper):
+    def matrix(self):
+        return self.inner.matrix()
+
+
 @pytest.mark.slow
 def test_a_new_system_is_refined_by_its_own_matrix_only():
     x, y = normal(20, 1), normal(20, seed=1)
     K = sp.KernelMatrix(sp.RBF(), x)
     inner = system_of(sp.vecchia(K, 0.1, rank=0), "A")
-    system, dense = Wrapper(inner, inner.noise, K), rbf(x, x, 1.0)
+    system, dense = Refinable(inner, inner.noise), rbf(x, x, 1.0)
     solved = np.linalg.solve(dense + 0.1 * np.eye(20), y)
     assert_close(sp.gp_regression(system, y, refine=K).mean(x), dense @ solved, 1e-4)
     assert_close(sp.as_preconditioner(system).mv(jnp.asarray(y)), solved, 1e-4)
     with pytest.raises(ValueError, match="in another order"):
         sp.gp_regression(system, y, refine=sp.KernelMatrix(sp.RBF(), x[::-1]))
-    with pytest.raises(TypeError, match="`Wrapper`, which does not keep its matrix"):
-        sp.gp_regression(Wrapper(inner, inner.noise, None), y, refine=K)
+    with pytest.raises(TypeError, match="`Wrapper`, which has no `matrix` method"):
+        sp.gp_regression(Wrapper(inner, inner.noise), y, refine=K)
     with pytest.raises(ValueError, match="padded by `tiling.pad`"):
-        sp.gp_regression(Wrapper(inner, jnp.full(20, 0.1), K), y)
+        sp.gp_regression(Wrapper(inner, jnp.full(20, 0.1)), y)

@@ -103,6 +103,9 @@ class VecchiaSystem(AbstractWoodbury, AbstractGuarded):
     def schema(self) -> Schema:
         return self.K.schema
 
+    def matrix(self) -> AbstractEntryMatrix:
+        return self.K
+
     def sample(self, count: int, key: PRNGKeyArray) -> Float[Array, "padded count"]:
         def residual(count: int, key: PRNGKeyArray) -> Array:
             return self.solver.colour(gaussian(self.tiling, count, self.K.dtype, key))
