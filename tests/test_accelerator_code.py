@@ -2,6 +2,7 @@
 
 import re
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -110,11 +111,22 @@ def test_a_draw_from_vecchia_takes_a_step_for_each_run_of_blocks():
 
 
 @pytest.mark.slow
-def test_an_accelerators_draw_from_vecchia_is_the_cpus(request):
+def test_an_accelerators_draw_from_vecchia_and_its_gradient_are_the_cpus(request):
     x = normal(2500, 2, dtype="f4")
     x[-100:] = x[:100]  # Pooled rows leave gaps in the blocks.
     P = sp.vecchia(sp.KernelMatrix(sp.Matern(0.5), x), 0.1, key=key(), rank=8)
     assert len(P.pattern.members) > 32 and len(P.pattern.members) % 32
-    expected = P.sample(3, key=key())
+
+    def draw(rows):
+        moved = eqx.tree_at(lambda P: P._system.sparse.rows, P, rows)
+        return moved.sample(3, key=key())
+
+    def draw_and_gradient():
+        drawn, pull_back = jax.vjp(draw, P._system.sparse.rows)
+        # B's entries above its diagonal are zero, and are not read.
+        return drawn, pull_back(drawn)[0] * (P._system.sparse.rows != 0)
+
+    expected = draw_and_gradient()
     request.getfixturevalue("as_if_on_an_accelerator")
-    assert_close(P.sample(3, key=key()), expected, 1e-4)
+    for found, cpus in zip(draw_and_gradient(), expected, strict=True):
+        assert_close(found, cpus, 1e-4)

@@ -112,19 +112,24 @@ class SparseInverse(AbstractResidualSolver):
         """Forward substitution, with one triangular solve for each `run` blocks."""
         joints, size = self.pattern.joint(), self.rows.shape[1]
 
+        # A gradient makes each run's triangle again. Together they hold 2048 numbers a row.
+        @jax.checkpoint
+        def solved(rows: Array, joint: Array, rest: Array) -> Array:
+            members = joint[:, -size:].ravel()
+            if run == 1:
+                own = rows[:, :, -size:]
+            else:  # B among the run's rows. A product places its entries, with no scatter.
+                places = joint[:, :, None] == members[None, None]
+                own = rows @ places.astype(rows.dtype)
+            own = jax.lax.collapse(own, 0, 2) + jnp.diag(members < 0)
+            return solve_triangular(own, rest, lower=True)
+
         def add_run(done: Array, blocks: Array) -> tuple[Array, None]:
             rows = rows_of(self.rows, blocks)
             joint = jnp.where(blocks[:, None] >= 0, joints[blocks], -1)
             members = joint[:, -size:].ravel()
             known = jax.lax.collapse(rows @ rows_of(done, joint), 0, 2)
-            if run == 1:
-                own = rows[:, :, -size:]
-            else:  # B among the run's rows. A product places its entries, with no scatter.
-                own = rows @ (joint[:, :, None] == members[None, None]).astype(
-                    rows.dtype
-                )
-            own = jax.lax.collapse(own, 0, 2) + jnp.diag(members < 0)
-            new = solve_triangular(own, rows_of(white, members) - known, lower=True)
+            new = solved(rows, joint, rows_of(white, members) - known)
             done = done.at[members].add(new, mode="drop", wrap_negative_indices=False)
             return done, None
 
