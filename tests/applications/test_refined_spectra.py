@@ -40,7 +40,7 @@ def test_eigenpairs_reach_their_tolerance_or_are_refused(dtype):
     assert_close(values, leading(DENSE, 4)[0], tolerance)
     assert_close(vectors, leading(DENSE, 4)[1], 100 * tolerance)
     assert_close(vectors.T @ vectors, np.eye(4), ref.tolerance(dtype))
-    with pytest.raises(ValueError, match="did not reach `tolerance`.* in 2 passes"):
+    with pytest.raises(ValueError, match="did not reach `tolerance`.* by pass 2:"):
         A.eigenpairs(4, passes=2, **options)
     with pytest.raises(ValueError, match="did not reach `tolerance`"):
         A.eigenpairs(4, passes=32, **options | {"tolerance": 1e-20})
