@@ -43,6 +43,17 @@ def test_an_error_that_lingers_at_a_few_replicated_sites_is_seen():
 
 
 @pytest.mark.slow
+def test_damping_barely_widens_a_posterior_that_is_a_few_eps_of_the_prior():
+    problem = Problem(1231, 42)
+    assert np.median(problem.exact_variance) < 30 * 2.0**-23 * problem.variance
+    gp = judge.POSTERIORS["vecchia"](
+        problem.matrix("float32"), problem.y, problem.noise
+    )
+    miss = judge.Miss.of(problem, *np.asarray(gp.predict(problem.x_new), float))
+    assert miss.is_honest() and miss.is_within(0.4, 1.35), str(miss)
+
+
+@pytest.mark.slow
 def test_a_gain_is_kept_when_round_off_hides_a_later_pass():
     problem, rng = Problem(0, 12, SMOOTH), np.random.default_rng(0)
     K, noise = problem.matrix("float32"), 1e-4 * problem.variance

@@ -18,10 +18,12 @@ from ...matrices.groups import evenly_spread
 from ...matrices.sites import ABSENT, Sites
 from .pattern import BLOCK
 
-# The damping that is added to W's diagonal, in eps of K's. With it, a block of the residual
-# has no eigenvalue below about -100 eps. Less would be worse than none, since it would lift
-# pivots that are only round-off above the floor at which they are dropped.
-_LEAST_DAMPING, _DAMPING_PER_COLUMN = 256, 2
+# The damping that is added to W's diagonal, in eps of K's. Less would be worse than none,
+# since pivots that are only round-off would rise above the floor that drops them.
+_LEAST_DAMPING = 256
+# With these for each column, a block of the residual has no eigenvalue below about -200 eps
+# and -100 eps. The heavier widens the posterior more, so only the lowest noises get it.
+_LIGHT_DAMPING, _HEAVY_DAMPING = 1, 2
 # Without it, the least eigenvalue is about -300 eps, or -300 times the mean excess of FFᵀ
 # over K on the diagonal. These allow for two or three times as much.
 _LEAST_ROUND_OFF, _BLOCK_GAIN = 600, 1024
@@ -55,14 +57,18 @@ def _inverse_root(
     count = len(columns)
     sites = jax.tree.map(lambda part: part[:count], rows)
     entries, prior = K.block(rows, sites), constant(K.diagonal_at(rows))
-    share = max(_LEAST_DAMPING, _DAMPING_PER_COLUMN * count) * epsilon(entries)
+    least_noise = 1 / jnp.max(diagonal / jnp.where(K.tiling.is_real(), noise, 1))
+    eps = epsilon(entries)
+    each = jnp.where(
+        least_noise > _LEAST_ROUND_OFF * eps, _LIGHT_DAMPING, _HEAVY_DAMPING
+    )
+    share = jnp.maximum(_LEAST_DAMPING, each * count).astype(K.dtype) * eps
     both = jax.lax.map(
         lambda share: ordered_factor(entries[:count] + jnp.diag(share * prior[:count])),
         jnp.array([0, share], K.dtype),
     )
     undamped, damped = (jax.tree.map(itemgetter(place), both) for place in (0, 1))
     round_off = _round_off(*constant((undamped, entries[count:], prior)))
-    least_noise = 1 / jnp.max(diagonal / jnp.where(K.tiling.is_real(), noise, 1))
     factored = tree_where(round_off < least_noise, undamped, damped)
     return sites[factored.order], factored.inverse.T
 
