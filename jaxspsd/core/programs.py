@@ -9,9 +9,11 @@ from typing import Any
 import equinox as eqx
 import jax
 
-# These halve the time that XLA takes to compile for a CPU, and the code is no slower. The
-# last means that what a loop should compute only once must be written outside it.
 _CPU_OPTIONS = {
+    # Where the CPU has vectors this wide, they halve the time of a kernel's exponentials.
+    "xla_cpu_prefer_vector_width": 512,
+    # These halve the time that XLA takes to compile, and the code is no slower. The last
+    # means that what a loop should compute only once must be written outside it.
     "xla_cpu_use_fusion_emitters": False,
     "xla_llvm_disable_expensive_passes": True,
     "xla_backend_optimization_level": 1,
