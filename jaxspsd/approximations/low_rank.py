@@ -22,6 +22,7 @@ from ..linalg.dense import (
     inner,
     nonzero,
     safe_sqrt,
+    transposed_times,
 )
 from ..linalg.whitening import polishing
 from ..tall.basis import whitening
@@ -112,7 +113,7 @@ class AbstractFactor(AbstractLowRank):
         return self.basis.shape[-1]
 
     def project(self, rows: Float[Array, "padded k"]) -> Float[Array, "r k"]:
-        return inner(self.basis, rows)
+        return transposed_times(self.basis, rows)
 
     def expand(self, small: Float[Array, "r k"]) -> Float[Array, "padded k"]:
         return self.basis @ small

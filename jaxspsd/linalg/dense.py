@@ -11,6 +11,8 @@ _PANELS = 4
 _NARROWEST_PANEL = 128
 # Narrower Gram matrices lose to copying what they save in flops.
 _SYMMETRY_PAYS = 640
+# The most columns for which transposing them costs less than it saves in a product.
+_THIN = 16
 
 
 def epsilon(array: Array) -> float:
@@ -65,6 +67,18 @@ def inner(left: Float[Array, "n p"], right: Float[Array, "n q"]) -> Float[Array,
     return jax.lax.dot_general(
         left, right, (((0,), (0,)), ((), ())), precision="highest"
     )
+
+
+def transposed_times(
+    matrix: Float[Array, "*stack n p"], columns: Float[Array, "*stack n k"]
+) -> Float[Array, "*stack p k"]:
+    """`matrix.mT @ columns`. For a few columns, a CPU does this sooner than `inner`."""
+    if not 1 < columns.shape[-1] <= _THIN:
+        return jnp.einsum("...np,...nk->...pk", matrix, columns, precision="highest")
+    # Without the barriers, XLA folds the transposes back into its slower product.
+    barrier = jax.lax.optimization_barrier
+    rows = barrier(barrier(columns).mT)
+    return barrier(jnp.matmul(rows, matrix, precision="highest")).mT
 
 
 def identity_like(matrix: Float[Array, "c c"]) -> Float[Array, "c c"]:

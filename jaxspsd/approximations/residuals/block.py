@@ -12,7 +12,7 @@ from ...core.row_axes import PER_ROW
 from ...core.transforms import constant
 from ...kernels.distances import finer_distances
 from ...linalg.cholesky import PIVOT_FLOOR, pivoted_factor
-from ...linalg.dense import epsilon, nonzero, squared_norms
+from ...linalg.dense import epsilon, nonzero, squared_norms, transposed_times
 from ...linalg.whitener import whitener_of
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.groups import Groups
@@ -69,7 +69,7 @@ class BlockSolver(AbstractResidualSolver):
 
     def solve(self, rows: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
         whitened = self.whiteners @ rows_of(rows, self.members)
-        solved = jnp.einsum("gij,gik->gjk", self.whiteners, whitened)
+        solved = transposed_times(self.whiteners, whitened)
         return rows_of(jax.lax.collapse(solved, 0, 2), self.places)
 
     def _pivots(self) -> Float[Array, "groups size"]:

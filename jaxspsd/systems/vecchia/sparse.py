@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from ...approximations.low_rank import AbstractLowRank
 from ...approximations.residuals.base import AbstractResidualSolver
 from ...approximations.residuals.block import residual_block, with_noise
-from ...linalg.dense import nonzero
+from ...linalg.dense import nonzero, transposed_times
 from ...linalg.lapack import solve_triangular
 from ...linalg.whitener import whitener_of
 from ...matrices.base import AbstractEntryMatrix
@@ -63,7 +63,7 @@ class SparseInverse(AbstractResidualSolver):
 
     def solve(self, rows: Float[Array, "padded k"]) -> Float[Array, "padded k"]:
         whitened = self.rows @ rows_of(rows, self.pattern.joint())
-        return self._summed_by_row(jnp.einsum("gij,gik->gjk", self.rows, whitened))
+        return self._summed_by_row(transposed_times(self.rows, whitened))
 
     def inverse_diagonal(self) -> Float[Array, " padded"]:
         return self._summed_by_row(jnp.sum(self.rows**2, axis=1))
