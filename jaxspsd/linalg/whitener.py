@@ -1,4 +1,4 @@
-"""L⁻¹ for a definite matrix LLᵀ, with a derivative that uses products alone."""
+"""L⁻¹ for a definite matrix LLᵀ, and solves with it. Derivatives use products alone."""
 
 import functools
 from typing import Any
@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from ..core.transforms import deferring
 from .cholesky import inverse_root_of
 from .dense import symmetrised
 from .lapack import in_turn
@@ -41,3 +42,31 @@ def _(last: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
     with jax.default_matmul_precision("highest"):
         change = halved * (rows @ symmetrised(tangents[0]) @ inverse.T)
         return rows, -change @ inverse
+
+
+Solved = tuple[Float[Array, " k"], Float[Array, " k"]]
+"""L⁻¹v, and (LLᵀ)⁻¹v."""
+
+
+def solved_by(whitener: Float[Array, "k k"], vector: Float[Array, " k"]) -> Solved:
+    whitened = whitener @ vector
+    return whitened, whitened @ whitener
+
+
+def solved_once(matrix: Float[Array, "k k"], vector: Float[Array, " k"]) -> Solved:
+    """For a matrix that serves one vector, which does not repay the forming of L⁻¹."""
+
+    def substituted(given: tuple[Array, Array]) -> Solved:
+        lower = jax.lax.linalg.cholesky(given[0], symmetrize_input=False)
+        solve = functools.partial(
+            jax.lax.linalg.triangular_solve, lower, left_side=True, lower=True
+        )
+        whitened = solve(given[1])
+        return whitened, solve(whitened, transpose_a=True)
+
+    return deferring(
+        lambda matrix, vector: solved_by(whitener_of(matrix, len(matrix)), vector),
+        lambda matrix, vector: in_turn(substituted)((matrix.T, vector)),
+        matrix,
+        vector,
+    )

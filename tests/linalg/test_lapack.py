@@ -7,6 +7,7 @@ import scipy.linalg
 from reference import assert_close, normal, slope
 
 from jaxspsd.linalg import lapack
+from jaxspsd.linalg.whitener import solved_once
 
 ROOTS, RHS = normal(2, 3, 5, 5), normal(2, 3, 5, 2, seed=1)
 DEFINITE = ROOTS @ ROOTS.swapaxes(2, 3) + np.eye(5)
@@ -15,6 +16,11 @@ DEFINITE = ROOTS @ ROOTS.swapaxes(2, 3) + np.eye(5)
 ROUTINES = {
     "cholesky": (
         lambda a, b: lapack.cholesky_solve(lapack.cholesky(a), b),
+        lambda a, b: scipy.linalg.solve((a + a.T) / 2, b),
+        DEFINITE,
+    ),
+    "once": (
+        lambda a, b: jax.vmap(solved_once, (None, 1), 1)((a + a.T) / 2, b)[1],
         lambda a, b: scipy.linalg.solve((a + a.T) / 2, b),
         DEFINITE,
     ),

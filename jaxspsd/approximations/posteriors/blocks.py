@@ -1,5 +1,6 @@
 """The posterior of `block_nystrom`: a new point joins its nearest row's group (PIC)."""
 
+import functools
 from typing import NoReturn
 
 import equinox as eqx
@@ -9,6 +10,7 @@ from jaxtyping import Array, Float
 from ...core.meshes import as_local
 from ...core.row_axes import PER_ROW
 from ...kernels.points import Points
+from ...linalg.whitener import solved_by
 from ...matrices.groups import Groups
 from ...tall.batches import for_each
 from ..system import Pairwise, Prediction, refuse_update
@@ -32,8 +34,9 @@ class AbstractBlockPosterior(AbstractFeaturePosterior):
             # A constant group keeps `vmap` from copying the one block for every point.
             place = group if len(members) > 1 else 0
             rows, whitener = as_local(members)[place], as_local(self.whiteners)[place]
+            solve = functools.partial(solved_by, whitener)
             return conditioned_on(
-                self.groups, training, point, features, rows, whitener, self.share
+                self.groups, training, point, features, rows, solve, self.share
             )
 
         size = members.shape[1]

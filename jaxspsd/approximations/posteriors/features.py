@@ -7,6 +7,7 @@ nor N explain of the function is the point's *leftover*.
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from ...kernels.distances import finer_distances
 from ...kernels.points import Points
 from ...linalg.cholesky import pivoted_factor
 from ...linalg.dense import nonzero, safe_sqrt, squared_norms, symmetrised
+from ...linalg.whitener import Solved
 from ...matrices.expansion import AbstractExpansion
 from ...matrices.groups import Groups
 from ...matrices.sources import AbstractSource
@@ -61,15 +63,17 @@ def conditioned_on(
     point: Points,
     features: Array,
     rows: Array,
-    whitener: Array,
+    solve: Callable[[Array], Solved],
     share: Any = 1,
 ) -> Conditioned:
-    """One point, given F and y, its `rows` N, and L⁻¹. The residual is `share`·K − FFᵀ."""
+    """One point, given F and y, its `rows` N, and how to `solve` with S.
+
+    The residual is `share`·K − FFᵀ.
+    """
     theirs, targets = (rows_of(part, rows) for part in training)
     residual = share * groups.entries(point, rows) - theirs @ features
     diagonal = share * rows_of(groups.diagonal, rows)
-    whitened = whitener @ (significance(diagonal, squared_norms(theirs)) * residual)
-    weights = whitened @ whitener
+    whitened, weights = solve(significance(diagonal, squared_norms(theirs)) * residual)
     corrected = features - weights @ theirs
     return Conditioned(features, corrected, weights @ targets, rows, weights, whitened)
 

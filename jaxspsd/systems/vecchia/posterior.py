@@ -1,6 +1,6 @@
 """The posterior of Vecchia's system: each new point is conditioned on its nearest rows."""
 
-from collections.abc import Callable
+import functools
 from typing import Self
 
 import equinox as eqx
@@ -20,7 +20,7 @@ from ...core.row_axes import PER_ROW
 from ...inputs.modules import with_fields
 from ...kernels.distances import finer_distances
 from ...kernels.points import Points
-from ...linalg.whitener import whitener_of
+from ...linalg.whitener import solved_by, solved_once, whitener_of
 from ...matrices.groups import Groups
 from ...matrices.sites import Sites
 from ...matrices.sketches import without_repeats
@@ -64,9 +64,11 @@ class VecchiaPosterior(AbstractFeaturePosterior):
     ) -> Conditioned:
         """With `before`, each point takes only rows whose numbers are below its own."""
         known = self.observations
+        training = self.factor, known.targets
 
         def one(point: Points, features: Array, rows: Array) -> Conditioned:
-            return self._given(rows)(point, features)
+            solve = functools.partial(solved_once, self._noisy_residual(rows))
+            return conditioned_on(self.groups, training, point, features, rows, solve)
 
         count = max(round(_OWN_SHARE * known.plan.neighbours), BLOCK)
         count = min(count, self.groups.members.size)
@@ -74,18 +76,10 @@ class VecchiaPosterior(AbstractFeaturePosterior):
         entries = count * max(count, features.shape[1])
         return for_each(one, points, features, rows, entries=entries)
 
-    def _given(
-        self, rows: Int[Array, " count"]
-    ) -> Callable[[Points, Array], Conditioned]:
-        """The function that conditions one point, with its features, on these rows."""
+    def _noisy_residual(self, rows: Int[Array, " k"]) -> Float[Array, "k k"]:
+        """S, for these rows N."""
         known = self.observations
-        noisy = with_noise(
-            residual_block(known.K, self.factor, rows), known.noise, rows
-        )
-        training, whitener = (self.factor, known.targets), whitener_of(noisy, len(rows))
-        return lambda point, features: conditioned_on(
-            self.groups, training, point, features, rows, whitener
-        )
+        return with_noise(residual_block(known.K, self.factor, rows), known.noise, rows)
 
     def _leftover_covariance(
         self, kernel: Pairwise, points: Points, b: Prediction
@@ -142,8 +136,15 @@ class VecchiaPosterior(AbstractFeaturePosterior):
     def together(self, kernel: Pairwise, a: Prediction) -> Float[Array, "a a"]:
         """All are conditioned on the last one's rows, and a few of each other one's."""
         features, own = a.details.features, a.details.rows
-        rows = jnp.concatenate([own[-1], own[:-1, :_LENT].ravel()])
-        at = jax.vmap(self._given(without_repeats(rows)))(a.points, features)
+        rows = without_repeats(jnp.concatenate([own[-1], own[:-1, :_LENT].ravel()]))
+        whitener = whitener_of(self._noisy_residual(rows), len(rows))
+        training = self.factor, self.observations.targets
+
+        def one(point: Points, features: Array) -> Conditioned:
+            solve = functools.partial(solved_by, whitener)
+            return conditioned_on(self.groups, training, point, features, rows, solve)
+
+        at = jax.vmap(one)(a.points, features)
         explained = features @ features.T + at.whitened @ at.whitened.T
         return kernel(a.points, a.points) - explained + self.shared(at.corrected)
 
