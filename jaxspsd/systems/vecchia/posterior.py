@@ -1,6 +1,7 @@
 """The posterior of Vecchia's system: each new point is conditioned on its nearest rows."""
 
 import functools
+from collections.abc import Callable
 from typing import Self
 
 import equinox as eqx
@@ -20,7 +21,7 @@ from ...core.row_axes import PER_ROW
 from ...inputs.modules import with_fields
 from ...kernels.distances import finer_distances
 from ...kernels.points import Points
-from ...linalg.whitener import solved_by, solved_once, whitener_of
+from ...linalg.whitener import Solved, solved_by, solved_once, whitener_of
 from ...matrices.groups import Groups
 from ...matrices.sites import Sites
 from ...matrices.sketches import without_repeats
@@ -63,18 +64,26 @@ class VecchiaPosterior(AbstractFeaturePosterior):
         before: Int[Array, " m"] | None = None,
     ) -> Conditioned:
         """With `before`, each point takes only rows whose numbers are below its own."""
-        known = self.observations
-        training = self.factor, known.targets
 
         def one(point: Points, features: Array, rows: Array) -> Conditioned:
             solve = functools.partial(solved_once, self._noisy_residual(rows))
-            return conditioned_on(self.groups, training, point, features, rows, solve)
+            return self._given(rows, solve, point, features)
 
-        count = max(round(_OWN_SHARE * known.plan.neighbours), BLOCK)
+        count = max(round(_OWN_SHARE * self.observations.plan.neighbours), BLOCK)
         count = min(count, self.groups.members.size)
         rows = self.groups.nearest(points, count, before)[0]
         entries = count * max(count, features.shape[1])
         return for_each(one, points, features, rows, entries=entries)
+
+    def _given(
+        self,
+        rows: Int[Array, " k"],
+        solve: Callable[[Array], Solved],
+        point: Points,
+        features: Float[Array, " r"],
+    ) -> Conditioned:
+        training = self.factor, self.observations.targets
+        return conditioned_on(self.groups, training, point, features, rows, solve)
 
     def _noisy_residual(self, rows: Int[Array, " k"]) -> Float[Array, "k k"]:
         """S, for these rows N."""
@@ -138,13 +147,8 @@ class VecchiaPosterior(AbstractFeaturePosterior):
         features, own = a.details.features, a.details.rows
         rows = without_repeats(jnp.concatenate([own[-1], own[:-1, :_LENT].ravel()]))
         whitener = whitener_of(self._noisy_residual(rows), len(rows))
-        training = self.factor, self.observations.targets
-
-        def one(point: Points, features: Array) -> Conditioned:
-            solve = functools.partial(solved_by, whitener)
-            return conditioned_on(self.groups, training, point, features, rows, solve)
-
-        at = jax.vmap(one)(a.points, features)
+        solve = functools.partial(solved_by, whitener)
+        at = jax.vmap(functools.partial(self._given, rows, solve))(a.points, features)
         explained = features @ features.T + at.whitened @ at.whitened.T
         return kernel(a.points, a.points) - explained + self.shared(at.corrected)
 
