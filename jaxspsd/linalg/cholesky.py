@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from ..core.transforms import constant, differentiate_as
 from .dense import (
     epsilon,
     magnitude,
@@ -17,6 +18,7 @@ from .dense import (
     safe_sqrt,
     slice_at,
     symmetrised,
+    times_upper,
     with_row,
 )
 from .lapack import solve_triangular
@@ -120,6 +122,23 @@ def invert_lower(
     return jnp.where(both, inverse, 0)
 
 
+def times_inverse(
+    rows: Float[Array, "n c"], lower: Float[Array, "c c"], upper: Float[Array, "c c"]
+) -> Float[Array, "n c"]:
+    """`rows @ upper`, where `upper` is L⁻ᵀ, by substitution with the triangle L in `lower`.
+
+    Small pivots make L⁻¹ large, and the product then errs by tens of eps in a row's squared
+    norm, which is more than a narrow posterior's variance. Substitution errs by a few, and
+    takes about twice as long on a CPU. The derivative is the product's.
+    """
+    fixed, lower = constant((rows, lower))
+    is_dead = jnp.diagonal(lower) == 0
+    solved = solve_triangular(lower + jnp.diag(is_dead), fixed.T, lower=True).T
+    return differentiate_as(
+        jnp.where(is_dead[None], 0, solved), lambda: times_upper(rows, upper)
+    )
+
+
 @jax.custom_jvp
 def inverse_root_of(
     matrix: Float[Array, "c c"], inverse: Float[Array, "c c"]
@@ -181,6 +200,10 @@ class DenseCholesky(NamedTuple):
     rank: Int[Array, ""]
     leftover: Float[Array, ""]
     """The largest entry of `matrix - root @ root.T`: round-off if `matrix` is PSD."""
+
+    @property
+    def lower(self) -> Float[Array, "c c"]:
+        return self.root[self.order]
 
 
 def pivoted_factor(

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..core.row_axes import PER_ROW
+from ..core.transforms import constant
 from ..inputs.checks import AbstractGuarded, require
 from ..kernels.points import Points
+from ..linalg.cholesky import times_inverse
 from ..linalg.compensated import compensated_product
 from ..tiles.tiling import Tiling
 from .base import AbstractMatrix
@@ -56,15 +58,27 @@ class SiteExpansion(AbstractExpansion):
     source: AbstractSource
     anchors: Sites
     weights: Float[Array, "c r"]
+    lower: Float[Array, "c r"] | None
+    """L, if the weights are L⁻ᵀ. Substitution with it keeps more digits than they do."""
     sums_over_rows: ClassVar[bool] = False
 
-    def __init__(self, source: AbstractSource, sites: Sites, weights: Array):
+    def __init__(
+        self,
+        source: AbstractSource,
+        sites: Sites,
+        weights: Array,
+        lower: Array | None = None,
+    ):
         self.source = source
         self.anchors = source.as_anchors(sites)
         self.weights = weights
+        self.lower = constant(lower)
 
     def block(self, points: Points) -> Float[Array, "m r"]:
-        return self.source.block(points, self.anchors) @ self.weights
+        entries = self.source.block(points, self.anchors)
+        if self.lower is None:
+            return entries @ self.weights
+        return times_inverse(entries, self.lower, self.weights)
 
     def times(self, matrix: Float[Array, "r k"]) -> "SiteExpansion":
         # The weights invert an ill-conditioned matrix, so they are large and cancel here.

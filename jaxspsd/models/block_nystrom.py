@@ -5,13 +5,16 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ..approximations.approximation import (
     Approximation,
+    basis_map,
     decomposition_of,
     with_residual,
 )
+from ..approximations.handoff import factor_left_for
 from ..approximations.residuals.block import BlockResidual, significance
 from ..core.entry import entry
 from ..inputs.arguments import as_count
 from ..inputs.checks import with_finite_entries
+from ..inputs.modules import with_fields
 from ..linalg.dense import magnitude, squared_norms, symmetrised
 from ..matrices.base import with_entries
 from ..matrices.definiteness import Tally, merged, require_bounded, tally_block
@@ -61,6 +64,11 @@ def block_nystrom(
     require_memory(K.tiling.padded, factor.shape[1] + K.tiling.at_most(block), K.dtype)
     if block == 1:
         return A
+    if (sampled := factor_left_for(K, sketch)) is not None:
+        # A sampler's factor comes by substitution, so a new point's features must too. The
+        # blocks would take the faster product's round-off for a residual.
+        lower = jnp.tril(K.tiling.take(sampled.factor, sampled.pivots.index))
+        A = with_fields(A, _basis_map=with_fields(basis_map(A), lower=lower))
     groups = Groups(K, block)
     scale = magnitude(groups.diagonal)
 

@@ -174,7 +174,11 @@ _ROUTER = Record(
 )
 _EXPANSION = OneOf(
     on_anchors=Record(
-        SiteExpansion, source=_SOURCE, anchors=_SOME_SITES, weights=Numbers("c r")
+        SiteExpansion,
+        source=_SOURCE,
+        anchors=_SOME_SITES,
+        weights=Numbers("c r"),
+        lower=("cholesky", Omissible(Numbers("c c"))),
     ),
     on_rows=Record(
         RowExpansion, source=_SOURCE, anchors=_ALL_SITES, weights=_rows("n r")

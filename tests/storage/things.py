@@ -106,6 +106,10 @@ THINGS = {
     "gp_dense_updated": lambda: exact().update(table(30, 200)[0], Y[:30]),
     "gp_refined": lambda: refined().update(NEW + 1, Y[:5]),
     "vecchia_pooled": lambda: sparse(matrix(x=np.repeat(X[:10], 15, axis=0))),
+    "gp_vecchia_cholesky": lambda: THINGS["gp_vecchia"](),
+    "block_nystrom_cholesky": lambda: sp.approximate(
+        matrix(), 6, key=key(), model=sp.block_nystrom
+    ),
     "pca_refined": lambda: sp.kernel_pca(low_rank(), 2, refine=matrix(), key=key()),
     "ridge": lambda: sp.kernel_ridge(matrix(), Y, 0.1, preconditioner=None),
     "pca": lambda: sp.kernel_pca(low_rank(), 2),

@@ -107,6 +107,33 @@ def test_vecchia_is_exact_on_smooth_clusters_many_length_scales_apart(update):
     assert_is_exact(gp, mean, variance, x[n:])
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["vecchia", "block_nystrom"])
+def test_small_pivots_do_not_widen_a_posterior_of_a_few_eps(method, tmp_path):
+    """Features by a product with L⁻¹ would err by more than this posterior's variance."""
+    rng, n, noise = np.random.default_rng(0), 3000, 1e-4
+    x = np.c_[rng.random(3250), rng.integers(7, size=3250), rng.lognormal(0, 0.7, 3250)]
+    x = ((x - x.mean(axis=0)) / x.std(axis=0)).astype(np.float32).astype(float)
+    lower = np.linalg.cholesky(rbf(x, x, 2.5) + noise * np.eye(len(x)))
+    white = normal(len(x), seed=1)
+    y, mean = lower[:n, :n] @ white[:n], lower[n:, :n] @ white[:n]
+    variance = np.sum(lower[n:, n:] ** 2, axis=1) - noise
+    assert np.median(variance) < 20 * np.finfo("f4").eps
+
+    K = sp.KernelMatrix(sp.RBF(2.5), x[:n])
+    for seed in range(4):
+        if method == "vecchia":
+            gp = sp.gp_regression(sp.vecchia(K, noise, key=key(seed)), y)
+        else:
+            A = sp.approximate(K, 256, key=key(seed), model=sp.block_nystrom)
+            gp = sp.gp_regression(A, y, noise)
+        sp.save(tmp_path / "gp", gp)
+        for each in (gp, sp.load(tmp_path / "gp")):
+            found = each.predict(x[n:])
+            assert np.sqrt(np.mean((found[0] - mean) ** 2 / variance)) < 0.5
+            assert 0.85 < np.median(found[1] / variance) < 1.2
+
+
 def test_a_noise_that_round_off_in_the_blocks_outweighs_is_refused_by_name():
     K = sp.KernelMatrix(sp.RBF(0.5), np.linspace(0, 1, 4096))
     A = sp.block_nystrom(K, np.array([0, 2000, 4095]), block=256)

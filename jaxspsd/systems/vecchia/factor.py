@@ -10,20 +10,18 @@ from ...approximations.low_rank import Factor
 from ...approximations.residuals.block import significance
 from ...core.transforms import constant, tree_where
 from ...kernels.distances import finer_distances
-from ...linalg.cholesky import PIVOT_FLOOR, DenseCholesky, ordered_factor
-from ...linalg.dense import epsilon, nonzero, squared_norms, times_upper
+from ...linalg.cholesky import PIVOT_FLOOR, DenseCholesky, ordered_factor, times_inverse
+from ...linalg.dense import epsilon, nonzero, squared_norms
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.expansion import AbstractExpansion, SiteExpansion
 from ...matrices.groups import evenly_spread
 from ...matrices.sites import ABSENT, Sites
 from .pattern import BLOCK
 
-# The damping that is added to W's diagonal, in eps of K's. Less would be worse than none,
-# since pivots that are only round-off would rise above the floor that drops them.
-_LEAST_DAMPING = 256
-# With these for each column, a block of the residual has no eigenvalue below about -200 eps
-# and -100 eps. The heavier widens the posterior more, so only the lowest noises get it.
-_LIGHT_DAMPING, _HEAVY_DAMPING = 1, 2
+# The damping that is added to W's diagonal, in eps of K's: this, or half the rank if more.
+# A block of the residual then has no eigenvalue below about -100 eps. Much less would be
+# worse than none: pivots of round-off would rise above the floor that drops them.
+_LEAST_DAMPING = 128
 # Without it, the least eigenvalue is about -300 eps, or -300 times the mean excess of FFᵀ
 # over K on the diagonal. These allow for two or three times as much.
 _LEAST_ROUND_OFF, _BLOCK_GAIN = 600, 1024
@@ -37,20 +35,21 @@ def factor_on(
     """The factor and the features. Rank 0 has one column of zeros."""
     diagonal = K.psd_diagonal()
     if len(columns):
-        sites, upper = _inverse_root(K, columns, diagonal, noise)
+        sites, W = _factorised(K, columns, diagonal, noise)
+        lower, upper = W.lower, W.inverse.T
     else:
         sites = K.sites_at(jnp.full(1, ABSENT, jnp.int32))
-        upper = jnp.ones((1, 1), K.dtype)
+        lower = upper = jnp.ones((1, 1), K.dtype)
     factor = K.tiling.map(
-        lambda rows: times_upper(K.block(rows, sites), upper), K.sites
+        lambda rows: times_inverse(K.block(rows, sites), lower, upper), K.sites
     )
-    return Factor(K.tiling, factor), SiteExpansion(K.source(), sites, upper)
+    return Factor(K.tiling, factor), SiteExpansion(K.source(), sites, upper, lower)
 
 
-def _inverse_root(
+def _factorised(
     K: AbstractEntryMatrix, columns: Int[Array, " r"], diagonal: Array, noise: Array
-) -> tuple[Sites, Float[Array, "r r"]]:
-    """The sites in pivot order, and the triangle U with UUᵀ = (W + damping)⁻¹ on them."""
+) -> tuple[Sites, DenseCholesky]:
+    """The sites in pivot order, and the factors of W + damping on them."""
     # One block and one loop, since each use of the kernel or a factorisation is compiled.
     probes = evenly_spread(_PROBES, K.tiling)
     rows = K.sites_at(jnp.concatenate([columns, probes]))
@@ -58,11 +57,7 @@ def _inverse_root(
     sites = jax.tree.map(lambda part: part[:count], rows)
     entries, prior = K.block(rows, sites), constant(K.diagonal_at(rows))
     least_noise = 1 / jnp.max(diagonal / jnp.where(K.tiling.is_real(), noise, 1))
-    eps = epsilon(entries)
-    each = jnp.where(
-        least_noise > _LEAST_ROUND_OFF * eps, _LIGHT_DAMPING, _HEAVY_DAMPING
-    )
-    share = jnp.maximum(_LEAST_DAMPING, each * count).astype(K.dtype) * eps
+    share = max(_LEAST_DAMPING, count / 2) * epsilon(entries)
     both = jax.lax.map(
         lambda share: ordered_factor(entries[:count] + jnp.diag(share * prior[:count])),
         jnp.array([0, share], K.dtype),
@@ -70,7 +65,7 @@ def _inverse_root(
     undamped, damped = (jax.tree.map(itemgetter(place), both) for place in (0, 1))
     round_off = _round_off(*constant((undamped, entries[count:], prior)))
     factored = tree_where(round_off < least_noise, undamped, damped)
-    return sites[factored.order], factored.inverse.T
+    return sites[factored.order], factored
 
 
 def _round_off(
@@ -83,7 +78,9 @@ def _round_off(
     than itself. A residual that is all round-off is dropped, and needs no margin.
     """
     scales, prior = jnp.split(diagonal, [probed.shape[1]])
-    features = probed[:, undamped.order] @ undamped.inverse.T
+    features = times_inverse(
+        probed[:, undamped.order], undamped.lower, undamped.inverse.T
+    )
     eps, captured = epsilon(diagonal), squared_norms(features)
     left = significance(prior, captured) * (prior - captured) / nonzero(prior)
     # Pivots near round-off capture too much, and a block adds that up over its rows.
