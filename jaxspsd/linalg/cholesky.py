@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from ..core.transforms import constant, differentiate_as
 from .dense import (
     epsilon,
+    identity_like,
     magnitude,
     nonzero,
     safe_sqrt,
@@ -132,11 +133,11 @@ def times_inverse(
     takes about twice as long on a CPU. The derivative is the product's.
     """
     fixed, lower = constant((rows, lower))
-    is_dead = jnp.diagonal(lower) == 0
-    solved = solve_triangular(lower + jnp.diag(is_dead), fixed.T, lower=True).T
-    return differentiate_as(
-        jnp.where(is_dead[None], 0, solved), lambda: times_upper(rows, upper)
-    )
+    # Not `jnp.diagonal`, which fails on an array that a `shard_map` closes over.
+    dead = identity_like(lower) * (lower == 0)
+    solved = solve_triangular(lower + dead, fixed.T, lower=True).T
+    solved = jnp.where(dead.any(axis=0, keepdims=True), 0, solved)
+    return differentiate_as(solved, lambda: times_upper(rows, upper))
 
 
 @jax.custom_jvp
