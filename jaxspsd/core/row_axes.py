@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, PyTree
 
-from ..inputs.host import on_device, on_host
+from ..inputs.host import on_device, on_host, resizable
 from .buckets import AbstractLayout
 
 T = TypeVar("T")
@@ -33,7 +33,7 @@ class Rows(eqx.Module):
         if self.padded_by is None or self.padded_by.n == self.array.shape[self.axis]:
             return self.array
         rows = (slice(None),) * self.axis + (slice(self.padded_by.n),)
-        return on_device(on_host(self.array)[rows])
+        return on_device(on_host(resizable(self.array))[rows])
 
 
 def as_rows(tree: PyTree) -> Any:

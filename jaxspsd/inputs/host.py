@@ -49,6 +49,14 @@ def on_device(array: Any) -> Array:
     return jnp.asarray(array)
 
 
+def resizable(array: Any) -> Any:
+    """`array`, gathered if it is on explicit mesh axes, which refuse most new lengths."""
+    if not jax.typeof(array).sharding.mesh.explicit_axes:
+        return array
+    mesh = (array if is_concrete(array) else jax.typeof(array)).sharding.mesh
+    return jax.device_get(jax.reshard(array, jax.NamedSharding(mesh, jax.P())))
+
+
 def padded_copy(array: np.ndarray, rows: int, mode: str) -> np.ndarray:
     """`array` with `rows` rows: the new ones are zero, or for `"edge"`, repeat its last."""
     size = rows * math.prod(array.shape[1:]) * array.itemsize

@@ -28,7 +28,7 @@ from ..core.devices import reported_bytes
 from ..core.meshes import AnyMesh, automatic, loop_body
 from ..core.row_axes import Rows
 from ..inputs.checks import is_concrete
-from ..inputs.host import default_device, on_device, on_host, padded_copy
+from ..inputs.host import default_device, on_device, on_host, padded_copy, resizable
 from ..inputs.modules import with_fields
 from .padding import first_rows, zero_padded
 from .progress import draw_progress
@@ -201,10 +201,10 @@ class Tiling(AbstractLayout):
         if isinstance(array := on_host(array), np.ndarray):
             array = padded_copy(array, self.padded, mode)
         elif self.padded > len(array) and mode == "constant":
-            array = zero_padded(array, self.padded)
+            array = zero_padded(resizable(array), self.padded)
         elif self.padded > len(array):
             padding = [(0, self.padded - len(array))] + [(0, 0)] * (array.ndim - 1)
-            array = jnp.pad(array, padding, mode=mode)
+            array = jnp.pad(resizable(array), padding, mode=mode)
         return self.sharded(on_device(array))
 
     def unpad(self, rows: Array, axis: int = 0) -> Array:

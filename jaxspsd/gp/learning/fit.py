@@ -158,7 +158,9 @@ def _centred(y: PerRow, dtype: np.dtype) -> tuple[Any, Any]:
         y = np.asarray(y, np.result_type(y.dtype, np.float64))
         require_finite(y, "y")
     fixed = constant(y) if xp is jnp else y
-    centre = fixed[:1] + xp.mean(fixed - fixed[:1], axis=0, keepdims=True)
+    # Any of the values would do, but a mesh's explicit axes refuse to slice one row.
+    origin = fixed.max(axis=0, keepdims=True)
+    centre = origin + xp.mean(fixed - origin, axis=0, keepdims=True)
     is_constant = xp.ptp(fixed, axis=0, keepdims=True) <= rounding * abs(centre)
     y = y - xp.where(is_constant, fixed, centre)
     if xp is jnp:
