@@ -10,6 +10,8 @@ from pathlib import Path
 # Each worker has one core, and tracing makes little garbage.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# With no more threads than simulated devices, XLA can hang a mesh under a test's own `jit`.
+os.environ.setdefault("PJRT_NPROC", "12")
 gc.set_threshold(100_000, 50)
 
 # The tests' time is nearly all compilation, so trade the speed of the code for it. XLA

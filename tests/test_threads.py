@@ -1,8 +1,5 @@
-import os
-import subprocess
-import sys
-
 import pytest
+from children import run_as_a_user
 from marks import cases
 
 # XLA has a thread for each core. With two, it takes only two calls to block them all.
@@ -18,9 +15,4 @@ JOBS = ["plain_calls", "transformed_calls", "learning", "cross_validation"]
 
 @pytest.mark.parametrize("jobs", cases(JOBS, quick=["plain_calls"]))
 def test_calls_from_several_threads_give_the_serial_results(jobs):
-    # The child has the settings that users have. Those of `conftest.py` hide the hang.
-    ours = ("XLA_FLAGS", "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS")
-    settings = {name: value for name, value in os.environ.items() if name not in ours}
-    settings["PYTHONPATH"] = os.pathsep.join(sys.path)
-    command = [sys.executable, "-c", SCRIPT.format(jobs)]
-    subprocess.run(command, env=settings, timeout=600, check=True)
+    run_as_a_user(SCRIPT.format(jobs))

@@ -26,7 +26,7 @@ from ..inputs.signatures import explaining_arguments
 from .blas import serial_blas
 from .buckets import SizeIsHidden, Sizes
 from .devices import MemoryNeed, platform_of, refuse_early
-from .meshes import with_automatic_axes
+from .meshes import mesh_of, with_automatic_axes
 from .programs import Program, may_be_differentiated
 from .row_axes import with_real_rows
 
@@ -62,11 +62,12 @@ def entry(function: Callable[P, R]) -> Callable[P, R]:
     def run_plain(call: _Call, platform: str) -> _Outcome:
         """With the program for all nearby sizes, unless `function` asks for its own."""
         sizes, kind = Sizes.of(call.arguments), None
+        run = functools.partial(program.plain, platform, mesh_of(call) is not None)
         with contextlib.suppress(SizeIsHidden):
             hidden = call._replace(arguments=sizes.hide(call.arguments, per_row))
             if (kind := _static_part(hidden)) not in needs_exact_size:
-                return sizes.reveal(program.plain(platform, hidden))
-        outcome = program.plain(platform, call)
+                return sizes.reveal(run(hidden))
+        outcome = run(call)
         # Only after a success, since error messages ask for the exact size too.
         needs_exact_size.add(kind)
         return outcome

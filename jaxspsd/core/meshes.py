@@ -68,7 +68,7 @@ def loop_body(function: Callable[..., R], *example: PyTree) -> Callable[..., R]:
     return jax.checkpoint(lambda *arguments: converted(*arguments, *local))
 
 
-def _mesh_of(arguments: PyTree) -> AnyMesh | None:
+def mesh_of(arguments: PyTree) -> AnyMesh | None:
     meshes = [layout.mesh for layout in layouts_in(arguments)]
     meshes += map(row_mesh, jax.tree.leaves(arguments))
     return next((mesh for mesh in meshes if mesh is not None), None)
@@ -76,7 +76,7 @@ def _mesh_of(arguments: PyTree) -> AnyMesh | None:
 
 def with_automatic_axes(function: Callable[[PyTree], R], arguments: PyTree) -> R:
     """Call `function`, free of the rules of explicit axes, which refuse gathers."""
-    mesh, context = _mesh_of(arguments), jax.sharding.get_abstract_mesh()
+    mesh, context = mesh_of(arguments), jax.sharding.get_abstract_mesh()
     if mesh is None or context.manual_axes:
         return function(arguments)
     inner = automatic(mesh).abstract_mesh

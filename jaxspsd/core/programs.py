@@ -19,6 +19,10 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_disable_hlo_passes": "while-loop-invariant-code-motion",
 }
+# A simulated device holds one of XLA's few threads while it waits for the others. XLA's
+# usual schedule runs an exchange beside a loop that has its own, and they can block every
+# thread. This one reuses the loop's memory, and so waits for the loop to end.
+_CPU_MESH_OPTIONS = {"xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED"}
 
 _is_final = contextvars.ContextVar("is_final", default=False)
 
@@ -67,9 +71,10 @@ class Program:
         # JAX takes compiler options on the outermost `jit` only.
         return self._jitted()(False, *arguments)
 
-    def plain(self, platform: str, *arguments: Any) -> Any:
+    def plain(self, platform: str, on_mesh: bool, *arguments: Any) -> Any:
         # A copy, since another thread may be dropping some too.
-        options = _CPU_OPTIONS.copy() if platform == "cpu" else {}
+        on_cpu = _CPU_OPTIONS | (_CPU_MESH_OPTIONS if on_mesh else {})
+        options = on_cpu if platform == "cpu" else {}
         try:
             return self._jitted(**options)(True, *arguments)
         except jax.errors.JaxRuntimeError:
@@ -79,4 +84,5 @@ class Program:
                 raise
         for option in unknown:
             _CPU_OPTIONS.pop(option, None)
-        return self.plain(platform, *arguments)
+            _CPU_MESH_OPTIONS.pop(option, None)
+        return self.plain(platform, on_mesh, *arguments)

@@ -12,11 +12,14 @@ import jax
 import numpy as np
 import pytest
 import reference as ref
+from children import run_as_a_user
 from jax.sharding import AxisType
 from reference import COLUMNS, COUNT, N, assert_close, cloud, key, normal
 
 import jaxspsd as sp
 from examples import several_processes
+
+NEW = normal(7, 2, seed=3, dtype="f4")
 
 
 def make_mesh(kind=AxisType.Explicit, shape=(4,)):
@@ -225,3 +228,60 @@ def test_an_axis_that_only_happens_to_have_n_entries_is_not_split():
     A = sp.nystrom(matrix(cloud(n=8), make_mesh()), np.arange(8))
     assert A.indices.sharding.is_fully_replicated
     assert A.sample((8,), key=key()).sharding.spec[0] is None
+
+
+def fit(x, y):
+    kernel = sp.Matern(1.5, np.ones(2))
+    return sp.fit_gp(kernel, x, y, key=key(), rank=8, neighbours=16, steps=2)
+
+
+def table(n):
+    x = normal(n, 2, dtype="f4")
+    return x, np.sin(3 * x[:, 0]) + 0.1 * normal(n, seed=1, dtype="f4")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["plain", "jit"])
+def test_a_fit_of_split_rows_takes_split_points_before_and_after_an_update(wrap):
+    def results(x, y, new):
+        gp = fit(x, y)
+        grown = gp.update(new, jax.numpy.sin(3 * new[:, 0]))
+        return gp.mean(new), *grown.predict(new), grown.mean(NEW), grown.covariance(NEW)
+
+    given = *table(2100), normal(40, 2, seed=2, dtype="f4")
+    found = wrap(results)(*jax.device_put(given, by_rows(make_mesh())))
+    for result, single in zip(found, results(*given), strict=True):
+        assert_close(result, single, 1e-2)
+
+
+@pytest.mark.slow
+def test_a_model_on_one_device_takes_split_points():
+    x, y = table(300)
+    gp = sp.gp_regression(sp.nystrom(matrix(x, None), COLUMNS), y, 0.1)
+
+    def results(new, targets):
+        grown = gp.update(new, targets)
+        return *grown.predict(new), gp.covariance(new), gp.sample(new, 2, key=key())
+
+    found = results(*jax.device_put(table(40), by_rows(make_mesh())))
+    for result, single in zip(found, results(*table(40)), strict=True):
+        assert_close(result, single, 1e-3)
+
+
+# XLA has a thread for each core or each device, whichever are more. On one core it has none
+# to spare, and the devices fall out of step.
+REPEATED_FITS = """
+import os
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:1])
+import jax
+jax.config.update("jax_num_cpu_devices", 4)
+from test_mesh import by_rows, fit, make_mesh, table
+split = jax.device_put(table(2100), by_rows(make_mesh()))
+assert len({float(fit(*split).noise) for _ in range(20)}) == 1
+"""
+
+
+@pytest.mark.slow
+def test_simulated_devices_do_not_wait_for_each_other_for_ever():
+    run_as_a_user(REPEATED_FITS)
