@@ -166,8 +166,12 @@ class Woodbury(AbstractWoodbury):
         self.basis_map, self.model = basis_map, model
         self.solver = decomposition.residual.factorise(noise)
         least = self.solver.least_pivot()
+        # A scalar is not spread over the rows. Were it a constant of the user's `jit`,
+        # XLA would reduce them while it compiles, at a second for each million.
+        has_noise = (
+            jnp.all((noise > 0) | ~self.tiling.is_real()) if noise.ndim else noise > 0
+        )
         # If every row has noise, only round-off in the residual can have undone it.
-        has_noise = jnp.all((noise > 0) | ~self.tiling.is_real())
         require(
             (least > 0) | ~has_noise,
             f"`noise` is too small for the round-off in {noise.dtype}: a block of the "

@@ -159,3 +159,13 @@ def test_two_refinements_cube_the_error_of_an_inexact_factorisation():
         return [each.refined(rows)[1] for each in systems]
 
     assert_close(*projections(sp.nystrom(lazy(cloud()), ref.COLUMNS)), 3e-4)
+
+
+def test_a_constant_noise_leaves_the_compiler_no_rows_to_reduce():
+    A = sp.nystrom(lazy(cloud()), COLUMNS)
+    lowered = jax.jit(lambda A: A.logdet(0.1)).lower(A)
+    folded, whole = (
+        lowered.compile(options).as_text().count(" reduce-window(")
+        for options in ({}, {"xla_disable_hlo_passes": "constant_folding"})
+    )
+    assert folded == whole
