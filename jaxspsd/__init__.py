@@ -22,6 +22,7 @@ from .gp.process import GaussianProcess
 from .gp.regression import gp_regression, leave_one_out
 from .kernels.dot_product import Linear, Polynomial
 from .kernels.elementary import Constant
+from .kernels.group import Group
 from .kernels.periodic import Periodic
 from .kernels.stationary import (
     RBF,
@@ -60,6 +61,7 @@ __all__ = [
     "Clustering",
     "Constant",
     "GaussianProcess",
+    "Group",
     "KernelMatrix",
     "KernelPCA",
     "KernelRidge",

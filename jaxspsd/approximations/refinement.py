@@ -1,14 +1,13 @@
 """What every refinement shares: its arguments, and the report on how it went."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..core.transforms import constant
 from ..inputs.arguments import Numeric, as_scalar
-from ..inputs.checks import is_concrete, require, require_positive
+from ..inputs.checks import require, require_positive
+from ..inputs.display import shown
 from ..matrices.base import AbstractMatrix, require_same_size
 from ..matrices.expansion import RowExpansion
 from ..matrices.kernel_matrix import KernelMatrix
@@ -44,15 +43,8 @@ class Refinement(eqx.Module):
             "error": self.error,
             "converged": self.converged,
         }
-        shown = (f"{name}={_shown(value)}" for name, value in parts.items())
-        return f"Refinement({', '.join(shown)})"
-
-
-def _shown(value: Any) -> str:
-    is_number = eqx.is_array(value) and is_concrete(value) and value.ndim == 0
-    if is_number and eqx.is_inexact_array(value):
-        return f"{float(value):.2g}"
-    return str(value)
+        facts = (f"{name}={shown(value, 2)}" for name, value in parts.items())
+        return f"Refinement({', '.join(facts)})"
 
 
 class Request(eqx.Module):

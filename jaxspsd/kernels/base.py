@@ -60,8 +60,13 @@ class AbstractKernel(eqx.Module):
     def _structure(self, dimension: int) -> Structure:
         return Structure(is_trusted=False, rank=float("inf"))
 
-    def _coordinates(self, offsets: Float[Array, "n d"]) -> list[Float[Array, "n _"]]:
-        """For each factor or term that falls with distance, the points in its own units."""
+    def _coordinates(
+        self, offsets: Float[Array, "n d"], origin: Float[Array, " d"]
+    ) -> list[Float[Array, "n _"]]:
+        """For each factor or term that falls with distance, the points in its own units.
+
+        They are given as `origin` + `offsets`, and may come back measured from any point.
+        """
         return []
 
     def _faintest_term(self, a: Points) -> Float[Array, " n"]:
@@ -79,6 +84,10 @@ class AbstractKernel(eqx.Module):
     def _rebuilt(self, change: "Change", scales: Scales) -> "AbstractKernel":
         """As `rebuilt`."""
         return _rebuilt_inside(self, change, scales)
+
+    def _as_operand(self, binding: int) -> str:
+        """Its `repr`, in brackets if it binds less tightly: `+` is 0, `*` 1 and `.` 2."""
+        return repr(self)
 
     def __call__(self, x: Numeric, y: Numeric) -> Float[Array, ""]:
         """The kernel's value on two single points."""
@@ -108,9 +117,55 @@ class AbstractKernel(eqx.Module):
         additive = sp.RBF(0.3).on(0) + sp.Linear().on([1])
         ```
         """
-        from .composite import OnColumns  # It subclasses this class.
+        from .mapped import OnColumns  # It subclasses this class.
 
         return OnColumns(self, Selection.of(columns))
+
+    def along(self, matrix: Numeric) -> "AbstractKernel":
+        """The same kernel, on `x @ matrix`.
+
+        Use it where the function varies along mixtures of the columns. `fit_gp` keeps the
+        matrix as it is.
+
+        **Arguments:**
+
+        - `matrix`: a row for each column of the points, and a column for each direction.
+
+        **Returns:** a kernel, with this one as its `.kernel`, and with `.matrix`.
+
+        ```python
+        diagonal = sp.RBF(0.3).along([[1.0], [1.0]])
+        assert diagonal([0.0, 1.0], [1.0, 0.0]) == 1
+        ```
+        """
+        from .mapped import Along  # It subclasses this class.
+
+        return Along(self, matrix)
+
+    def on_sphere(
+        self, longitude: int | str, latitude: int | str, radius: float = 6371.0
+    ) -> "AbstractKernel":
+        """The same kernel, on the chord between two places on a globe.
+
+        Unlike the distance along the surface, the chord keeps every kernel PSD. The two
+        differ by 0.1% at 1000 km. The kernel sees each place's three coordinates in space.
+
+        **Arguments:**
+
+        - `longitude`: the position or the name of a column of degrees east, in any range.
+        - `latitude`: that of a column of degrees north, from −90 to 90.
+        - `radius`: static, and in the length scale's units. By default, the Earth's in km.
+
+        **Returns:** a kernel, whose `.kernel` is this one.
+
+        ```python
+        kernel = sp.Matern(1.5, 500.0).on_sphere(0, 1)
+        assert kernel([-10.0, 50.0], [350.0, 50.0]) == 1
+        ```
+        """
+        from .sphere import OnSphere  # It subclasses this class.
+
+        return OnSphere(self, longitude, latitude, radius)
 
     def __add__(self, other: KernelLike | Numeric) -> "AbstractKernel":
         return _combined(self, other, is_sum=True)
@@ -152,6 +207,9 @@ class Pointwise(AbstractKernel):
     """A user's callable on two single points."""
 
     function: PairFunction
+
+    def __repr__(self) -> str:
+        return repr(self.function)
 
     def pairwise(self, a: Points, b: Points) -> Float[Array, "n m"]:
         return self.function.pairwise(a, b)

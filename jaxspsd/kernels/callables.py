@@ -44,8 +44,15 @@ class PairFunction(eqx.Module):
         arrays, rest = eqx.partition(leaves, eqx.is_array)
         return PairFunction(arrays, tuple(rest), structure)
 
+    def __repr__(self) -> str:
+        function = self._function()
+        return getattr(function, "__name__", None) or repr(function)
+
+    def _function(self) -> Any:
+        return self.structure.unflatten(eqx.combine(self.arrays, list(self.rest)))
+
     def _call(self, x: Array, y: Array) -> Any:
-        return self.structure.unflatten(eqx.combine(self.arrays, list(self.rest)))(x, y)
+        return self._function()(x, y)
 
     def _evaluate(self, dtype: DTypeLike, x: Array, y: Array) -> Float[Array, ""]:
         try:

@@ -47,6 +47,12 @@ class Selection:
             )
         return Selection(tuple(given))
 
+    def as_given(self) -> Any:
+        """An argument that selects the same columns."""
+        if self.span is not None:
+            return slice(*self.span)
+        return self.columns[0] if len(self.columns) == 1 else list(self.columns)
+
     def among(self, names: Names) -> "Selection":
         """With its names looked up. Without `names`, an earlier lookup stands."""
         if names is None:

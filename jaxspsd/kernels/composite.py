@@ -1,14 +1,11 @@
-"""The kernels that `+`, `*` and `.on` build from others."""
+"""The kernels that `+` and `*` build from others."""
 
 import abc
-import contextlib
-import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from .base import (
@@ -20,62 +17,31 @@ from .base import (
     rebuilt,
     vectorised,
 )
-from .columns import Names, Selection
+from .columns import Names
 from .elementary import is_elementary
 from .points import Points
 from .rounding import Rounding
 from .scales import Scales
 
 
-class OnColumns(AbstractKernel):
-    """`kernel.on(columns)`."""
-
-    kernel: AbstractKernel
-    selection: Selection = eqx.field(static=True)
-
-    def pairwise(self, a: Points, b: Points) -> Float[Array, "n m"]:
-        return self.kernel.pairwise(self.selection.points(a), self.selection.points(b))
-
-    def diagonal(self, a: Points) -> Float[Array, " n"]:
-        return self.kernel.diagonal(self.selection.points(a))
-
-    def check(self) -> None:
-        self.kernel.check()
-
-    def _require_points(self, points: Points, name: str) -> None:
-        self.kernel._require_points(self.selection.points(points), name)
-
-    def _structure(self, dimension: int) -> Structure:
-        return self.kernel._structure(len(self.selection.places(dimension)))
-
-    def _coordinates(self, offsets: Float[Array, "n d"]) -> list[Float[Array, "n _"]]:
-        return self.kernel._coordinates(
-            offsets[:, self.selection.places(offsets.shape[1])]
-        )
-
-    def _faintest_term(self, a: Points) -> Float[Array, " n"]:
-        return self.kernel._faintest_term(self.selection.points(a))
-
-    def _rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:
-        return self.kernel._rounding_effect(self.selection.rounding(rounding))
-
-    def _bound_to(self, points: Points, names: Names) -> AbstractKernel:
-        selection = self.selection.among(names)
-        places = selection.places(math.prod(points.value.shape[1:]))
-        first = Points(np.zeros((1, len(places)), points.value.dtype))
-        names = names and tuple(names[i] for i in places)
-        return OnColumns(self.kernel._bound_to(first, names), selection)
-
-    def _rebuilt(self, change: Change, scales: Scales) -> AbstractKernel:
-        # Inside a user's module, it may select among columns that `x` does not have.
-        with contextlib.suppress(ValueError):
-            scales = scales.of_columns(self.selection.places(len(scales.spreads)))
-        return OnColumns(self.kernel._rebuilt(change, scales), self.selection)
-
-
 class AbstractCombination(AbstractKernel):
     left: KernelLike
     right: KernelLike
+    _symbol: eqx.AbstractClassVar[str]
+    _binding: eqx.AbstractClassVar[int]
+
+    def __repr__(self) -> str:
+        # Brackets on the right show the tree, which `fixed` and `eqx.tree_at` follow.
+        left, right = (
+            side._as_operand(self._binding + is_right)
+            if isinstance(side, AbstractKernel)
+            else repr(side)
+            for is_right, side in enumerate((self.left, self.right))
+        )
+        return f"{left} {self._symbol} {right}"
+
+    def _as_operand(self, binding: int) -> str:
+        return f"({self!r})" if self._binding < binding else repr(self)
 
     @abc.abstractmethod
     def combine(self, left: Any, right: Any) -> Any: ...
@@ -107,8 +73,11 @@ class AbstractCombination(AbstractKernel):
             left.is_trusted and right.is_trusted, self.combine(left.rank, right.rank)
         )
 
-    def _coordinates(self, offsets: Float[Array, "n d"]) -> list[Float[Array, "n _"]]:
-        return [array for part in self._parts() for array in part._coordinates(offsets)]
+    def _coordinates(
+        self, offsets: Float[Array, "n d"], origin: Float[Array, " d"]
+    ) -> list[Float[Array, "n _"]]:
+        left, right = (part._coordinates(offsets, origin) for part in self._parts())
+        return left + right
 
     def _rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:
         return jnp.maximum(*(part._rounding_effect(rounding) for part in self._parts()))
@@ -127,6 +96,9 @@ class AbstractCombination(AbstractKernel):
 class Sum(AbstractCombination):
     """`left + right`."""
 
+    _symbol: ClassVar[str] = "+"
+    _binding: ClassVar[int] = 0
+
     def combine(self, left: Any, right: Any) -> Any:
         return left + right
 
@@ -143,6 +115,9 @@ class Sum(AbstractCombination):
 class Product(AbstractCombination):
     """`left * right`."""
 
+    _symbol: ClassVar[str] = "*"
+    _binding: ClassVar[int] = 1
+
     def combine(self, left: Any, right: Any) -> Any:
         return left * right
 
@@ -150,6 +125,10 @@ class Product(AbstractCombination):
         return self.combine(*(part._faintest_term(a) for part in self._parts()))
 
     def _variances(self, scales: Scales) -> tuple[Any, Any]:
-        # A user's function cannot be scaled, so the other side then takes the variance.
-        is_scalable = any(map(is_elementary, jax.tree.leaves(self.left, is_elementary)))
+        # A user's function cannot be scaled, and nor can a variance that is held. The
+        # other side then takes the variance.
+        is_scalable = any(
+            is_elementary(part) and not any(map(scales.is_held, part._amplitudes()))
+            for part in jax.tree.leaves(self.left, is_elementary)
+        )
         return (scales.variance, 1.0) if is_scalable else (1.0, scales.variance)

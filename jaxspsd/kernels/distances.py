@@ -114,7 +114,7 @@ def _expanded(
     a: Points, b: Points, inverse_scale: Float[Array, " d"], limit: float
 ) -> _Expanded:
     dimension, dtype = len(inverse_scale), inverse_scale.dtype
-    centre = _typical_point(constant(jnp.asarray(b.value)))
+    centre = typical_point(constant(jnp.asarray(b.value)))
     u, v = (points.relative_to(centre) * inverse_scale[None] for points in (a, b))
     uu, vv = (jnp.sum(w * w, axis=1, keepdims=True) for w in (u, v))
 
@@ -131,7 +131,7 @@ def _expanded(
     )
 
 
-def _typical_point(points: Float[Array, "m d"]) -> Float[Array, " d"]:
+def typical_point(points: Float[Array, "m d"]) -> Float[Array, " d"]:
     """A median of medians of nine of the points. A mean would follow one outlier."""
     stride = len(points) // 9
     if stride == 0:

@@ -5,6 +5,7 @@ kernel is one subclass of `AbstractElementary`.
 """
 
 import dataclasses
+import inspect
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Self
 
@@ -16,6 +17,7 @@ from jaxtyping import Array, Float
 from ..inputs.arguments import Numeric
 from ..inputs.checks import require_early, require_non_negative, require_positive
 from ..inputs.conversion import as_array, working_dtype
+from ..inputs.display import shown
 from ..inputs.host import on_device, on_host
 from ..inputs.modules import with_fields
 from ..inputs.signatures import explained
@@ -77,6 +79,14 @@ class AbstractElementary(AbstractKernel):
                     "For a parameter of either sign, write a plain Equinox module."
                 )
 
+    def __repr__(self) -> str:
+        # The base classes' fields come first, but a constructor takes its own first.
+        taken = list(inspect.signature(type(self).__init__).parameters)
+        names = [f.name for f in dataclasses.fields(self) if not f.name.startswith("_")]
+        names.sort(key=lambda name: taken.index(name) if name in taken else len(taken))
+        values = ", ".join(f"{name}={shown(getattr(self, name))}" for name in names)
+        return f"{type(self).__name__}({values})"
+
     def _set(self, **values: Numeric) -> None:
         """Read some parameters, in a constructor."""
         for name, value in values.items():
@@ -108,6 +118,12 @@ class AbstractElementary(AbstractKernel):
     def _times(self, factor: Any) -> Self:
         """`factor` times this kernel."""
         return self._with(variance=factor * getattr(self, "variance", 1.0))
+
+    def _amplitudes(self) -> list[Any]:
+        """The parameters that `_times` changes."""
+        after = jax.tree.leaves(self._times(1.0))
+        pairs = zip(jax.tree.leaves(self), after, strict=True)
+        return [old for old, new in pairs if old is not new]
 
     def _initial(self, scales: Scales, widths: Iterator[Any]) -> Self:
         """With values that suit the data, and a variance near 1.

@@ -69,7 +69,9 @@ class Periodic(AbstractStationary):
     def _per_column(self, scales: Scales) -> Self:
         return self  # Its length scale is an angle, in any units.
 
-    def _coordinates(self, offsets: Float[Array, "n d"]) -> list[Float[Array, "n _"]]:
+    def _coordinates(
+        self, offsets: Float[Array, "n d"], origin: Float[Array, " d"]
+    ) -> list[Float[Array, "n _"]]:
         points = Points(offsets)
         circles = self._on_circles(points, jnp.zeros_like(offsets[0])).value
         return [jnp.tile(self._inverse_scale(points), 2)[None] * circles]

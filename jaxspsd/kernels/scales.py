@@ -1,12 +1,15 @@
 """The scales of a table, from which a kernel chooses initial values for `fit_gp`."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ..linalg.dense import magnitude, nonzero
+from .points import Points
 
 
 class Scales(NamedTuple):
@@ -23,11 +26,33 @@ class Scales(NamedTuple):
     term_share: float = 0.5
     """The share of that which each side of a sum takes."""
     are_certain: bool = True
-    """False inside a user's module, which may transform the columns."""
+    """False where the columns may have been transformed, as inside a user's module."""
+    sample: Points | None = None
+    """Some of the rows, for a kernel that mixes the columns."""
+    held: tuple[Any, ...] = ()
+    """The kernel's arrays that are not learnt."""
+
+    def is_held(self, array: Any) -> bool:
+        return any(array is other for other in self.held)
 
     def of_columns(self, places: np.ndarray) -> "Scales":
         spreads, sizes, spacings = (each[places] for each in self[:3])
-        return self._replace(spreads=spreads, sizes=sizes, spacings=spacings)
+        sample = jax.tree.map(lambda part: part[:, places], self.sample)
+        return Scales(spreads, sizes, spacings, *self[3:])._replace(sample=sample)
+
+    def of_image(self, image: Callable[[Points], Points]) -> "Scales":
+        """Those of a function of the points, from the sample if there is one."""
+        if self.sample is None:
+            return self._replace(are_certain=False)
+        sample = image(self.sample)
+        first = jnp.asarray(sample.value[0])
+        offsets = sample.relative_to(first)
+        offsets -= offsets[:1]
+        unit = nonzero(jnp.abs(offsets).max(axis=0))
+        spreads = unit * jnp.std(offsets / unit[None], axis=0)
+        sizes = jnp.hypot(spreads, first + offsets.mean(axis=0))
+        scales = Scales(spreads, sizes, jnp.zeros_like(spreads), *self[3:])
+        return scales._replace(sample=sample)
 
     def varying_columns(self) -> Float[Array, ""]:
         """How many columns are not constant, and at least 1."""

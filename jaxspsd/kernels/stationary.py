@@ -68,7 +68,9 @@ class AbstractStationary(AbstractElementary):
         lengthscale = jnp.broadcast_to(self.lengthscale, len(scales.spreads))
         return with_fields(self, lengthscale=lengthscale)
 
-    def _coordinates(self, offsets: Float[Array, "n d"]) -> list[Float[Array, "n _"]]:
+    def _coordinates(
+        self, offsets: Float[Array, "n d"], origin: Float[Array, " d"]
+    ) -> list[Float[Array, "n _"]]:
         return [offsets * self._inverse_scale(Points(offsets))[None]]
 
     def _rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:

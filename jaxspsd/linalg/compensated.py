@@ -10,7 +10,17 @@ from .dense import nonzero
 def compensated_product(
     left: Float[Array, "m c"], right: Float[Array, "c k"]
 ) -> Float[Array, "m k"]:
-    """`left @ right` with about six more bits, for three times the work.
+    """`left @ right` with about six more bits, for three times the work."""
+    exact, rest = product_in_parts(left, right)
+    return exact + rest
+
+
+def product_in_parts(
+    left: Float[Array, "m c"],
+    right: Float[Array, "c k"],
+    small: Float[Array, "m c"] | None = None,
+) -> tuple[Float[Array, "m k"], Float[Array, "m k"]]:
+    """`(left + small) @ right`, as a part that has no round-off and a small rest.
 
     Each factor is split at a grid so coarse that the leading parts multiply and sum
     exactly (Ozaki et al., 2012). Only the small remainders are rounded.
@@ -24,8 +34,11 @@ def compensated_product(
     left, right = left / inner_units, right * inner_units.T
     outer_units = _column_units(right)
     right = right / outer_units
-    rest = leading(left) @ (right - leading(right)) + (left - leading(left)) @ right
-    return (leading(left) @ leading(right) + rest) * outer_units
+    trailing = left - leading(left)
+    if small is not None:
+        trailing += small / inner_units
+    rest = leading(left) @ (right - leading(right)) + trailing @ right
+    return leading(left) @ leading(right) * outer_units, rest * outer_units
 
 
 def _column_units(matrix: Float[Array, "m c"]) -> Float[Array, "1 c"]:
@@ -34,10 +47,14 @@ def _column_units(matrix: Float[Array, "m c"]) -> Float[Array, "1 c"]:
     return nonzero(jax.lax.reduce_precision(largest, jnp.finfo(matrix.dtype).nexp, 0))
 
 
-def compensated_sum(total: Array, error: Array, term: Array) -> tuple[Array, Array]:
-    """`total + error + term`, rounded, and what the rounding took off (Knuth's two-sum)."""
-    term = term + error
+def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
+    """`a + b`, rounded, and what the rounding took off (Knuth)."""
     # The barrier keeps a compiler from simplifying the differences below to zero.
-    rounded = jax.lax.optimization_barrier(total + term)
-    taken = rounded - total
-    return rounded, (total - (rounded - taken)) + (term - taken)
+    rounded = jax.lax.optimization_barrier(a + b)
+    taken = rounded - a
+    return rounded, (a - (rounded - taken)) + (b - taken)
+
+
+def compensated_sum(total: Array, error: Array, term: Array) -> tuple[Array, Array]:
+    """`total + error + term`, rounded, and what the rounding took off."""
+    return two_sum(total, term + error)

@@ -55,9 +55,8 @@ class ScaledCoordinates(AbstractEmbedding):
     origin: Float[Array, " d"]
 
     def _raw(self, points: Points) -> Float[Array, "m w"]:
-        return jnp.hstack(
-            self.kernel._coordinates(points.flat().relative_to(self.origin))
-        )
+        offsets = points.flat().relative_to(self.origin)
+        return jnp.hstack(self.kernel._coordinates(offsets, self.origin))
 
 
 class LandmarkDistances(AbstractEmbedding):
@@ -85,7 +84,7 @@ def evenly_spread(count: int, tiling: Tiling) -> Int[Array, " count"]:
 def embedding_of(K: AbstractEntryMatrix, diagonal: Array) -> AbstractEmbedding:
     if isinstance(K, KernelMatrix) and K.is_self_contained:
         kernel, origin = vectorised(K.kernel), K.sites.points.flat().value[:1]
-        if kernel._coordinates(jnp.asarray(origin)):
+        if kernel._coordinates(jnp.asarray(origin), jnp.asarray(origin[0])):
             return ScaledCoordinates(kernel, jnp.asarray(origin[0]))
     rows, source = evenly_spread(_LANDMARKS, K.tiling), K.source()
     return LandmarkDistances(

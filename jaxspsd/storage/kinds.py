@@ -32,12 +32,15 @@ from ..gp.refinement.posterior import RefinedPosterior
 from ..inputs.labels import Columns, Schema
 from ..kernels.base import vectorised
 from ..kernels.columns import Selection
-from ..kernels.composite import OnColumns, Product, Sum
+from ..kernels.composite import Product, Sum
 from ..kernels.dot_product import Linear, Polynomial
 from ..kernels.elementary import Constant, parameters_of
+from ..kernels.group import Group
+from ..kernels.mapped import Along, OnColumns
 from ..kernels.periodic import Periodic
 from ..kernels.points import Points
 from ..kernels.rounding import Rounding
+from ..kernels.sphere import OnSphere
 from ..kernels.stationary import RBF, Laplacian, Matern, RationalQuadratic
 from ..matrices.array import ArrayMatrix
 from ..matrices.expansion import Predictor, RowExpansion, SiteExpansion
@@ -129,22 +132,27 @@ KERNEL = OneOf(
     rational_quadratic=_elementary(RationalQuadratic),
     periodic=_elementary(Periodic, _excess=("period_excess", _PER_FEATURE)),
     constant=_elementary(Constant),
+    group=_elementary(Group),
     linear=_elementary(Linear),
     polynomial=_elementary(Polynomial, degree=Plain(_is_count)),
+)
+_SELECTION = Record(
+    Selection,
+    columns=_tuple_of(int, str),
+    span=("slice", Optional(Plain(_is_slice))),
+    width=("mask_length", Optional(Plain(_is_count))),
+    found=("positions", Optional(_tuple_of(int))),
 )
 KERNEL.kinds |= {
     "sum": Record(Sum, left=KERNEL, right=KERNEL),
     "product": Record(Product, left=KERNEL, right=KERNEL),
-    "on_columns": Record(
-        OnColumns,
+    "on_columns": Record(OnColumns, kernel=KERNEL, selection=_SELECTION),
+    "along": Record(Along, kernel=KERNEL, matrix=Numbers("_ _")),
+    "on_sphere": Record(
+        OnSphere,
         kernel=KERNEL,
-        selection=Record(
-            Selection,
-            columns=_tuple_of(int, str),
-            span=("slice", Optional(Plain(_is_slice))),
-            width=("mask_length", Optional(Plain(_is_count))),
-            found=("positions", Optional(_tuple_of(int))),
-        ),
+        selection=_SELECTION,
+        radius=Plain(lambda radius: type(radius) is float and 0 < radius < np.inf),
     ),
 }
 

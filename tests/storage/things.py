@@ -63,6 +63,11 @@ def every_kernel():
     return rough + smooth + sp.Polynomial(2, 0.1) + sp.Linear().on([False, True])
 
 
+def mapped_kernel():
+    globe = sp.Matern(1.5, 2.0).on_sphere(1, 0, radius=60.0) + sp.Group(0.5).on(0)
+    return globe + sp.RBF().along([[1.0, 0.3, 0.0], [-0.5, 0.2, 1.0]])
+
+
 def named():
     frame = pd.DataFrame(X + np.array([1e9, 0]), columns=["time", "height"])
     kernel = sp.RBF().on("height") * sp.Matern(0.5).on("time")
@@ -81,6 +86,7 @@ def wide_integers():
 
 THINGS = {
     "kernel": every_kernel,
+    "kernel_mapped": mapped_kernel,
     "nystrom_landmarks": lambda: sp.nystrom(matrix(), sp.Landmarks(NEW)),
     "diagonal_nystrom": low_rank,
     "spectral_shift": lambda: sp.spectral_shift(matrix(), COLUMNS),

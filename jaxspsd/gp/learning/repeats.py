@@ -10,11 +10,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, Float, Int, UInt32
+from jaxtyping import Array, Float, Int
 
 from ...kernels.points import Points
 from ...linalg.dense import nonzero
+from ...linalg.hashing import hashed_rows
 from ...matrices.groups import evenly_spread
 from ...tiles.tiling import Tiling
 
@@ -37,7 +37,7 @@ def find_repeats(
     Rows at one point are copies if their targets all agree, and if that is the rule in
     this table. Otherwise they are replicates, which tell the noise.
     """
-    x, y = _hashed(jnp.hstack(jax.tree.leaves(points.flat()))), _hashed(targets)
+    x, y = hashed_rows(jnp.hstack(jax.tree.leaves(points.flat()))), hashed_rows(targets)
     rows = evenly_spread(_PROBES, tiling)
     is_pair, some = rows[:, None] != rows[None, :], tiling.take(y, rows)
     is_tie = is_pair & (some[:, None] == some[None, :])
@@ -57,16 +57,6 @@ def find_repeats(
     is_copy = are_copies & (repeated > 0) & (alike == at_point)
     copies = jnp.where(is_copy, jnp.minimum(alike, _MOST_COPIES), 1)
     return tiling.sharded(jnp.ones_like(copies).at[order].set(copies)), probability
-
-
-def _hashed(rows: Float[Array, "n d"]) -> UInt32[Array, " n"]:
-    """Equal rows get equal numbers, and others almost never do."""
-    words = jax.lax.bitcast_convert_type(jnp.where(rows == 0, 0, rows), jnp.uint32)
-    words = words.reshape(len(rows), -1)
-    odd = np.random.default_rng(0).integers(2**32, size=words.shape[1], dtype=np.uint32)
-    for _ in range(2):
-        words = (words ^ (words >> 15)) * (odd | 1)[None]
-    return words.sum(axis=1, dtype=jnp.uint32)
 
 
 def _run_totals(is_start: Array, weights: Float[Array, " n"]) -> Float[Array, " n"]:
