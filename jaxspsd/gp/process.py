@@ -36,6 +36,8 @@ class Learning(eqx.Module):
     """The log likelihood at each step, and then the last one, repeated."""
     steps: Int[Array, ""]
     """How many values count. As a shape, this would make the user's `jit` recompile."""
+    noise_factor: Float[Array, ""] | None = None
+    """What multiplies the user's noise, if the rows had one each."""
 
 
 class GaussianProcess(eqx.Module):
@@ -97,6 +99,13 @@ class GaussianProcess(eqx.Module):
         # A result that was built from bad values has −1 steps.
         steps = int(np.asarray(learning.steps).max())
         return on_device(on_host(learning.values)[..., : steps if steps >= 0 else None])
+
+    @property
+    def noise_factor(self) -> Float[Array, "..."]:
+        """After `fit_gp` with a `noise` for each row: what it multiplied them all by."""
+        if (factor := self._learnt("noise_factor").noise_factor) is None:
+            raise AttributeError("The rows share one noise, which is `.noise`.")
+        return factor
 
     def _learnt(self, name: str) -> Learning:
         if self._learning is None:

@@ -362,7 +362,11 @@ _BY_BLOCKS = _BY_FEATURES | {
     "share": _SCALAR,
 }
 _LEARNING = Record(
-    Learning, converged=_BOOLEAN, values=("history", Numbers("_")), steps=_INTEGER
+    Learning,
+    converged=_BOOLEAN,
+    values=("history", Numbers("_")),
+    steps=_INTEGER,
+    noise_factor=Omissible(_SCALAR),
 )
 
 

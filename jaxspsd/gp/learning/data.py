@@ -1,5 +1,8 @@
 """The table that `fit_gp` learns from, in the form that its objectives read."""
 
+from collections.abc import Callable
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -27,6 +30,8 @@ class Data(eqx.Module):
     targets: Float[Array, "padded k"] = eqx.field(metadata=PER_ROW)
     known_noise: Float[Array, "..."] = eqx.field(metadata=PER_ROW)
     """Noise that is there besides what is learnt."""
+    noise_shares: Float[Array, "..."] = eqx.field(metadata=PER_ROW)
+    """Each row's noise, as a multiple of the level that is learnt."""
     variance: Float[Array, ""]
     """The mean square of the targets, or 1 if they are all zero."""
     copies: Float[Array, "..."] = eqx.field(metadata=PER_ROW)
@@ -36,11 +41,21 @@ class Data(eqx.Module):
     tie_probability: Float[Array, ""]
     plan: Plan
     prior_mean: float | str = eqx.field(static=True)
+    learns_noise: bool = eqx.field(static=True)
+    log_prior: Callable[[Any, Array], Any] | None = None
+    """Of the kernel and the mean noise."""
 
-    def model(self, kernel: KernelLike, noise: Array) -> tuple[KernelMatrix, Array]:
-        """The matrix, and all of one observation's noise."""
-        K = with_fields(self.K, kernel=kernel)
-        return K, self.known_noise + noise.astype(K.dtype) + self.noise_floor(kernel)
+    def model(self, kernel: KernelLike, level: Array) -> tuple[KernelMatrix, Array]:
+        """The matrix, and all of one observation's noise: a scalar, or a row array."""
+        K, floor = with_fields(self.K, kernel=kernel), self.noise_floor(kernel)
+        noise = self.known_noise + level.astype(K.dtype) * self.noise_shares
+        # A sum is smooth as the level falls, and a maximum keeps the user's own values.
+        is_ours = self.learns_noise and self.noise_shares.ndim == 0
+        return K, noise + floor if is_ours else jnp.maximum(noise, floor)
+
+    def mean_noise(self, kernel: KernelLike, level: Array) -> Float[Array, ""]:
+        noise, tiling = self.model(kernel, level)[1], self.K.tiling
+        return tiling.mean(tiling.masked(noise)) if noise.ndim else noise
 
     def noise_floor(self, kernel: KernelLike) -> Float[Array, ""]:
         K = with_fields(self.K, kernel=kernel)
@@ -74,15 +89,29 @@ def read_table(
     plan: Plan,
     prior_mean: float | str,
     discount_repeats: bool = False,
+    noise_shares: PerRow = 1.0,
+    learns_noise: bool = True,
 ) -> Data:
     targets = as_columns(y, "y", K.tiling, K.dtype)
     unit = magnitude(targets)
     variance = nonzero(unit**2 * K.tiling.mean((targets / unit) ** 2).mean())
-    noise = as_noise(known_noise, K.tiling, K.dtype)
+    noise, shares = (
+        as_noise(n, K.tiling, K.dtype) for n in (known_noise, noise_shares)
+    )
     copies, probability = jnp.ones((), K.dtype), jnp.zeros((), K.dtype)
     if discount_repeats:
         copies, probability = find_repeats(K.tiling, K.sites.points, targets)
     distinct = jnp.sum(K.tiling.is_real() / copies)
     return Data(
-        K, targets, noise, variance, copies, distinct, probability, plan, prior_mean
+        K=K,
+        targets=targets,
+        known_noise=noise,
+        noise_shares=shares,
+        variance=variance,
+        copies=copies,
+        distinct=distinct,
+        tie_probability=probability,
+        plan=plan,
+        prior_mean=prior_mean,
+        learns_noise=learns_noise,
     )

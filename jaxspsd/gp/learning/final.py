@@ -14,7 +14,7 @@ from ...core.entry import entry
 from ...core.transforms import constant
 from ...inputs.arguments import Numeric, PerRow
 from ...inputs.checks import all_passed, with_checks
-from ...inputs.host import is_plain_call, on_device, on_host
+from ...inputs.host import is_plain_call, on_host
 from ...inputs.modules import with_fields
 from ...kernels.base import KernelLike
 from ...matrices.kernel_matrix import KernelMatrix
@@ -28,6 +28,8 @@ from .data import Data
 _MOST_DOUBLINGS = 12
 # A floor on the noise that is below this share of y's variance harms no ordinary use.
 _HARMLESS_FLOOR = 1e-3
+# The floor may raise a held noise's mean by this factor unremarked, as for a few zeros.
+_HELD_WITHIN = 1.1
 
 
 def posterior(
@@ -41,19 +43,23 @@ def posterior(
 
 
 def final_model(
-    data: Data, K: KernelMatrix, y: PerRow, learnt: Any, passes: int, progress: bool
-) -> tuple[GaussianProcess, Any]:
-    """The GP, in which copies count once; and false if round-off forced the noise up."""
-    P, noise = _with_enough_noise(
-        K, on_host(data.copies)[: K.tiling.n], on_host(learnt), data.plan
+    data: Data, K: KernelMatrix, y: PerRow, level: Any, passes: int, progress: bool
+) -> tuple[GaussianProcess, Any, Any]:
+    """The GP, in which copies count once; its mean noise; and false if that was forced."""
+    learnt = on_host(_rows_noise(data, K.kernel, level))
+    P, growth = _with_enough_noise(
+        K, learnt[: K.tiling.n] if learnt.ndim else learnt, data.plan
     )
     gp = posterior(P, K, y, passes, progress)
-    likelihood, is_forced = _likelihood_and_is_forced(
-        data, K.kernel, gp.log_marginal_likelihood, learnt, noise
+    likelihood, noise, is_forced = _likelihood_and_noise(
+        data, K.kernel, gp.log_marginal_likelihood, level, growth
     )
-    gp = with_fields(gp, noise=on_device(noise), log_marginal_likelihood=likelihood)
+    shared = None if data.noise_shares.ndim else noise
+    gp = with_fields(gp, noise=shared, log_marginal_likelihood=likelihood)
+    if not data.learns_noise:
+        return gp, noise, _is_held(K, level, noise)
     if not is_plain_call():
-        return gp, ~(is_forced & _has_too_wide_intervals(P, y))
+        return gp, noise, ~(is_forced & _has_too_wide_intervals(P, y))
     if is_forced and _has_too_wide_intervals(P, y):
         warnings.warn(
             f"Round-off in {K.dtype} holds the noise at {noise:.3g}, well above the "
@@ -63,31 +69,50 @@ def final_model(
             RuntimeWarning,
             stacklevel=4,
         )
-        return gp, np.False_
-    return gp, np.True_
+        return gp, noise, np.False_
+    return gp, noise, np.True_
 
 
-def _with_enough_noise(
-    K: KernelMatrix, copies: Any, noise: Any, plan: Plan
-) -> tuple[Vecchia, Any]:
-    """Learning may see only some blocks. If round-off spoils others, the noise doubles."""
-    most = 2**_MOST_DOUBLINGS * noise
-    if is_plain_call():
-        # The compiled loop below returns only the noise, and so builds the system twice.
-        while noise < most:
-            if (P := _try_to_factorise(K, copies * noise, plan)).ok:
-                return P, noise
-            noise = 2 * noise
-    else:
-        noise = jax.lax.while_loop(
-            lambda noise: (
-                (noise < most)
-                & ~_try_to_factorise(constant(K), copies * noise, plan).ok
-            ),
-            lambda noise: 2 * noise,
-            noise,
+def _is_held(K: KernelMatrix, given: Any, noise: Any) -> Any:
+    """Whether the noise is the user's. It warns if not."""
+    is_held = on_host(noise) <= _HELD_WITHIN * on_host(given)
+    if is_plain_call() and not is_held:
+        warnings.warn(
+            f"`noise` is held at {given:.3g}, but its floor in {K.dtype} is {noise:.3g} "
+            "for this kernel, so the model has that. Enable float64 for less.",
+            RuntimeWarning,
+            stacklevel=5,
         )
-    return factorise_by_plan(K, copies * noise, plan), noise
+    return is_held
+
+
+@entry
+def _rows_noise(data: Data, kernel: KernelLike, level: Numeric) -> Float[Array, "..."]:
+    return data.copies * data.model(kernel, level)[1]
+
+
+def _with_enough_noise(K: KernelMatrix, noise: Any, plan: Plan) -> tuple[Vecchia, Any]:
+    """Learning may see only some blocks. If round-off spoils others, the noise doubles.
+
+    It also returns the factor by which the noise has grown.
+    """
+    growth, most = np.ones((), K.dtype), 2**_MOST_DOUBLINGS
+    if is_plain_call():
+        # The compiled loop below returns only the factor, and so builds the system twice.
+        while growth < most:
+            if (P := _try_to_factorise(K, growth * noise, plan)).ok:
+                return P, growth
+            growth = 2 * growth
+    else:
+        growth = jax.lax.while_loop(
+            lambda growth: (
+                (growth < most)
+                & ~_try_to_factorise(constant(K), growth * noise, plan).ok
+            ),
+            lambda growth: 2 * growth,
+            growth,
+        )
+    return factorise_by_plan(K, growth * noise, plan), growth
 
 
 @entry
@@ -98,13 +123,15 @@ def _try_to_factorise(K: KernelMatrix, noise: PerRow, plan: Plan) -> Vecchia:
 
 
 @entry
-def _likelihood_and_is_forced(
-    data: Data, kernel: KernelLike, likelihood: Numeric, learnt: Numeric, noise: Numeric
-) -> tuple[Float[Array, ""], Bool[Array, ""]]:
-    """The distinct rows' likelihood, and whether round-off has forced a high noise."""
-    forced = data.noise_floor(kernel) + noise - learnt
+def _likelihood_and_noise(
+    data: Data, kernel: KernelLike, likelihood: Numeric, level: Numeric, growth: Numeric
+) -> tuple[Float[Array, ""], Float[Array, ""], Bool[Array, ""]]:
+    """The distinct rows' likelihood, the mean noise, and whether round-off forced it up."""
+    noise = growth * data.mean_noise(kernel, level)
+    forced = noise - level
     is_forced = (forced > noise / 2) & (forced > _HARMLESS_FLOOR * data.variance)
-    return likelihood + data.copies_term(noise), is_forced
+    copies_term = data.copies_term(growth * data.model(kernel, level)[1])
+    return likelihood + copies_term, noise, is_forced
 
 
 def _has_too_wide_intervals(P: Vecchia, y: Any) -> Any:

@@ -1,20 +1,20 @@
 """`fit_gp`: read the table, maximise the likelihood, and fit the model at the maximum."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray
+from jaxtyping import Array, PRNGKeyArray
 
 from ...approximations.refinement import MOST_PASSES
 from ...core.transforms import constant
-from ...inputs.arguments import Numeric, PerRow, as_count, as_key, as_scalar
+from ...inputs.arguments import Numeric, PerRow, as_count, as_key
 from ...inputs.checks import (
     is_concrete,
     require,
     require_finite,
-    require_positive,
     unchecked,
 )
 from ...inputs.conversion import as_array, as_traced
@@ -30,6 +30,8 @@ from ...systems.vecchia.vecchia import factorise_by_plan
 from ..process import GaussianProcess, Learning
 from .data import read_table
 from .final import final_model, posterior
+from .held import Picker, learnt_places
+from .noise import read_noise
 from .optimise import optimise
 from .starts import NOISE_SHARE, starts
 
@@ -56,7 +58,10 @@ def fit_gp(
     y: PerRow,
     *,
     key: PRNGKeyArray,
-    noise: Numeric | None = None,
+    noise: PerRow | None = None,
+    learn_noise: bool = True,
+    fixed: Picker | None = None,
+    log_prior: Callable[[Any, Array], Numeric] | None = None,
     rank: int = 256,
     neighbours: int = 192,
     steps: int | None = None,
@@ -75,14 +80,22 @@ def fit_gp(
     **Arguments:**
 
     - `kernel`: where to start. Each of its floating-point arrays is learnt, the library's
-        on a log scale; a Python float in a module of yours stays fixed. A length scale for
+        on a log scale; a Python float in a module of yours stays fixed, and so
+        does `along`'s matrix. A length scale for
         each column, as in `Matern(1.5, jnp.ones(d))`, suits most tables. In a plain call,
         a single one becomes a multiple of each column's spread if those differ more than a
         hundredfold.
     - `x`: the points: an array or a frame.
     - `y`: a vector of n entries, or a matrix whose columns share the kernel and the noise.
     - `key`: a PRNG key.
-    - `noise`: the noise variance to start from: by default, a tenth of y's variance.
+    - `noise`: the noise variance to start from: by default, a tenth of y's variance. With
+        one for each row, as from error bars, their common factor is learnt.
+    - `learn_noise`: whether to learn it. If not, every copy of a row counts.
+    - `fixed`: a function that picks parameters or parts out of the kernel, as in
+        `lambda k: k.right.period`. They come back unchanged.
+    - `log_prior`: a JAX function of the kernel and the noise variance, which is added to
+        the log likelihood, in `.history` too. With a noise for each row, it is given
+        their mean.
     - `rank`, `neighbours`: as for `vecchia`, above 2048 rows.
     - `steps`: the most evaluations of the likelihood from the best start, by default
         400. With 0, the kernel and the noise stay as given, and every copy counts.
@@ -110,40 +123,61 @@ def fit_gp(
     with unchecked():
         require_same_order(K.schema.rows, fingerprint(y), "The index of `y`", "`x`")
     y, centre = _centred(y, K.dtype)
+    noise = read_noise(given := noise, learn_noise, K)
     data = read_table(
         *constant((K, y)),
         known_noise=0.0,
         plan=plan,
         prior_mean="constant",
-        discount_repeats=steps > 0,
+        discount_repeats=steps > 0 and bool(learn_noise),
+        noise_shares=constant(noise.shares),
+        learns_noise=bool(learn_noise),
     )
-    with unchecked():  # A traced one is checked by the program that takes it.
-        noise = NOISE_SHARE * on_host(data.variance) if noise is None else noise
-        require_positive(noise := on_host(as_scalar(noise, "noise", K.dtype)), "noise")
+    level = NOISE_SHARE * on_host(data.variance) if given is None else noise.level
+    # A module's Python floats are not learnt, and `as_kernel` would make them arrays.
+    start: Any = kernel if isinstance(kernel, eqx.Module) else as_kernel(kernel)
+    start = bound_to(start, K.sites.points, K.schema.columns.names)
+    places = learnt_places(start, fixed)
     if steps == 0:
         K = KernelMatrix(kernel, x)
-        gp = posterior(factorise_by_plan(K, noise, plan), K, y, passes, progress)
+        gp = posterior(
+            factorise_by_plan(K, level * noise.shares, plan), K, y, passes, progress
+        )
         learning = Learning(
             *map(on_device, (np.False_, np.zeros(0, K.dtype), np.int32(0)))
         )
+        final = level
     else:
-        # A module's Python floats are not learnt, and `as_kernel` would make them arrays.
-        start: Any = kernel if isinstance(kernel, eqx.Module) else as_kernel(kernel)
-        start = bound_to(start, K.sites.points, K.schema.columns.names)
-        found = starts(data, constant(start), constant(noise))
-        history_length = max(steps, _MOST_STEPS)
-        kernel, noise, learning = optimise(
-            data, *found, np.int32(steps), history_length, bool(progress)
+        found = starts(data, constant(start), constant(level), places)
+        kernel, learnt, learning = optimise(
+            with_fields(data, log_prior=_read_prior(log_prior)),
+            *found,
+            np.int32(steps),
+            max(steps, _MOST_STEPS),
+            bool(progress),
         )
-        gp, has_digits = final_model(
-            data, KernelMatrix(kernel, x), y, noise, passes, progress
+        gp, final, has_digits = final_model(
+            data, KernelMatrix(kernel, x), y, learnt, passes, progress
         )
         converged = on_device(on_host(learning.converged) & has_digits)
         learning = with_fields(learning, converged=converged)
         if not is_plain_call():  # All of a batch's histories must have one length.
             learning = Learning(converged, learning.values[:steps], jnp.int32(steps))
+    if np.ndim(noise.shares):
+        factor = (
+            on_host(final) / on_host(level) if learn_noise else np.ones((), K.dtype)
+        )
+        learning = with_fields(learning, noise_factor=on_device(constant(factor)))
     mean = on_device((on_host(gp._prior_mean) + centre).astype(K.dtype))
     return with_fields(gp, _prior_mean=mean, _learning=learning)
+
+
+def _read_prior(log_prior: Any) -> Any:
+    if log_prior is not None and not callable(log_prior):
+        raise TypeError(
+            f"`log_prior` must be a function of `(kernel, noise)`, but got {log_prior!r}."
+        )
+    return constant(log_prior)
 
 
 def _centred(y: PerRow, dtype: np.dtype) -> tuple[Any, Any]:

@@ -13,11 +13,14 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ...core.programs import differentiating
+from ...core.transforms import constant
 from ...inputs.arguments import Numeric
 from ...inputs.checks import unchecked
+from ...inputs.conversion import as_array
 from ...linalg.graded import graded_cholesky
 from ...linalg.lapack import half_inverse
 from ...systems.dense import DenseSystem, exceed_round_off, noisy_matrix
+from ...tiles.tiling import add
 from ..regression import centred
 from .data import Data
 from .parameters import Parameters
@@ -78,7 +81,7 @@ def evaluate(
     position: Numeric,
     blocks: Numeric,
 ) -> tuple[Array, Array]:
-    """The objective less the penalty for ties, and its gradient."""
+    """The objective with the prior and the penalty for ties, and its gradient."""
     data = objective.data
     value, slope = objective.value_and_gradient(parameters, position, blocks)
 
@@ -87,4 +90,24 @@ def evaluate(
         noise = parameters(position + step)[1] / data.variance
         return moved - tie_penalty(data.tie_probability, moved, noise)
 
-    return jax.value_and_grad(penalised)(jnp.zeros_like(position))
+    found = jax.value_and_grad(penalised)(jnp.zeros_like(position))
+    if data.log_prior is None:
+        return found
+    with differentiating():
+        prior = jax.value_and_grad(_prior_per_value, 2)(data, parameters, position)
+    # The prior may close over values that the user differentiates.
+    return add(found, constant(prior))
+
+
+def _prior_per_value(data: Data, parameters: Parameters, position: Array) -> Array:
+    assert data.log_prior is not None
+    kernel, level = parameters(position)
+    value = as_array(
+        data.log_prior(kernel, data.mean_noise(kernel, level)), "log_prior"
+    )
+    if value.size != 1:
+        raise ValueError(
+            "`log_prior(kernel, noise)` must return one number, the sum over the "
+            f"parameters, but it returned shape {value.shape}."
+        )
+    return jnp.asarray(value, data.K.dtype).reshape(()) / data.count

@@ -166,7 +166,7 @@ def optimise(
     history_length: int,
     progress: bool,
 ) -> tuple[KernelLike, Float[Array, ""], Learning]:
-    """The best kernel and noise. `history_length` must be at least `most_steps`."""
+    """The best kernel and noise level. `history_length` is at least `most_steps`."""
     with_fields(data.K, kernel=parameters.kernel).check()
     require_memory(data.K.tiling.padded, data.plan.width(data.K.tiling), data.K.dtype)
 
@@ -200,7 +200,9 @@ def optimise(
     require(
         jnp.isfinite(state.value),
         "The likelihood or its gradient is not finite at any start. `kernel` must be "
-        "positive semi-definite, and differentiable in its arrays.",
+        "positive semi-definite, and differentiable in its arrays."
+        + " `log_prior` must be finite at the `kernel` and `noise` that are given."
+        * (data.log_prior is not None),
     )
     if progress:
         jax.debug.callback(functools.partial(_show, end="\n"), steps, history[-1])
@@ -209,5 +211,5 @@ def optimise(
         & state.is_done
         & (jnp.abs(state.gradient).max() < _LARGEST_FINAL_GRADIENT)
     )
-    K, noise = data.model(*with_fields(parameters, initial=initial)(state.position))
-    return K.kernel, noise, Learning(converged, history, steps)
+    kernel, level = with_fields(parameters, initial=initial)(state.position)
+    return kernel, level, Learning(converged, history, steps)

@@ -10,22 +10,21 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...kernels.base import KernelLike
 from ...kernels.elementary import is_elementary
+from .held import learnt_places
 
 
-def arrays_of(kernel: Any) -> list[Any]:
-    """The leaves that are learnt."""
-    return list(filter(eqx.is_inexact_array, jax.tree.leaves(kernel)))
-
-
-def flattened(kernel: Any, noise: Any) -> Float[Array, " p"]:
-    return jnp.concatenate([jnp.ravel(array) for array in (*arrays_of(kernel), noise)])
+def arrays_of(kernel: Any, places: tuple[int, ...] | None = None) -> list[Any]:
+    """The leaves that are learnt, which are at `places` if some are fixed."""
+    leaves = jax.tree.leaves(kernel)
+    return [leaves[i] for i in (learnt_places(kernel) if places is None else places)]
 
 
 class Parameters(eqx.Module):
     """At position θ, the values are `initial`·exp(s), or else `initial` + s.
 
-    They are those of `flattened`, and s = `step_scales`·θ[`ties`]. The library's kernels
-    and the noise take the first form, and the arrays of a user's module the second.
+    They are the learnt arrays' entries and then the noise, and s = `step_scales`·θ[`ties`].
+    The library's kernels and the noise take the first form, and the arrays of a user's
+    module the second.
     """
 
     kernel: KernelLike
@@ -39,14 +38,21 @@ class Parameters(eqx.Module):
     ties: Int[np.ndarray | Array, " p"]
     is_positive: Bool[np.ndarray | Array, " p"]
 
-    def __init__(self, kernel: Any, initial: Any, step_scales: Any, ties: np.ndarray):
+    def __init__(
+        self,
+        kernel: Any,
+        initial: Any,
+        step_scales: Any,
+        ties: np.ndarray,
+        places: tuple[int, ...] | None = None,
+    ):
         leaves = jax.tree.leaves(kernel)
         is_ours = [
             is_elementary(part)
             for part in jax.tree.leaves(kernel, is_elementary)
             for _ in jax.tree.leaves(part)
         ]
-        self.places = tuple(i for i, a in enumerate(leaves) if eqx.is_inexact_array(a))
+        self.places = learnt_places(kernel) if places is None else places
         self.kernel, self.initial, self.step_scales = kernel, initial, step_scales
         self.ties, self.size = ties, int(ties.max()) + 1
         marks = [np.full(leaves[i].size, is_ours[i]) for i in self.places]

@@ -120,7 +120,8 @@ class SampledLikelihood(AbstractObjective):
             terms = (volume - jnp.mean(found.white**2, axis=1)) / 2
             if data.copies.ndim:
                 copies = jnp.maximum(rows_of(data.copies, rows), 1)
-                terms += copies_correction(copies, single / data.variance)
+                own = nonzero(rows_of(single, rows)) if single.ndim else single
+                terms += copies_correction(copies, own / data.variance)
             return jnp.sum(jnp.where(rows >= 0, terms, 0))
 
         core = with_noise(K.block_at(columns, columns), noise, columns)

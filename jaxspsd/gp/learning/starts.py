@@ -17,9 +17,10 @@ from ...kernels.base import KernelLike, rebuilt
 from ...kernels.elementary import is_elementary
 from ...kernels.scales import Scales
 from ...linalg.dense import nonzero
+from ...matrices.groups import evenly_spread
 from ...matrices.kernel_matrix import KernelMatrix
 from .data import Data
-from .parameters import Parameters, arrays_of, flattened
+from .parameters import Parameters, arrays_of
 
 NOISE_SHARE = 0.1
 """The share of y's variance at which the noise starts."""
@@ -40,6 +41,8 @@ _LOW_NOISE_SHARE = 1e-4
 _WIDENING = 4.0
 # The range of some thousands of normal values, in standard deviations.
 _WIDEST_RANGE = 8
+# Rows from which a kernel that mixes the columns takes its scales.
+_SAMPLE = 256
 
 
 def _from_data(kernel: KernelLike, scales: Scales, width: Any) -> Any:
@@ -90,11 +93,19 @@ def _initial_values(
     """Each start's values, and the step scales."""
     require_positive(noise, "noise")
     kernel, variance = parameters.kernel, data.variance
-    scales = Scales(columns[0], columns[1], columns[2], variance)
+    leaves, tiling = jax.tree.leaves(kernel), data.K.tiling
+    scales = Scales(
+        columns[0],
+        columns[1],
+        columns[2],
+        variance,
+        sample=tiling.take(data.K.sites.points.flat(), evenly_spread(_SAMPLE, tiling)),
+        held=tuple(a for i, a in enumerate(leaves) if i not in parameters.places),
+    )
 
     def values(kernel: Any, noise: Any) -> Array:
-        leaves = jax.tree.leaves(kernel)
-        return flattened([leaves[place] for place in parameters.places], noise)
+        arrays = (*arrays_of(kernel, parameters.places), noise)
+        return jnp.concatenate([jnp.ravel(array) for array in arrays])
 
     # The user's kernel, as if it had been given for a `y` of variance 1.
     rescaled = rebuilt(
@@ -102,29 +113,42 @@ def _initial_values(
         lambda part, seen: part._times(seen.variance),
         scales._replace(term_share=1),
     )
-    usual = NOISE_SHARE * variance
+    usual, low = (
+        share * variance if data.learns_noise else noise
+        for share in (NOISE_SHARE, _LOW_NOISE_SHARE)
+    )
     starts = [values(kernel, noise), values(rescaled, usual)]
     spacing = data.distinct ** (-1 / scales.varying_columns())
     finest = _from_data(kernel, scales, jnp.minimum(_LEAST_WIDTH, _SPACINGS * spacing))
     starts += [values(_from_data(kernel, scales, width), usual) for width in _WIDTHS]
-    starts += [values(finest, usual), values(finest, _LOW_NOISE_SHARE * variance)]
-    return jnp.stack(starts), values(_step_scales(kernel, scales), jnp.ones_like(usual))
+    starts += [values(finest, usual), values(finest, low)]
+    noise_step = jnp.full_like(usual, data.learns_noise)
+    return jnp.stack(starts), values(_step_scales(kernel, scales), noise_step)
 
 
-def starts(data: Data, kernel: KernelLike, noise: Any) -> tuple[Parameters, Array]:
+def starts(
+    data: Data, kernel: KernelLike, noise: Any, places: tuple[int, ...]
+) -> tuple[Parameters, Array]:
     """The parameters, and a row of initial values for each start."""
     columns, widened = _column_scales(data.K), kernel
     if is_concrete(columns):  # The columns' units decide a shape.
         columns = np.asarray(columns)
         scales = Scales(columns[0], columns[1], columns[2], 1.0)
         widened = rebuilt(kernel, lambda part, seen: part._per_column(seen), scales)
+        # What is held keeps its shape too.
+        (old, structure), new = jax.tree.flatten(kernel), jax.tree.leaves(widened)
+        widened = structure.unflatten(
+            new[i] if i in places else leaf for i, leaf in enumerate(old)
+        )
     # A parameter that now has an entry for each column is still learnt as one number.
     ties, size = [], 0
-    for given, learnt in zip(arrays_of(kernel), arrays_of(widened), strict=True):
+    for given, learnt in zip(
+        arrays_of(kernel, places), arrays_of(widened, places), strict=True
+    ):
         ties.append(np.resize(size + np.arange(given.size), learnt.size))
         size += given.size
     ties = np.concatenate([*ties, [size]]).astype(np.int32)
     blank = np.zeros(len(ties), data.K.dtype)
-    parameters = Parameters(widened, blank, blank, ties)
+    parameters = Parameters(widened, blank, blank, ties, places)
     initial, step_scales = _initial_values(parameters, data, columns, noise)
     return with_fields(parameters, step_scales=step_scales), initial
