@@ -106,6 +106,18 @@ class Prediction(NamedTuple):
         return jax.tree.map(lambda part: as_local(part)[places], self)
 
 
+class Density(NamedTuple):
+    """Of outputs y that are independent, each with the covariance S and a mean of zero."""
+
+    products: Float[Array, "k k"]
+    """yᵀS⁻¹y. A trend needs the entries between outputs too."""
+    volume: Float[Array, ""]
+    """log det 2πS."""
+
+    def log(self) -> Float[Array, ""]:
+        return -(jnp.trace(self.products) + len(self.products) * self.volume) / 2
+
+
 class AbstractPosterior(AbstractGuarded):
     """A zero-mean GP, given a system's rows.
 
@@ -163,8 +175,8 @@ class AbstractPosterior(AbstractGuarded):
 
     def updated(
         self, new: NewPoints, y: Float[Array, "m k"], noise: Float[Array, "..."]
-    ) -> tuple["AbstractPosterior", Float[Array, ""]]:
-        """Given more rows too; and their log density, given the earlier ones."""
+    ) -> tuple["AbstractPosterior", Density]:
+        """Given more rows too; and their density, given the earlier ones."""
         raise NotImplementedError
 
 

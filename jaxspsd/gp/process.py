@@ -26,6 +26,7 @@ from ..matrices.sources import NewPoints, with_kernel
 from ..tiles.random import draws_of
 from ..tiles.rows import as_variances, shaped_variances
 from . import joint
+from .trend.posterior import TrendPosterior
 
 
 class Learning(eqx.Module):
@@ -79,8 +80,35 @@ class GaussianProcess(eqx.Module):
 
     @property
     def prior_mean(self) -> Float[Array, "..."]:
-        """The constant prior mean: a scalar, or one for each output."""
+        """The constant prior mean: a scalar, or one for each output.
+
+        With a `trend` it is the mean of `y`, and `coefficients` describe the prior.
+        """
         return self._prior_mean[..., 0] if self._is_vector else self._prior_mean
+
+    @property
+    def coefficients(self) -> Float[Array, "p ..."]:
+        """The `trend`'s, with the constant first; for a matrix `y`, a column for each."""
+        self._require_trend("coefficients")
+        return self._estimates()[0]
+
+    @property
+    def standard_errors(self) -> Float[Array, "p ..."]:
+        """Those of `coefficients`, if the kernel and the noise are right."""
+        self._require_trend("standard_errors")
+        return self._estimates()[1]
+
+    def _require_trend(self, name: str) -> None:
+        if not isinstance(self._posterior, TrendPosterior):
+            raise AttributeError(f"Only a GP that was given a `trend` has `{name}`.")
+
+    @entry
+    def _estimates(self) -> tuple[Float[Array, "p ..."], Float[Array, "p ..."]]:
+        assert isinstance(posterior := self._checked(), TrendPosterior)
+        coefficients, errors = posterior.estimates()
+        errors = jnp.broadcast_to(errors[:, None], coefficients.shape)
+        both = coefficients.at[0].add(self._prior_mean), errors
+        return jax.tree.map(lambda part: part[:, 0] if self._is_vector else part, both)
 
     @property
     def converged(self) -> Bool[Array, "..."]:
@@ -340,7 +368,7 @@ class GaussianProcess(eqx.Module):
         centred = y.astype(dtype) - self._prior_mean[None]
         posterior, density = posterior.updated(new, centred, noise.astype(dtype))
         likelihood, error = compensated_sum(
-            self.log_marginal_likelihood, self._likelihood_error, density
+            self.log_marginal_likelihood, self._likelihood_error, density.log()
         )
         return with_fields(
             self,

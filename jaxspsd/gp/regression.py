@@ -1,24 +1,38 @@
 """Gaussian process regression with the approximation as the prior covariance."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from ..approximations.approximation import Approximation
-from ..approximations.refinement import read_request
-from ..approximations.system import AbstractSystem
+from ..approximations.refinement import Refinement, Request, read_request
+from ..approximations.system import AbstractPosterior, AbstractSystem
 from ..core.buckets import map_layouts
 from ..core.entry import entry
 from ..core.transforms import constant
 from ..inputs.arguments import Numeric, PerRow, as_choice
 from ..inputs.checks import require_finite
-from ..linalg.dense import magnitude, nonzero
+from ..linalg.dense import (
+    epsilon,
+    inner,
+    magnitude,
+    nonzero,
+    squared_norms,
+    symmetrised,
+)
+from ..linalg.lapack import cholesky, solve_triangular
+from ..matrices.kernel_matrix import KernelMatrix
 from ..matrices.reading import MatrixLike
 from ..systems.reading import as_system, require_built_on
 from ..systems.vecchia.result import Vecchia
 from ..tiles.rows import as_columns, shaped_like
 from ..tiles.tiling import Tiling
 from .process import GaussianProcess
-from .refinement.refine import MEAN_TOLERANCE, refined_posterior
+from .refinement.refine import MEAN_TOLERANCE, refined_on_basis, refined_posterior
+from .trend.basis import Trend
+from .trend.estimate import Detrended, least_squares
+from .trend.posterior import TrendPosterior
 
 
 def _columns(system: AbstractSystem, y: PerRow) -> Float[Array, "padded k"]:
@@ -50,6 +64,67 @@ def centred(
     return tiling.masked(columns - mean[None]), mean
 
 
+class _Conditioned(NamedTuple):
+    posterior: AbstractPosterior
+    prior_mean: Float[Array, " k"]
+    log_likelihood: Float[Array, ""]
+    refinement: Refinement | None
+
+
+def _with_constant_mean(
+    system: AbstractSystem, y: Array, prior_mean: Numeric | str, request: Request | None
+) -> _Conditioned:
+    targets, mean = centred(system, y, prior_mean)
+    if request is None:
+        (posterior, solved), refinement = system.condition(targets), None
+    else:
+        solved = system.solve(targets)
+        learns_mean = isinstance(prior_mean, str)
+        posterior, shift, refinement = refined_posterior(
+            request, system, targets, learns_mean
+        )
+        mean += shift
+    return _Conditioned(
+        posterior, mean, system.log_density(targets, solved), refinement
+    )
+
+
+def _with_trend(
+    system: AbstractSystem, fit: Detrended, request: Request | None
+) -> _Conditioned:
+    columns, k = fit.stacked, len(fit.level)
+    if request is None:
+        (gp, solved), refinement = system.condition(columns), None
+        own = products = inner(solved[:, k:], columns)
+    else:
+        solved = system.solve(columns)
+        own = inner(solved[:, k:], columns)
+        gp, products, refinement = refined_on_basis(request, system, columns, k)
+    step = least_squares(own)
+    likelihood = system.log_density(
+        fit.moved(step).residuals, solved[:, :k] - solved[:, k:] @ step
+    )
+    no_error = jnp.zeros_like(products)
+    posterior = TrendPosterior(gp, fit.basis, fit.weights, products, no_error)
+    return _Conditioned(posterior, fit.level, likelihood, refinement)
+
+
+def _detrended(
+    system: AbstractSystem, y: Array, trend: Trend, request: Request | None = None
+) -> Detrended:
+    try:
+        K = system.matrix() if request is None else request.K
+    except TypeError:
+        K = None
+    if not isinstance(K, KernelMatrix):
+        raise TypeError(
+            "`trend` needs the rows' points, which neither an `Approximation` nor a stored "
+            "array keeps. Use `vecchia` on a `KernelMatrix`, or in `gp_regression` pass "
+            "that matrix as `refine`."
+        )
+    return Detrended.of(trend, K, y, system.tiling).under(system)
+
+
 @entry
 def gp_regression(
     A: Approximation | Vecchia | AbstractSystem,
@@ -57,6 +132,7 @@ def gp_regression(
     noise: PerRow | None = None,
     *,
     prior_mean: Numeric | str = 0.0,
+    trend: Trend = None,
     refine: MatrixLike | None = None,
     tolerance: Numeric | None = None,
     passes: Numeric | None = None,
@@ -75,6 +151,9 @@ def gp_regression(
     - `noise`: the noise variance, a scalar or one per row. Leave it out for a `Vecchia`.
     - `prior_mean`: a number, or one for each output; or `"constant"`, for its generalised
         least-squares estimate, which is then taken as known.
+    - `trend`: `"linear"` for all the columns of `x`, or a list of them by name or position.
+        With a constant, they take the place of `prior_mean`, and variances include their
+        coefficients' uncertainty. It needs the points: a `Vecchia`, or `refine`.
     - `refine`: the matrix that `A` approximates, to go on to the exact GP's mean. Each pass
         over it takes O(n²) time. The variances and the likelihood stay `A`'s. Check the
         result's `.refinement`.
@@ -90,20 +169,17 @@ def gp_regression(
     ```
     """
     system = as_system(A, noise)
-    targets, mean = centred(system, _columns(system, y), prior_mean)
+    targets = _columns(system, y)
     request = read_request(refine, tolerance, passes, MEAN_TOLERANCE, system.tiling)
-    if request is None:
-        (posterior, solved), refinement = system.condition(targets), None
-    else:
+    if request is not None:
         require_built_on(request.K, A)
-        solved = system.solve(targets)
-        learns_mean = isinstance(prior_mean, str)
-        posterior, shift, refinement = refined_posterior(
-            request, system, targets, learns_mean
-        )
-        mean += shift
+    posterior, mean, likelihood, refinement = (
+        _with_constant_mean(system, targets, prior_mean, request)
+        if trend is None
+        else _with_trend(system, _detrended(system, targets, trend, request), request)
+    )
     return GaussianProcess(
-        log_marginal_likelihood=system.log_density(targets, solved),
+        log_marginal_likelihood=likelihood,
         noise=None if system.noise.ndim else system.noise,
         _likelihood_error=jnp.zeros((), targets.dtype),
         _prior_mean=mean,
@@ -121,6 +197,7 @@ def leave_one_out(
     noise: PerRow | None = None,
     *,
     prior_mean: Numeric | str = 0.0,
+    trend: Trend = None,
 ) -> tuple[Float[Array, "n ..."], Float[Array, " n"]]:
     """Each observation's distribution given all the others, with no refitting.
 
@@ -131,6 +208,7 @@ def leave_one_out(
 
     - `A`, `y`, `noise`: as for `gp_regression`.
     - `prior_mean`: as for `gp_regression`. `"constant"` is estimated once, from all rows.
+    - `trend`: as for `gp_regression`. It is estimated again without each row.
 
     **Returns:** the mean, shaped like `y`, and the variance, noise included.
 
@@ -140,7 +218,27 @@ def leave_one_out(
     ```
     """
     system = as_system(A, noise)
-    targets, mean = centred(system, _columns(system, y), prior_mean)
-    variances = 1 / nonzero(system.inverse_diagonal())
-    means = mean[None] + (targets - variances[:, None] * system.solve(targets))
+    columns, precisions = _columns(system, y), system.inverse_diagonal()
+    if trend is None:
+        targets, mean = centred(system, columns, prior_mean)
+        variances = 1 / nonzero(precisions)
+        means = mean[None] + (targets - variances[:, None] * system.solve(targets))
+    else:
+        solved, lost = _without_trend(system, _detrended(system, columns, trend))
+        # A row that alone sets a coefficient cannot be predicted from the others.
+        variances = 1 / nonzero(
+            jnp.maximum(precisions - lost, epsilon(lost) * precisions)
+        )
+        means = columns - variances[:, None] * solved
     return system.tiling.result(shaped_like(means, y)), system.tiling.result(variances)
+
+
+def _without_trend(
+    system: AbstractSystem, fit: Detrended
+) -> tuple[Float[Array, "padded k"], Float[Array, " padded"]]:
+    """The solve with the trend's residuals, and what the trend takes off each precision."""
+    solved, k = system.solve(fit.stacked), len(fit.level)
+    products = inner(solved[:, k:], fit.stacked)
+    lower = cholesky(symmetrised(products[:, k:]))
+    lost = squared_norms(solve_triangular(lower, solved[:, k:].T, lower=True).T)
+    return solved[:, :k] - solved[:, k:] @ least_squares(products), lost

@@ -17,7 +17,10 @@ Names = tuple[Hashable, ...] | None
 
 @dataclasses.dataclass(frozen=True)
 class Selection:
-    """Columns as the user gave them, and where the names among them were found."""
+    """Columns as the user gave them, and where the names among them were found.
+
+    A method's `name` is that of the argument that gave them, for its errors.
+    """
 
     columns: tuple[int | str, ...] = ()
     span: tuple[int | None, ...] | None = None
@@ -27,23 +30,23 @@ class Selection:
     found: tuple[int, ...] | None = None
 
     @staticmethod
-    def of(columns: Any) -> "Selection":
+    def of(columns: Any, name: str = "columns") -> "Selection":
         if isinstance(columns, slice):
             range(0)[columns]  # Python refuses bounds that are not integers.
             ends = (columns.start, columns.stop, columns.step)
             return Selection(span=tuple(None if e is None else int(e) for e in ends))
         if not all(map(is_concrete, jax.tree.leaves(columns))):
-            raise TypeError("`columns` must be static, but it is traced.")
+            raise TypeError(f"`{name}` must be static, but it is traced.")
         given = np.asarray(columns, object).ravel()
         given = [c.item() if isinstance(c, np.generic) else c for c in given]
         if given and all(isinstance(c, bool) for c in given):
             places = tuple(i for i, c in enumerate(given) if c)
-            return dataclasses.replace(Selection.of(places), width=len(given))
+            return dataclasses.replace(Selection.of(places, name), width=len(given))
         if not given:
-            raise ValueError("`columns` must select at least one column, but is empty.")
+            raise ValueError(f"`{name}` must select at least one column, but is empty.")
         if any(type(c) not in (int, str) for c in given):
             raise TypeError(
-                f"`columns` must hold integer positions or names, but got {columns!r}."
+                f"`{name}` must hold integer positions or names, but got {columns!r}."
             )
         return Selection(tuple(given))
 
@@ -53,41 +56,41 @@ class Selection:
             return slice(*self.span)
         return self.columns[0] if len(self.columns) == 1 else list(self.columns)
 
-    def among(self, names: Names) -> "Selection":
+    def among(self, names: Names, name: str = "columns") -> "Selection":
         """With its names looked up. Without `names`, an earlier lookup stands."""
         if names is None:
             return self
         for column in self.columns:
             if isinstance(column, str) and names.count(column) != 1:
                 raise ValueError(
-                    f"`columns` names {column!r}, which must be one of the columns of "
+                    f"`{name}` names {column!r}, which must be one of the columns of "
                     f"`x`, once. They are {list(names)}."
                 )
         found = (names.index(c) if isinstance(c, str) else c for c in self.columns)
         return dataclasses.replace(self, found=tuple(found))
 
-    def places(self, dimension: int) -> np.ndarray:
+    def places(self, dimension: int, name: str = "columns") -> np.ndarray:
         """The positions among `dimension` columns, checked."""
         if self.span is not None:
             if not (places := range(dimension)[slice(*self.span)]):
                 raise ValueError(
-                    f"`columns`, {slice(*self.span)}, selects none of the {dimension} "
+                    f"`{name}`, {slice(*self.span)}, selects none of the {dimension} "
                     "columns of `x`."
                 )
             return np.array(places, np.int32)
         if self.width not in (None, dimension):
             raise ValueError(
-                f"`columns` is a mask of {self.width}, but `x` has {dimension} columns."
+                f"`{name}` is a mask of {self.width}, but `x` has {dimension} columns."
             )
         for column in (columns := self.found or self.columns):
             if isinstance(column, str):
                 raise ValueError(
-                    f"`columns` names {column!r}, but the columns of `x` have no names. "
+                    f"`{name}` names {column!r}, but the columns of `x` have no names. "
                     "Pass a frame, or select by position."
                 )
             if not -dimension <= column < dimension:
                 raise ValueError(
-                    f"`columns` holds {column}, but `x` has {dimension} columns."
+                    f"`{name}` holds {column}, but `x` has {dimension} columns."
                 )
         return np.array(columns, np.int32) % dimension
 

@@ -104,7 +104,7 @@ class OnSphere(AbstractMapped):
         return f"on_sphere({', '.join([*map(repr, self.selection.columns), *radius])})"
 
     def _image_dimension(self, dimension: int) -> int:
-        longitude, latitude = self.selection.places(dimension)
+        longitude, latitude = self.selection.places(dimension, "on_sphere")
         if longitude == latitude:
             raise ValueError(
                 "`longitude` and `latitude` must be two columns of `x`, but both are "
@@ -139,5 +139,5 @@ class OnSphere(AbstractMapped):
         super()._require_points(points, name)
 
     def _bound_to(self, points: Points, names: Names) -> AbstractKernel:
-        named = with_fields(self, selection=self.selection.among(names))
+        named = with_fields(self, selection=self.selection.among(names, "on_sphere"))
         return named._with_bound_kernel(points, None)

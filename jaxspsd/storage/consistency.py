@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from ..gp.process import GaussianProcess
+from ..gp.trend.posterior import TrendPosterior
 from ..kernels.base import vectorised
 from ..kernels.points import Points
 from ..matrices.sites import Sites
@@ -46,6 +47,11 @@ def require_consistent(thing: Any) -> None:
     for posterior in instances(VecchiaPosterior, thing):
         asked = posterior.observations.plan.neighbours
         _require(asked < n, "neighbours_asked", asked)
+    for trend in instances(TrendPosterior, thing):
+        places, (p, outputs) = trend.basis.places, trend.first_weights.shape
+        fits = len(places) == p - 1 and trend.products.shape[1] == outputs + p
+        width = math.prod(source.point_shape)
+        _require(fits and all(0 <= i < width for i in places), "columns", places)
     if isinstance(thing, GaussianProcess):
         is_vector = thing._is_vector
         _require(not is_vector or len(thing._prior_mean) == 1, "is_vector", is_vector)

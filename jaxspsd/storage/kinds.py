@@ -29,6 +29,8 @@ from ..composites.meka.block_sparse import BlockSparse
 from ..composites.meka.routing import RoutedExpansion, Router
 from ..gp.process import GaussianProcess, Learning
 from ..gp.refinement.posterior import RefinedPosterior
+from ..gp.trend.basis import Basis
+from ..gp.trend.posterior import TrendPosterior
 from ..inputs.labels import Columns, Schema
 from ..kernels.base import vectorised
 from ..kernels.columns import Selection
@@ -405,19 +407,33 @@ _REFINED_POSTERIOR = Record(
         Record(RowExpansion, source=_SOURCE, anchors=_ALL_SITES, weights=_rows("n k"))
     ),
 )
+_TREND_POSTERIOR = Record(
+    TrendPosterior,
+    gp=OneOf(**_POSTERIORS.kinds, refined_gp=_REFINED_POSTERIOR),
+    basis=Record(
+        Basis,
+        places=("columns", _tuple_of(int)),
+        origin=Numbers("p"),
+        mean=Numbers("p"),
+        whitener=Numbers("p p"),
+    ),
+    first_weights=Numbers("p o"),
+    products=Numbers("p k"),
+    products_error=Numbers("p k"),
+)
 _REFINEMENT = Omissible(
     Record(Refinement, passes=_INTEGER, error=_SCALAR, converged=_BOOLEAN)
 )
 
 
-def _gp(posterior: Record) -> Record:
+def _gp(posterior: Record, outputs: str = "k") -> Record:
     return Record(
         GaussianProcess,
         _posterior=posterior,
         log_marginal_likelihood=_SCALAR,
         noise=Optional(_SCALAR),
         _likelihood_error=("likelihood_error", _SCALAR),
-        _prior_mean=("prior_mean", Numbers("k")),
+        _prior_mean=("prior_mean", Numbers(outputs)),
         _is_vector=("is_vector", _FLAG),
         _learning=("learning", Optional(_LEARNING)),
         _ok=_OK,
@@ -432,6 +448,7 @@ THING = OneOf(
     vecchia=Record(Vecchia, _system=_VECCHIA_SYSTEM, ok=_OK),
     **{name: _gp(posterior) for name, posterior in _POSTERIORS.kinds.items()},
     refined_gp=_gp(_REFINED_POSTERIOR),
+    trend_gp=_gp(_TREND_POSTERIOR, outputs="o"),
     kernel_ridge=Record(
         KernelRidge,
         coefficients=Numbers("n | n r"),

@@ -17,6 +17,7 @@ from ..approximations.residuals.block import with_noise
 from ..approximations.system import (
     AbstractPosterior,
     AbstractSystem,
+    Density,
     Pairwise,
     Prediction,
 )
@@ -197,7 +198,7 @@ class DensePosterior(AbstractPosterior):
 
     def updated(
         self, new: NewPoints, y: Float[Array, "m k"], noise: Float[Array, "..."]
-    ) -> tuple[AbstractPosterior, Float[Array, ""]]:
+    ) -> tuple[AbstractPosterior, Density]:
         """The factor gains m rows, in O(m·n² + m³) time."""
         batch, points = self.source.evaluate(lambda p: p, new, sums_over_rows=False)
         known, rows = self.observations.appended(batch, points, y, noise)
@@ -216,5 +217,6 @@ class DensePosterior(AbstractPosterior):
         whitened = graded_solve(lower, known.targets)
         solved = _coefficients(lower, whitened)
         volume = jnp.sum(jnp.where(rows >= 0, jnp.log(2 * math.pi * pivots), 0))
-        density = -(jnp.sum(rows_of(whitened, rows) ** 2) + y.shape[1] * volume) / 2
+        white = rows_of(whitened, rows)
+        density = Density(inner(white, white), volume)
         return DensePosterior(K.source(), known, lower, solved), density

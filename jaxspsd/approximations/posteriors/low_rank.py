@@ -12,7 +12,7 @@ from ...kernels.points import Points
 from ...linalg.cholesky import beyond_round_off
 from ...linalg.dense import squared_norms
 from ...matrices.sources import NewPoints
-from ..system import AbstractPosterior, Pairwise, Prediction, refuse_update
+from ..system import AbstractPosterior, Density, Pairwise, Prediction, refuse_update
 from .features import AbstractFeaturePosterior, Conditioned
 
 
@@ -46,7 +46,7 @@ class LowRankPosterior(AbstractFeaturePosterior):
 
     def updated(
         self, new: NewPoints, y: Float[Array, "m k"], noise: Float[Array, "..."]
-    ) -> tuple[AbstractPosterior, Float[Array, ""]]:
+    ) -> tuple[AbstractPosterior, Density]:
         def tile(points: Points) -> tuple[Array, Array]:
             features = self.features.block(points)
             prior = self.source.prior_variance(points)

@@ -16,6 +16,7 @@ from ...linalg.dense import Identity, inner
 from ...tall.products import gram
 from ...tiles.tiling import Tiling
 from ..capacitance import capacitance
+from ..system import Density
 
 
 class RunningSums(eqx.Module):
@@ -42,8 +43,8 @@ class Weights(eqx.Module):
         features: Float[Array, "padded r"],
         targets: Float[Array, "padded k"],
         variances: Float[Array, "..."],
-    ) -> tuple["Weights", Float[Array, ""]]:
-        """Given the `real` rows' noisy `features` times them; and their log density."""
+    ) -> tuple["Weights", Density]:
+        """Given the `real` rows' noisy `features` times them; and their density."""
         before = self.sums
         assert before is not None
         variances = jnp.where(real, variances, 1)
@@ -70,13 +71,11 @@ class Weights(eqx.Module):
         gradient = inner(features, misfit - features @ step) - step - before.gram @ step
         step += precision.solve(gradient)
 
-        squares = jnp.sum((misfit - features @ step) ** 2)
-        squares += jnp.sum(step * (step + before.gram @ step))
+        left = misfit - features @ step
+        products = inner(left, left) + inner(step, step + before.gram @ step)
         logdet = precision.logdet()
         volume = jnp.sum(jnp.where(real, jnp.log(2 * math.pi * variances), 0))
-        density = (
-            -(squares + targets.shape[1] * (volume + (logdet - before.logdet))) / 2
-        )
+        density = Density(products, volume + (logdet - before.logdet))
         mean, weights_error = compensated_sum(self.mean, before.weights_error, step)
         sums = RunningSums(total, logdet, gram_error, weights_error)
         covariance = precision.posterior_covariance(total, Identity())

@@ -16,6 +16,8 @@ from ...linalg.dense import epsilon, magnitude, nonzero
 from ...matrices.kernel_matrix import KernelMatrix
 from ...systems.plan import Plan
 from ...tiles.rows import as_columns, as_noise
+from ..trend.basis import Trend
+from ..trend.estimate import Detrended
 from .repeats import copies_correction, find_repeats
 
 # The noise stays above this many eps of K's diagonal, where factorisations still succeed.
@@ -42,6 +44,8 @@ class Data(eqx.Module):
     plan: Plan
     prior_mean: float | str = eqx.field(static=True)
     learns_noise: bool = eqx.field(static=True)
+    trend: Float[Array, "padded p"] | None = eqx.field(metadata=PER_ROW)
+    """A trend's basis. The targets are then what ordinary least squares leaves."""
     log_prior: Callable[[Any, Array], Any] | None = None
     """Of the kernel and the mean noise."""
 
@@ -91,8 +95,12 @@ def read_table(
     discount_repeats: bool = False,
     noise_shares: PerRow = 1.0,
     learns_noise: bool = True,
+    trend: Trend = None,
 ) -> Data:
-    targets = as_columns(y, "y", K.tiling, K.dtype)
+    targets = given = as_columns(y, "y", K.tiling, K.dtype)
+    if trend is not None:
+        fit = Detrended.of(trend, K, given, K.tiling)
+        targets, trend = fit.residuals, fit.columns
     unit = magnitude(targets)
     variance = nonzero(unit**2 * K.tiling.mean((targets / unit) ** 2).mean())
     noise, shares = (
@@ -100,7 +108,7 @@ def read_table(
     )
     copies, probability = jnp.ones((), K.dtype), jnp.zeros((), K.dtype)
     if discount_repeats:
-        copies, probability = find_repeats(K.tiling, K.sites.points, targets)
+        copies, probability = find_repeats(K.tiling, K.sites.points, given)
     distinct = jnp.sum(K.tiling.is_real() / copies)
     return Data(
         K=K,
@@ -114,4 +122,5 @@ def read_table(
         plan=plan,
         prior_mean=prior_mean,
         learns_noise=learns_noise,
+        trend=trend,
     )

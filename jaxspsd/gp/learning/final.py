@@ -4,7 +4,7 @@ Its system is a `Vecchia`'s. That holds a `DenseSystem` where the plan asks for 
 """
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +17,7 @@ from ...inputs.checks import all_passed, with_checks
 from ...inputs.host import is_plain_call, on_host
 from ...inputs.modules import with_fields
 from ...kernels.base import KernelLike
+from ...kernels.columns import Selection
 from ...matrices.kernel_matrix import KernelMatrix
 from ...systems.plan import Plan
 from ...systems.vecchia.result import Vecchia
@@ -32,25 +33,31 @@ _HARMLESS_FLOOR = 1e-3
 _HELD_WITHIN = 1.1
 
 
-def posterior(
-    P: Vecchia, K: KernelMatrix, y: PerRow, passes: int, progress: bool
-) -> GaussianProcess:
-    """With a constant mean, and refined by at most `passes`."""
-    if passes == 0:
-        return gp_regression(P, y, prior_mean="constant")
-    K = with_fields(K, tiling=with_fields(K.tiling, progress=bool(progress)))
-    return gp_regression(P, y, prior_mean="constant", refine=K, passes=passes)
+class Regression(NamedTuple):
+    """What `gp_regression` is asked for, besides a system and the targets."""
+
+    trend: Selection | None
+    passes: int
+    progress: bool
+
+    def posterior(self, P: Vecchia, K: KernelMatrix, y: PerRow) -> GaussianProcess:
+        """With a constant mean or the trend, and refined by at most `passes`."""
+        mean = {"prior_mean": "constant", "trend": self.trend}
+        if self.passes == 0:
+            return gp_regression(P, y, **mean)
+        K = with_fields(K, tiling=with_fields(K.tiling, progress=self.progress))
+        return gp_regression(P, y, **mean, refine=K, passes=self.passes)
 
 
 def final_model(
-    data: Data, K: KernelMatrix, y: PerRow, level: Any, passes: int, progress: bool
+    data: Data, K: KernelMatrix, y: PerRow, level: Any, regression: Regression
 ) -> tuple[GaussianProcess, Any, Any]:
     """The GP, in which copies count once; its mean noise; and false if that was forced."""
     learnt = on_host(_rows_noise(data, K.kernel, level))
     P, growth = _with_enough_noise(
         K, learnt[: K.tiling.n] if learnt.ndim else learnt, data.plan
     )
-    gp = posterior(P, K, y, passes, progress)
+    gp = regression.posterior(P, K, y)
     likelihood, noise, is_forced = _likelihood_and_noise(
         data, K.kernel, gp.log_marginal_likelihood, level, growth
     )
@@ -59,8 +66,8 @@ def final_model(
     if not data.learns_noise:
         return gp, noise, _is_held(K, level, noise)
     if not is_plain_call():
-        return gp, noise, ~(is_forced & _has_too_wide_intervals(P, y))
-    if is_forced and _has_too_wide_intervals(P, y):
+        return gp, noise, ~(is_forced & _has_too_wide_intervals(P, y, regression.trend))
+    if is_forced and _has_too_wide_intervals(P, y, regression.trend):
         warnings.warn(
             f"Round-off in {K.dtype} holds the noise at {noise:.3g}, well above the "
             "data's, so the fit is too smooth and its intervals too wide. `kernel` is "
@@ -134,8 +141,10 @@ def _likelihood_and_noise(
     return likelihood + copies_term, noise, is_forced
 
 
-def _has_too_wide_intervals(P: Vecchia, y: Any) -> Any:
+def _has_too_wide_intervals(P: Vecchia, y: Any, trend: Selection | None) -> Any:
     """Whether left-out rows are far closer to their predictions than the model expects."""
-    mean, variance = map(on_host, leave_one_out(P, y, prior_mean="constant"))
+    mean, variance = map(
+        on_host, leave_one_out(P, y, prior_mean="constant", trend=trend)
+    )
     squares = ((on_host(y) - mean) ** 2).reshape(len(mean), -1).mean(axis=1)
     return (squares / variance).mean() < 0.25

@@ -28,8 +28,9 @@ from ...matrices.kernel_matrix import KernelMatrix
 from ...systems.plan import Plan
 from ...systems.vecchia.vecchia import factorise_by_plan
 from ..process import GaussianProcess, Learning
+from ..trend.basis import Trend, read_trend
 from .data import read_table
-from .final import final_model, posterior
+from .final import Regression, final_model
 from .held import Picker, learnt_places
 from .noise import read_noise
 from .optimise import optimise
@@ -62,6 +63,7 @@ def fit_gp(
     learn_noise: bool = True,
     fixed: Picker | None = None,
     log_prior: Callable[[Any, Array], Numeric] | None = None,
+    trend: Trend = None,
     rank: int = 256,
     neighbours: int = 192,
     steps: int | None = None,
@@ -96,6 +98,8 @@ def fit_gp(
     - `log_prior`: a JAX function of the kernel and the noise variance, which is added to
         the log likelihood, in `.history` too. With a noise for each row, it is given
         their mean.
+    - `trend`: `"linear"` for all columns, or a list of them by name or position. They and a
+        constant are estimated by generalised least squares, as `.coefficients`.
     - `rank`, `neighbours`: as for `vecchia`, above 2048 rows.
     - `steps`: the most evaluations of the likelihood from the best start, by default
         400. With 0, the kernel and the noise stay as given, and every copy counts.
@@ -123,6 +127,8 @@ def fit_gp(
     with unchecked():
         require_same_order(K.schema.rows, fingerprint(y), "The index of `y`", "`x`")
     y, centre = _centred(y, K.dtype)
+    trend = None if trend is None else read_trend(trend)
+    regression = Regression(trend, passes, bool(progress))
     noise = read_noise(given := noise, learn_noise, K)
     data = read_table(
         *constant((K, y)),
@@ -132,6 +138,7 @@ def fit_gp(
         discount_repeats=steps > 0 and bool(learn_noise),
         noise_shares=constant(noise.shares),
         learns_noise=bool(learn_noise),
+        trend=trend,
     )
     level = NOISE_SHARE * on_host(data.variance) if given is None else noise.level
     # A module's Python floats are not learnt, and `as_kernel` would make them arrays.
@@ -140,8 +147,8 @@ def fit_gp(
     places = learnt_places(start, fixed)
     if steps == 0:
         K = KernelMatrix(kernel, x)
-        gp = posterior(
-            factorise_by_plan(K, level * noise.shares, plan), K, y, passes, progress
+        gp = regression.posterior(
+            factorise_by_plan(K, level * noise.shares, plan), K, y
         )
         learning = Learning(
             *map(on_device, (np.False_, np.zeros(0, K.dtype), np.int32(0)))
@@ -157,7 +164,7 @@ def fit_gp(
             bool(progress),
         )
         gp, final, has_digits = final_model(
-            data, KernelMatrix(kernel, x), y, learnt, passes, progress
+            data, KernelMatrix(kernel, x), y, learnt, regression
         )
         converged = on_device(on_host(learning.converged) & has_digits)
         learning = with_fields(learning, converged=converged)

@@ -17,11 +17,13 @@ from ...core.transforms import constant
 from ...inputs.arguments import Numeric
 from ...inputs.checks import unchecked
 from ...inputs.conversion import as_array
+from ...linalg.dense import inner
 from ...linalg.graded import graded_cholesky
 from ...linalg.lapack import half_inverse
 from ...systems.dense import DenseSystem, exceed_round_off, noisy_matrix
 from ...tiles.tiling import add
 from ..regression import centred
+from ..trend.estimate import least_squares
 from .data import Data
 from .parameters import Parameters
 from .repeats import tie_penalty
@@ -63,7 +65,13 @@ class DenseLikelihood(AbstractObjective):
         )
         system = DenseSystem(data.copies * noise, K, K.source(), lower, data.plan)
         # A least-squares mean maximises the likelihood, so it adds nothing to the gradient.
-        targets = centred(system, data.targets, data.prior_mean)[0]
+        if data.trend is None:
+            targets = centred(system, data.targets, data.prior_mean)[0]
+        else:
+            products = inner(
+                system.solve(data.trend), jnp.hstack([data.targets, data.trend])
+            )
+            targets = data.targets - data.trend @ least_squares(products)
         solved = system.solve(targets)
         value = data.per_value(system.log_density(targets, solved) + copies_term)
         # The gradient in the matrix A is (ααᵀ − A⁻¹)/2 for each output. That is a third of

@@ -1,7 +1,7 @@
 """The likelihood of a table that is too large for a dense system, from some of its rows."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,10 @@ from ...approximations.low_rank import Factor
 from ...approximations.residuals.block import with_noise
 from ...core.programs import differentiating
 from ...core.transforms import constant
+from ...inputs.modules import with_fields
 from ...kernels.base import KernelLike
 from ...linalg.conditional import Conditional, conditional
-from ...linalg.dense import nonzero
+from ...linalg.dense import epsilon, inner, nonzero
 from ...matrices.groups import Groups
 from ...matrices.kernel_matrix import KernelMatrix
 from ...matrices.sites import ABSENT
@@ -22,6 +23,7 @@ from ...systems.vecchia.pattern import BLOCK, find_neighbours
 from ...tall.batches import rows_of
 from ...tiles.random import is_among
 from ...tiles.tiling import add
+from ..trend.estimate import least_squares
 from .data import Data
 from .objectives import AbstractObjective
 from .parameters import Parameters
@@ -29,6 +31,36 @@ from .repeats import copies_correction
 
 CHUNK, MOST_BLOCKS = 16, 128
 """Blocks that are differentiated at once, and the most in a batch."""
+# In eps of the trace of a trend's normal equations.
+_RIDGE = 10
+
+
+class _Block(NamedTuple):
+    found: Conditional
+    own: Array
+    """K + noise, on its neighbours and its members."""
+    cross: Array
+    """K, between those and the columns."""
+    features: Array
+
+
+def _given_earlier(
+    K: KernelMatrix,
+    noise: Array,
+    targets: Array,
+    known: Conditional,
+    columns: Array,
+    neighbours: Array,
+    members: Array,
+) -> _Block:
+    """A block's `members`, given its neighbours and what is `known` at the columns."""
+    rows = jnp.concatenate([neighbours, members])
+    cross = K.block_at(rows, columns)
+    own = with_noise(K.block_at(rows, rows), noise, rows)
+    features = constant(cross) @ known.whitener.T
+    misfit = rows_of(targets, rows) - features @ known.white
+    found = conditional(constant(own) - features @ features.T, misfit, len(members))
+    return _Block(found, own, cross, features)
 
 
 class SampledLikelihood(AbstractObjective):
@@ -70,7 +102,49 @@ class SampledLikelihood(AbstractObjective):
             return rows.reshape(len(rows) // CHUNK, CHUNK, rows.shape[1])
 
         members = in_chunks(groups.members[chosen])
-        return SampledLikelihood(data, columns, in_chunks(found), members)
+        sampled = SampledLikelihood(data, columns, in_chunks(found), members)
+        return (
+            sampled if data.trend is None else sampled._detrended(K, noise, data.trend)
+        )
+
+    def _detrended(
+        self, K: KernelMatrix, noise: Array, trend: Array
+    ) -> "SampledLikelihood":
+        """With the trend that maximises it for this kernel and noise.
+
+        Ordinary least squares would leave part of a column that goes with a smooth effect,
+        and that part would be learnt as noise.
+        """
+        data, noise = self.data, self.data.copies * noise
+        stacked = jnp.hstack([data.targets, trend])
+        known = self._on_columns(K, noise, stacked)[1]
+
+        def products(found: Conditional) -> Array:
+            return inner(found.white[:, data.targets.shape[1] :], found.white)
+
+        def block(neighbours: Array, members: Array) -> Array:
+            given = self.columns, neighbours, members
+            return products(_given_earlier(K, noise, stacked, known, *given).found)
+
+        rows = self.neighbours, self.members
+        sums = jax.lax.map(lambda chunk: jax.vmap(block)(*chunk).sum(axis=0), rows)
+        total = products(known) + sums.sum(axis=0)
+        # A rare column may be zero in all these rows. Its weight then stays as it is.
+        size, outputs = trend.shape[1], data.targets.shape[1]
+        ridge = jnp.eye(size, size + outputs, outputs, dtype=total.dtype)
+        total += _RIDGE * epsilon(total) * jnp.vdot(ridge, total) * ridge
+        targets = data.targets - trend @ least_squares(total)
+        return with_fields(self, data=with_fields(data, targets=targets))
+
+    def _on_columns(
+        self, K: KernelMatrix, noise: Array, targets: Array
+    ) -> tuple[Array, Conditional]:
+        """K + noise on the columns' rows, and their density."""
+        columns = self.columns
+        core = with_noise(K.block_at(columns, columns), noise, columns)
+        return core, conditional(
+            constant(core), rows_of(targets, columns), len(columns)
+        )
 
     def value_and_gradient(
         self, parameters: Parameters, position: Array, blocks: Any
@@ -111,7 +185,7 @@ class SampledLikelihood(AbstractObjective):
         The shares weigh the columns' density and the blocks', to stand for all the rows.
         """
         data, columns, members = self.data, self.columns, self.members[chunk]
-        noise, size = data.copies * single, members.shape[1]
+        noise = data.copies * single
 
         def log_density(found: Conditional, rows: Array) -> Array:
             offset = found.whitener.shape[1] - len(rows)
@@ -124,23 +198,17 @@ class SampledLikelihood(AbstractObjective):
                 terms += copies_correction(copies, own / data.variance)
             return jnp.sum(jnp.where(rows >= 0, terms, 0))
 
-        core = with_noise(K.block_at(columns, columns), noise, columns)
-        known = conditional(
-            constant(core), rows_of(data.targets, columns), len(columns)
-        )
+        core, known = self._on_columns(K, noise, data.targets)
 
         def block(
             columns: Array, neighbours: Array, members: Array
         ) -> tuple[Array, ...]:
-            rows = jnp.concatenate([neighbours, members])
-            cross = K.block_at(rows, columns)
-            own = with_noise(K.block_at(rows, rows), noise, rows)
-            features = constant(cross) @ known.whitener.T
-            misfit = rows_of(data.targets, rows) - features @ known.white
-            found = conditional(constant(own) - features @ features.T, misfit, size)
+            found, own, cross, features = _given_earlier(
+                K, noise, data.targets, known, columns, neighbours, members
+            )
             # The gradient's two factors, continued over the columns' rows.
             left = -found.whitener @ features @ known.whitener
-            mixed = found.white @ known.white.T / misfit.shape[1]
+            mixed = found.white @ known.white.T / data.targets.shape[1]
             right = (mixed - found.partner @ features) @ known.whitener
             linear = jnp.vdot(found.whitener.T @ found.partner, own)
             linear += jnp.vdot(found.whitener.T @ right + found.partner.T @ left, cross)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from jaxtyping import Array, Float
 
-from ...approximations.system import AbstractPosterior, Pairwise, Prediction
+from ...approximations.system import AbstractPosterior, Density, Pairwise, Prediction
 from ...kernels.points import Points
 from ...matrices.expansion import RowExpansion
 from ...matrices.sources import AbstractSource, NewPoints
@@ -54,7 +54,7 @@ class RefinedPosterior(AbstractPosterior):
 
     def updated(
         self, new: NewPoints, y: Float[Array, "m k"], noise: Float[Array, "..."]
-    ) -> tuple[AbstractPosterior, Float[Array, ""]]:
+    ) -> tuple[AbstractPosterior, Density]:
         prior_mean = self.exact_part.evaluate(self.exact_part.block, new)[1]
         centred = y - first_rows(prior_mean, len(y))
         approximate, density = self.approximate.updated(new, centred, noise)

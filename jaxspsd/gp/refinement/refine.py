@@ -51,9 +51,7 @@ def refined_posterior(
     if learns_mean:
         columns = jnp.hstack([targets, system.tiling.is_real()[:, None]])
         (solution, residual), report = _solve(exact, columns, outputs)
-        # 1ᵀ(K + noise)⁻¹·columns, with an error that is the product of the two solves'.
-        sums = inner(solution[:, -1:], columns)
-        sums += inner(residual[:, -1:], solution + system.precondition(residual))
+        sums = _products(system, columns, (solution, residual), outputs)
         sums /= magnitude(sums[0, -1])  # The derivative squares it.
         shift = sums[0, :-1] / sums[0, -1]
         solution, residual = (
@@ -64,6 +62,31 @@ def refined_posterior(
         shift = jnp.zeros(outputs, targets.dtype)
     approximate = system.condition(residual)[0]
     return RefinedPosterior(approximate, request.expansion(solution)), shift, report
+
+
+def refined_on_basis(
+    request: Request, system: AbstractSystem, columns: Array, outputs: int
+) -> tuple[RefinedPosterior, Float[Array, "p w"], Refinement]:
+    """For targets and then a trend's basis H. It also returns Hᵀ(K + noise)⁻¹·`columns`."""
+    (solution, residual), report = _solve(_Exact(request, system), columns, outputs)
+    posterior = RefinedPosterior(
+        system.condition(residual)[0], request.expansion(solution)
+    )
+    return posterior, _products(system, columns, (solution, residual), outputs), report
+
+
+def _products(
+    system: AbstractSystem, columns: Array, found: Solved, outputs: int
+) -> Float[Array, "p w"]:
+    """Hᵀ(K + noise)⁻¹·`columns`, for the columns H that follow the `outputs`.
+
+    Its error is the product of the two solves'.
+    """
+    solution, residual = found
+    corrected = solution + system.precondition(residual)
+    return inner(solution[:, outputs:], columns) + inner(
+        residual[:, outputs:], corrected
+    )
 
 
 def _solve(exact: _Exact, targets: Array, outputs: int) -> tuple[Solved, Refinement]:

@@ -14,10 +14,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...approximations.low_rank import AbstractLowRank
 from ...approximations.residuals.base import AbstractResidualSolver
+from ...approximations.system import Density
 from ...core.transforms import constant, differentiate_as
 from ...inputs.modules import with_fields
 from ...kernels.distances import finer_distances
-from ...linalg.dense import epsilon, nonzero, safe_sqrt
+from ...linalg.dense import epsilon, inner, nonzero, safe_sqrt
 from ...matrices.base import AbstractEntryMatrix
 from ...matrices.groups import group_shape, grouping
 from ...tall.batches import for_each, rows_of
@@ -72,10 +73,11 @@ class Pools(NamedTuple):
         others = -jnp.log(nonzero(self.precisions / factor))
         return jnp.where(self.noise > 0, -jnp.log(nonzero(self.shares)), others)
 
-    def log_densities(self, y: Float[Array, "padded k"]) -> Float[Array, " padded"]:
-        """Terms of the log density of `y`, given its pools' means."""
-        squares = self.precisions * jnp.sum(self.contrasts(y) ** 2, axis=1)
-        return -(squares + y.shape[1] * self.log_variances(2 * math.pi)) / 2
+    def density(self, y: Float[Array, "padded k"], rows: Int[Array, " m"]) -> Density:
+        """That of `y` in some `rows`, given their pools' means."""
+        weighted = self.contrasts(y) * safe_sqrt(self.precisions)[:, None]
+        white, logs = rows_of(weighted, rows), self.log_variances(2 * math.pi)
+        return Density(inner(white, white), rows_of(logs, rows).sum())
 
 
 class PooledInverse(AbstractResidualSolver):

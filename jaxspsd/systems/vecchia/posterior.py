@@ -16,7 +16,7 @@ from ...approximations.posteriors.features import (
     conditioned_on,
 )
 from ...approximations.residuals.block import residual_block, with_noise
-from ...approximations.system import AbstractPosterior, Pairwise, Prediction
+from ...approximations.system import AbstractPosterior, Density, Pairwise, Prediction
 from ...core.row_axes import PER_ROW
 from ...inputs.modules import with_fields
 from ...kernels.distances import finer_distances
@@ -27,7 +27,7 @@ from ...matrices.sites import Sites
 from ...matrices.sketches import without_repeats
 from ...matrices.sources import NewPoints
 from ...tall.batches import for_each, rows_of
-from ...tiles.tiling import Tiling
+from ...tiles.tiling import Tiling, add
 from ..observations import Observations, set_rows
 from .pattern import BLOCK
 from .pools import Pools, find_pools
@@ -165,7 +165,7 @@ class VecchiaPosterior(AbstractFeaturePosterior):
 
     def updated(
         self, new: NewPoints, y: Float[Array, "m k"], noise: Float[Array, "..."]
-    ) -> tuple[AbstractPosterior, Float[Array, ""]]:
+    ) -> tuple[AbstractPosterior, Density]:
         """Given its nearest earlier rows, a new one observes the weights independently."""
         with finer_distances():
             batch, (points, features) = self.features.evaluate(
@@ -175,7 +175,7 @@ class VecchiaPosterior(AbstractFeaturePosterior):
         is_new = set_rows(jnp.zeros(len(known.noise), bool), rows, jnp.array(True))
         first, members = find_pools(known.K, known.noise, is_new)
         pools = Pools.of(first, known.noise)
-        within = rows_of(pools.log_densities(known.targets), rows).sum()
+        within = pools.density(known.targets, rows)
         known = with_fields(
             known, noise=pools.noise, targets=pools.means(known.targets)
         )
@@ -197,7 +197,7 @@ class VecchiaPosterior(AbstractFeaturePosterior):
             rows_of(known.targets, rows) - at.local_mean,
             grown.leftover(at, rows_of(grown.groups.diagonal, rows)) + noise,
         )
-        return with_fields(grown, weights=weights), density + within
+        return with_fields(grown, weights=weights), add(density, within)
 
 
 class VecchiaBlockPosterior(AbstractBlockPosterior):

@@ -1,0 +1,1 @@
+"""A linear trend in some columns, estimated by generalised least squares."""
