@@ -20,6 +20,7 @@ from ..approximations.refinement import Refinement, Request
 from ..core.entry import entry
 from ..inputs.arguments import Numeric, as_key
 from ..inputs.checks import with_finite_entries
+from ..inputs.display import described
 from ..linalg.dense import magnitude, nonzero, orientation, safe_sqrt
 from ..matrices.expansion import AbstractExpansion, Predictor
 from ..matrices.reading import MatrixLike
@@ -49,6 +50,14 @@ class Clustering(eqx.Module):
     _predictor: Predictor
     _centres: Float[Array, "k k"]
     refinement: Refinement | None = None
+
+    def __repr__(self) -> str:
+        return described(
+            "Clustering",
+            labels=self.labels,
+            embedding=self.embedding,
+            refinement=self.refinement,
+        )
 
     def predict(self, x_new: Numeric) -> Int[Array, " m"]:
         """Assign new points to clusters, in O(rank·clusters) time each; if refined, O(n).

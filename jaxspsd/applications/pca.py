@@ -20,6 +20,7 @@ from ..approximations.refined_spectrum import (
 from ..approximations.refinement import Refinement
 from ..core.entry import entry
 from ..inputs.arguments import Numeric, as_count
+from ..inputs.display import described
 from ..inputs.modules import with_fields
 from ..linalg.dense import epsilon, nonzero, orientation
 from ..linalg.spectral import leading_eigenpairs
@@ -49,6 +50,14 @@ class KernelPCA(eqx.Module):
     _predictor: Predictor
     _mean: Float[Array, "1 k"]
     refinement: Refinement | None = None
+
+    def __repr__(self) -> str:
+        return described(
+            "KernelPCA",
+            eigenvalues=self.eigenvalues,
+            embedding=self.embedding,
+            refinement=self.refinement,
+        )
 
     def transform(self, x_new: Numeric) -> Float[Array, "m k"]:
         """Embed new points, in O(rank·components) time for each, or with `refine`, O(n).

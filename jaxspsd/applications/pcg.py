@@ -14,6 +14,7 @@ from ..core.entry import entry
 from ..core.transforms import constant, solved_implicitly
 from ..inputs.arguments import Numeric, PerRow, as_count, as_scalar
 from ..inputs.checks import require, require_positive, with_finite_entries
+from ..inputs.display import described
 from ..linalg.conjugate import conjugate_gradients
 from ..linalg.dense import epsilon, magnitude, nonzero
 from ..matrices.base import AbstractMatrix, require_same_size
@@ -46,6 +47,15 @@ class Solution(eqx.Module):
     steps: Int[Array, ""]
     residual: Float[Array, ""]
     converged: Bool[Array, ""]
+
+    def __repr__(self) -> str:
+        return described(
+            "Solution",
+            value=self.value,
+            steps=self.steps,
+            residual=self.residual,
+            converged=self.converged,
+        )
 
 
 @entry

@@ -5,6 +5,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ..core.entry import entry
 from ..inputs.arguments import Numeric, PerRow
+from ..inputs.display import described
 from ..matrices.expansion import Predictor, RowExpansion
 from ..matrices.reading import MatrixLike, as_matrix
 from ..matrices.sources import NewPoints
@@ -30,6 +31,14 @@ class KernelRidge(eqx.Module):
     steps: Int[Array, ""]
     converged: Bool[Array, ""]
     _predictor: Predictor
+
+    def __repr__(self) -> str:
+        return described(
+            "KernelRidge",
+            coefficients=self.coefficients,
+            steps=self.steps,
+            converged=self.converged,
+        )
 
     def predict(self, x_new: Numeric) -> Float[Array, "m ..."]:
         """`K.cross(x_new) @ coefficients`, in O(n) time for each point.

@@ -164,6 +164,10 @@ class AbstractPosterior(AbstractGuarded):
         """Whether a prediction uses the mesh itself, so that its points cannot be split."""
         return False
 
+    def method(self) -> str:
+        """How it is computed, for `summary`."""
+        return f"`{type(self).__name__}`"
+
     def with_room_for(self, count: int) -> "AbstractPosterior":
         """The posterior to call `updated` on, with `count` new rows.
 

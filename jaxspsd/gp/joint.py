@@ -69,14 +69,14 @@ class _Joint(NamedTuple):
 
 
 def covariance(
-    posterior: AbstractPosterior, new: NewPoints
-) -> Float[Array, "m padded"]:
+    posterior: AbstractPosterior, new: NewPoints, finish: Callable[[Array], Array]
+) -> Float[Array, "m padded ..."]:
     """For an entry point to return. The columns beyond the mth are padding."""
     m = len(new.points.value)
     require_room((m, 3 * m), posterior.source.schema.dtype)
     joint = _Joint.of(posterior, new, "`covariance`")
     root, rest = joint.root()
-    return joint.tiling.result(symmetrised(root @ root.T) + jnp.diag(rest))
+    return joint.tiling.result(finish(symmetrised(root @ root.T) + jnp.diag(rest)))
 
 
 def sampler(

@@ -26,6 +26,7 @@ from ..matrices.sources import NewPoints, with_kernel
 from ..tiles.random import draws_of
 from ..tiles.rows import as_variances, shaped_variances
 from . import joint
+from .summary import representation, summary
 from .trend.posterior import TrendPosterior
 
 
@@ -39,6 +40,8 @@ class Learning(eqx.Module):
     """How many values count. As a shape, this would make the user's `jit` recompile."""
     noise_factor: Float[Array, ""] | None = None
     """What multiplies the user's noise, if the rows had one each."""
+    left_out: Float[Array, "2 k"] | None = None
+    """Each output's leave-one-out error, and the coverage of its 95% intervals."""
 
 
 class GaussianProcess(eqx.Module):
@@ -48,7 +51,8 @@ class GaussianProcess(eqx.Module):
 
     - `log_marginal_likelihood`: log N(y | prior mean, K̃ + diag(noise)), summed over the
         outputs.
-    - `noise`: the noise variance, or `None` if the rows had one each.
+    - `noise`: the noise variance, or `None` if the rows had one each. With
+        `scale_outputs`, one for each output.
     - `refinement`: a `Refinement`, or `None` if the mean was not refined.
 
     ```python
@@ -58,7 +62,7 @@ class GaussianProcess(eqx.Module):
     """
 
     log_marginal_likelihood: Float[Array, ""]
-    noise: Float[Array, ""] | None
+    noise: Float[Array, "..."] | None
     _likelihood_error: Float[Array, ""]
     """What rounding took off the likelihood, which every update adds to."""
     _prior_mean: Float[Array, " k"]
@@ -69,6 +73,30 @@ class GaussianProcess(eqx.Module):
     """Whether `y` was a vector, and not a column."""
     _learning: Learning | None = None
     refinement: Refinement | None = None
+    _scales: Float[Array, " k"] | None = None
+    """What each output was divided by, with `scale_outputs`."""
+
+    def __repr__(self) -> str:
+        return representation(self)
+
+    def summary(self) -> str:
+        """A table of the parameters by column, the trend, and how it was computed.
+
+        After `fit_gp` it has the leave-one-out error and coverage too. Those are of the
+        rows that were fitted, before refinement and any update.
+
+        **Returns:** text, to print.
+
+        ```python
+        print(sp.gp_regression(A, y, noise=0.1).summary())
+        ```
+        """
+        if not is_concrete(self._ok):
+            raise TypeError(
+                "`summary` needs values, so call it outside `jit` and `vmap`."
+            )
+        require_usable(np.asarray(self._ok))
+        return summary(self)
 
     @property
     def kernel(self) -> KernelLike:
@@ -107,6 +135,7 @@ class GaussianProcess(eqx.Module):
         assert isinstance(posterior := self._checked(), TrendPosterior)
         coefficients, errors = posterior.estimates()
         errors = jnp.broadcast_to(errors[:, None], coefficients.shape)
+        coefficients, errors = self._scaled(coefficients), self._scaled(errors)
         both = coefficients.at[0].add(self._prior_mean), errors
         return jax.tree.map(lambda part: part[:, 0] if self._is_vector else part, both)
 
@@ -143,7 +172,7 @@ class GaussianProcess(eqx.Module):
     @explained
     def predict(
         self, x_new: Numeric, *, prior_variance: Numeric | None = None
-    ) -> tuple[Float[Array, "m ..."], Float[Array, " m"]]:
+    ) -> tuple[Float[Array, "m ..."], Float[Array, "m ..."]]:
         """The latent function at new points, each on its own.
 
         A point takes O(rank²) time; with groups of b rows, O((rank + b)²); with a
@@ -157,7 +186,7 @@ class GaussianProcess(eqx.Module):
             whose diagonal is not constant.
 
         **Returns:** the mean, and the variance without the noise. The outputs share one
-        variance.
+        variance, unless `scale_outputs` gave each its own column.
 
         ```python
         gp = sp.gp_regression(A, y, noise=0.1)
@@ -187,7 +216,7 @@ class GaussianProcess(eqx.Module):
         """
         return self._mean(self._posterior.source.convert(x_new))
 
-    def covariance(self, x_new: Numeric) -> Float[Array, "m m"]:
+    def covariance(self, x_new: Numeric) -> Float[Array, "m m ..."]:
         """The latent function's joint covariance at new points.
 
         It is PSD, and its diagonal is `predict`'s variance. It takes O(m³) time. With a
@@ -197,7 +226,8 @@ class GaussianProcess(eqx.Module):
 
         - `x_new`: m points like K's, which must have been a `KernelMatrix`.
 
-        **Returns:** an m × m array, which the outputs share.
+        **Returns:** an m × m array, which the outputs share. With `scale_outputs`, it has
+        a last axis for them.
 
         ```python
         gp = sp.gp_regression(A, y, noise=0.1)
@@ -206,7 +236,7 @@ class GaussianProcess(eqx.Module):
         """
         new = self._posterior.source.convert(x_new)
         if new.count == 0:
-            return jnp.zeros((0, 0), self._prior_mean.dtype)
+            return self._variances(jnp.zeros((0, 0), self._prior_mean.dtype))
         padded = self._covariance(new)
         if padded.shape[1] == new.count:
             return padded
@@ -261,6 +291,7 @@ class GaussianProcess(eqx.Module):
         - `x_new`: m points like K's. If K was an array, their m × n block against its rows.
         - `y_new`: their observations, with the outputs of `y`.
         - `noise`: their noise variance, a scalar or one per row. By default `.noise`.
+            With `scale_outputs` it is in squared scales, as `fit_gp`'s is.
 
         **Returns:** a `GaussianProcess`, whose likelihood is that of all the rows.
 
@@ -272,8 +303,11 @@ class GaussianProcess(eqx.Module):
         """
         if self._ok.ndim > 0:
             require_usable(self._ok)  # First, since a batch has the wrong shapes too.
-        if noise is None and (noise := self.noise) is None:
-            raise TypeError("`noise` is needed, as the rows so far had one each.")
+        if noise is None:
+            if (noise := self.noise) is None:
+                raise TypeError("`noise` is needed, as the rows so far had one each.")
+            if self._scales is not None:
+                noise = on_host(noise)[0] / on_host(self._scales)[0] ** 2
         new = (source := self._posterior.source).convert(x_new)
         points = fingerprint(x_new)
         for name, value in (("y_new", y_new), ("noise", noise)):
@@ -306,15 +340,28 @@ class GaussianProcess(eqx.Module):
         require_usable(self._ok)
         return self._posterior
 
+    def _scaled(self, values: Float[Array, "m k ..."]) -> Float[Array, "m k ..."]:
+        if self._scales is None:
+            return values
+        return values * self._scales.reshape(1, -1, *[1] * (values.ndim - 2))
+
+    def _variances(self, shared: Array) -> Array:
+        """With a last axis for the outputs, if they have their own scales."""
+        if self._scales is None:
+            return shared
+        return shared[..., None] * jnp.expand_dims(self._scales**2, range(shared.ndim))
+
     def _like_y(self, centred: Float[Array, "m k ..."]) -> Float[Array, "m ..."]:
         """With the prior mean, and without the outputs' axis if `y` had none."""
-        values = centred + self._prior_mean.reshape(1, -1, *[1] * (centred.ndim - 2))
+        values = self._scaled(centred) + self._prior_mean.reshape(
+            1, -1, *[1] * (centred.ndim - 2)
+        )
         return values[:, 0] if self._is_vector else values
 
     @entry
     def _predict(
         self, new: NewPoints, prior_variance: Numeric | None
-    ) -> tuple[Float[Array, "m ..."], Float[Array, " m"]]:
+    ) -> tuple[Float[Array, "m ..."], Float[Array, "m ..."]]:
         posterior, given = self._checked(), []
         source, m = posterior.source, len(new.points.value)
         if prior_variance is None:
@@ -329,7 +376,7 @@ class GaussianProcess(eqx.Module):
             at = posterior.predict(
                 points, source.prior_variance(points) if prior is None else prior
             )
-            return self._like_y(at.mean), at.variance
+            return self._like_y(at.mean), self._variances(at.variance)
 
         return source.stream(
             tile,
@@ -350,8 +397,8 @@ class GaussianProcess(eqx.Module):
         )
 
     @entry
-    def _covariance(self, new: NewPoints) -> Float[Array, "m padded"]:
-        return joint.covariance(self._checked(), new)
+    def _covariance(self, new: NewPoints) -> Float[Array, "m padded ..."]:
+        return joint.covariance(self._checked(), new, self._variances)
 
     @entry
     def _sample(
@@ -366,9 +413,15 @@ class GaussianProcess(eqx.Module):
         require_finite(y, "y_new")
         require_non_negative(noise, "noise")
         centred = y.astype(dtype) - self._prior_mean[None]
+        if self._scales is not None:
+            centred /= self._scales[None]
         posterior, density = posterior.updated(new, centred, noise.astype(dtype))
+        gain = density.log()
+        if self._scales is not None:
+            count = len(y) if new.batch is None else new.batch.real_rows
+            gain -= count * jnp.log(self._scales).sum()
         likelihood, error = compensated_sum(
-            self.log_marginal_likelihood, self._likelihood_error, density.log()
+            self.log_marginal_likelihood, self._likelihood_error, gain
         )
         return with_fields(
             self,

@@ -218,19 +218,25 @@ def leave_one_out(
     ```
     """
     system = as_system(A, noise)
-    columns, precisions = _columns(system, y), system.inverse_diagonal()
+    targets = _columns(system, y)
+    errors, variances = left_out(system, targets, prior_mean, trend)
+    means = shaped_like(targets - errors, y)
+    return system.tiling.result(means), system.tiling.result(variances)
+
+
+def left_out(
+    system: AbstractSystem, y: Array, prior_mean: Numeric | str, trend: Trend
+) -> tuple[Float[Array, "padded k"], Float[Array, " padded"]]:
+    """Each row's `y` less its prediction from the others, and the variance of that."""
+    precisions = system.inverse_diagonal()
     if trend is None:
-        targets, mean = centred(system, columns, prior_mean)
-        variances = 1 / nonzero(precisions)
-        means = mean[None] + (targets - variances[:, None] * system.solve(targets))
+        solved = system.solve(centred(system, y, prior_mean)[0])
     else:
-        solved, lost = _without_trend(system, _detrended(system, columns, trend))
+        solved, lost = _without_trend(system, _detrended(system, y, trend))
         # A row that alone sets a coefficient cannot be predicted from the others.
-        variances = 1 / nonzero(
-            jnp.maximum(precisions - lost, epsilon(lost) * precisions)
-        )
-        means = columns - variances[:, None] * solved
-    return system.tiling.result(shaped_like(means, y)), system.tiling.result(variances)
+        precisions = jnp.maximum(precisions - lost, epsilon(lost) * precisions)
+    variances = 1 / nonzero(precisions)
+    return variances[:, None] * solved, variances
 
 
 def _without_trend(

@@ -56,6 +56,14 @@ def as_count(value: Any, name: str, *, least: int = 1, most: int | None = None) 
     return int(value)
 
 
+def as_flag(value: Any, name: str) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(
+            f"`{name}` must be a static `True` or `False`, but got {value!r}."
+        )
+    return bool(value)
+
+
 def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"`{name}` must be one of {choices}, but got {value!r}.")

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.entry import entry, trace_floats
@@ -35,6 +36,10 @@ class Structure(NamedTuple):
     """Whether every part is an `AbstractElementary`: PSD, and closed over no array."""
     rank: float
     """An upper bound, which may be infinite."""
+
+
+Description = list[tuple[str, list[tuple[str, str, Any]]]]
+"""For each part of a kernel, its name; and each parameter's name, columns and value."""
 
 
 class AbstractKernel(eqx.Module):
@@ -84,6 +89,10 @@ class AbstractKernel(eqx.Module):
     def _rebuilt(self, change: "Change", scales: Scales) -> "AbstractKernel":
         """As `rebuilt`."""
         return _rebuilt_inside(self, change, scales)
+
+    def _described(self, labels: tuple[str, ...]) -> Description:
+        """Given what the columns that it sees are called."""
+        return _arrays_described(self)
 
     def _as_operand(self, binding: int) -> str:
         """Its `repr`, in brackets if it binds less tightly: `+` is 0, `*` 1 and `.` 2."""
@@ -180,6 +189,17 @@ class AbstractKernel(eqx.Module):
     __rmul__ = __mul__
 
 
+def _arrays_described(module: Any) -> Description:
+    """For a user's own kernel: its numbers, by where they are in it."""
+    values = [
+        (jax.tree_util.keystr(path).lstrip("."), "", leaf)
+        for path, leaf in jax.tree.leaves_with_path(module)
+        if eqx.is_inexact_array_like(leaf)
+    ]
+    name = getattr(module, "__name__", type(module).__name__)
+    return [(name, values or [("none", "", np.zeros(0))])]
+
+
 def _combined(kernel: AbstractKernel, other: Any, *, is_sum: bool) -> Any:
     # These subclass `AbstractKernel`, so they cannot be imported before it.
     from .composite import Product, Sum
@@ -210,6 +230,9 @@ class Pointwise(AbstractKernel):
 
     def __repr__(self) -> str:
         return repr(self.function)
+
+    def _described(self, labels: tuple[str, ...]) -> Description:
+        return _arrays_described(self.function.whole())
 
     def pairwise(self, a: Points, b: Points) -> Float[Array, "n m"]:
         return self.function.pairwise(a, b)

@@ -45,14 +45,14 @@ class PairFunction(eqx.Module):
         return PairFunction(arrays, tuple(rest), structure)
 
     def __repr__(self) -> str:
-        function = self._function()
+        function = self.whole()
         return getattr(function, "__name__", None) or repr(function)
 
-    def _function(self) -> Any:
+    def whole(self) -> Any:
         return self.structure.unflatten(eqx.combine(self.arrays, list(self.rest)))
 
     def _call(self, x: Array, y: Array) -> Any:
-        return self._function()(x, y)
+        return self.whole()(x, y)
 
     def _evaluate(self, dtype: DTypeLike, x: Array, y: Array) -> Float[Array, ""]:
         try:

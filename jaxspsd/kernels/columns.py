@@ -15,6 +15,11 @@ Names = tuple[Hashable, ...] | None
 """The names of a frame's columns, or `None` for an array."""
 
 
+def column_labels(names: Names, dimension: int) -> tuple[str, ...]:
+    """What messages and tables call each column."""
+    return tuple(map(str, names or (f"column {place}" for place in range(dimension))))
+
+
 @dataclasses.dataclass(frozen=True)
 class Selection:
     """Columns as the user gave them, and where the names among them were found.

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from .base import (
     AbstractKernel,
     Change,
+    Description,
     KernelLike,
     Structure,
     bound_to,
@@ -39,6 +40,10 @@ class AbstractCombination(AbstractKernel):
             for is_right, side in enumerate((self.left, self.right))
         )
         return f"{left} {self._symbol} {right}"
+
+    def _described(self, labels: tuple[str, ...]) -> Description:
+        left, ((name, values), *rest) = (p._described(labels) for p in self._parts())
+        return [*left, (f"{self._symbol} {name}", values), *rest]
 
     def _as_operand(self, binding: int) -> str:
         return f"({self!r})" if self._binding < binding else repr(self)

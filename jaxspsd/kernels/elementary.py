@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..inputs.arguments import Numeric
@@ -21,7 +22,7 @@ from ..inputs.display import shown
 from ..inputs.host import on_device, on_host
 from ..inputs.modules import with_fields
 from ..inputs.signatures import explained
-from .base import AbstractKernel, Change, Structure
+from .base import AbstractKernel, Change, Description, Structure
 from .points import Points
 from .scales import Scales
 
@@ -86,6 +87,26 @@ class AbstractElementary(AbstractKernel):
         names.sort(key=lambda name: taken.index(name) if name in taken else len(taken))
         values = ", ".join(f"{name}={shown(getattr(self, name))}" for name in names)
         return f"{type(self).__name__}({values})"
+
+    def _described(self, labels: tuple[str, ...]) -> Description:
+        kind, values = type(self), []
+        shared = ", ".join(labels) if len(labels) <= 3 else f"{len(labels)} columns"
+        for name, parameter in parameters_of(kind).items():
+            value = np.asarray(getattr(self, name))
+            if value.size > 1:
+                values += [(name, *each) for each in zip(labels, value, strict=True)]
+            else:
+                is_first = parameter.per_feature or not values
+                values.append((name, shared if is_first else "", value.reshape(())))
+        fields = (f for f in dataclasses.fields(self) if f.metadata.get("static"))
+        return [
+            (
+                " ".join(
+                    [kind.__name__, *(str(getattr(self, f.name)) for f in fields)]
+                ),
+                values,
+            )
+        ]
 
     def _set(self, **values: Numeric) -> None:
         """Read some parameters, in a constructor."""
@@ -169,6 +190,9 @@ class Constant(AbstractElementary):
 
     def _structure(self, dimension: int) -> Structure:
         return Structure(is_trusted=True, rank=1)
+
+    def _described(self, labels: tuple[str, ...]) -> Description:
+        return super()._described(())
 
     def pairwise(self, a: Points, b: Points) -> Float[Array, "n m"]:
         return jnp.full((len(a.value), len(b.value)), self.variance, a.value.dtype)

@@ -16,12 +16,13 @@ from ..inputs.conversion import as_array, working_dtype
 from ..inputs.host import on_device, on_host
 from ..inputs.modules import with_fields
 from ..linalg.compensated import product_in_parts, two_sum
-from .base import AbstractKernel, Change, Structure
+from .base import AbstractKernel, Change, Description, Structure
 from .columns import Names, Selection
 from .distances import typical_point
 from .points import Points
 from .rounding import Rounding
 from .scales import Scales
+from .stationary import AbstractStationary
 
 
 class AbstractMapped(AbstractKernel):
@@ -101,6 +102,10 @@ class OnColumns(AbstractMapped):
     def _call(self) -> str:
         return f"on({self.selection.as_given()!r})"
 
+    def _described(self, labels: tuple[str, ...]) -> Description:
+        places = self.selection.places(len(labels))
+        return self.kernel._described(tuple(labels[place] for place in places))
+
     def _coordinates(
         self, offsets: Float[Array, "n d"], origin: Float[Array, " d"]
     ) -> list[Float[Array, "n _"]]:
@@ -146,6 +151,19 @@ class Along(AbstractMapped):
 
     def _call(self) -> str:
         return f"along(<{' × '.join(map(str, jnp.shape(self.matrix)))} matrix>)"
+
+    def _described(self, labels: tuple[str, ...]) -> Description:
+        matrix = np.asarray(self.matrix, float)
+        directions = tuple(f"direction {i}" for i in range(matrix.shape[1]))
+        found = self.kernel._described(directions)
+        if isinstance(self.kernel, AbstractStationary):
+            # How far one column may change alone, which is what users compare.
+            scaled = matrix / np.asarray(self.kernel.lengthscale, float).reshape(1, -1)
+            with np.errstate(divide="ignore"):
+                reaches = 1 / np.linalg.norm(scaled, axis=1)
+            name, pairs = "lengthscale along", zip(labels, reaches, strict=True)
+            found[0][1].extend((name, *pair) for pair in pairs)
+        return found
 
     def check(self) -> None:
         super().check()

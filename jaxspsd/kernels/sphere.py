@@ -18,7 +18,7 @@ from ..core.transforms import constant
 from ..inputs.checks import require
 from ..inputs.modules import with_fields
 from ..linalg.compensated import two_sum
-from .base import AbstractKernel
+from .base import AbstractKernel, Description
 from .columns import Names, Selection
 from .elementary import is_elementary
 from .mapped import AbstractMapped
@@ -102,6 +102,20 @@ class OnSphere(AbstractMapped):
     def _call(self) -> str:
         radius = [] if self.radius == EARTH_RADIUS else [f"radius={self.radius:g}"]
         return f"on_sphere({', '.join([*map(repr, self.selection.columns), *radius])})"
+
+    def _described(self, labels: tuple[str, ...]) -> Description:
+        angles = (labels[place] for place in self.selection.places(len(labels)))
+        chord, axes = f"chord of {', '.join(angles)}", ("X", "Y", "Z")
+        return [
+            (
+                part,
+                [
+                    (name, chord if seen == ", ".join(axes) else seen, value)
+                    for name, seen, value in values
+                ],
+            )
+            for part, values in self.kernel._described(axes)
+        ]
 
     def _image_dimension(self, dimension: int) -> int:
         longitude, latitude = self.selection.places(dimension, "on_sphere")

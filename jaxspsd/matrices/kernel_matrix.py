@@ -96,8 +96,7 @@ class KernelMatrix(AbstractEntryMatrix):
         )
 
     def __repr__(self) -> str:
-        kernel = type(self.kernel).__name__
-        return f"KernelMatrix({kernel}, shape={self.shape}, dtype={self.dtype})"
+        return f"KernelMatrix({self.kernel!r}, shape={self.shape}, dtype={self.dtype})"
 
     def cross(self, x_new: Numeric) -> CrossMatrix:
         """The lazy m × n matrix `kernel(x_new[i], x[j])`, which `shifted` leaves alone.

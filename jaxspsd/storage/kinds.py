@@ -369,6 +369,7 @@ _LEARNING = Record(
     values=("history", Numbers("_")),
     steps=_INTEGER,
     noise_factor=Omissible(_SCALAR),
+    left_out=Omissible(Numbers("2 _")),
 )
 
 
@@ -431,7 +432,8 @@ def _gp(posterior: Record, outputs: str = "k") -> Record:
         GaussianProcess,
         _posterior=posterior,
         log_marginal_likelihood=_SCALAR,
-        noise=Optional(_SCALAR),
+        noise=Optional(Numbers(f"| {outputs}")),
+        _scales=("output_scales", Omissible(Numbers(outputs))),
         _likelihood_error=("likelihood_error", _SCALAR),
         _prior_mean=("prior_mean", Numbers(outputs)),
         _is_vector=("is_vector", _FLAG),

@@ -187,6 +187,9 @@ class DensePosterior(AbstractPosterior):
     ) -> Float[Array, "a b"]:
         return kernel(a.points, b.points) - a.details @ b.details.T
 
+    def method(self) -> str:
+        return f"the exact GP on {self.source.tiling.n:,} rows"
+
     def with_room_for(self, count: int) -> AbstractPosterior:
         if not self.observations.stays_dense(count):
             return self.observations.refitted(count).with_room_for(count)

@@ -67,5 +67,8 @@ class BlockPosterior(AbstractBlockPosterior):
         noise = jnp.zeros((), prior.dtype) if self.noise is None else self.noise
         return at.leftover(prior, noise)
 
+    def method(self) -> str:
+        return f"{self.model} at rank {len(self.weights.mean)}"
+
     def with_room_for(self, count: int) -> NoReturn:
         refuse_update(self.model)

@@ -41,6 +41,9 @@ class LowRankPosterior(AbstractFeaturePosterior):
     def mean_function(self) -> Callable[[Points], Array]:
         return self.features.times(self.weights.mean).block
 
+    def method(self) -> str:
+        return f"{self.model} at rank {len(self.weights.mean)}"
+
     def with_room_for(self, count: int) -> Self:
         return refuse_update(self.model) if self.weights.sums is None else self
 

@@ -10,31 +10,24 @@ from jaxtyping import Array, PRNGKeyArray
 
 from ...approximations.refinement import MOST_PASSES
 from ...core.transforms import constant
-from ...inputs.arguments import Numeric, PerRow, as_count, as_key
-from ...inputs.checks import (
-    is_concrete,
-    require,
-    require_finite,
-    unchecked,
-)
-from ...inputs.conversion import as_array, as_traced
+from ...inputs.arguments import Numeric, PerRow, as_count, as_flag, as_key
 from ...inputs.host import is_plain_call, on_device, on_host
-from ...inputs.labels import fingerprint, require_same_order
 from ...inputs.modules import with_fields
 from ...inputs.signatures import explained
 from ...kernels.base import KernelLike, as_kernel, bound_to
 from ...kernels.elementary import Constant
 from ...matrices.kernel_matrix import KernelMatrix
 from ...systems.plan import Plan
-from ...systems.vecchia.vecchia import factorise_by_plan
 from ..process import GaussianProcess, Learning
 from ..trend.basis import Trend, read_trend
-from .data import read_table
-from .final import Regression, final_model
+from .data import Data, read_table
+from .edges import is_spoilt, warn_of_edges
+from .final import Fitted, Regression, final_model, given_model
 from .held import Picker, learnt_places
-from .noise import read_noise
+from .noise import GivenNoise, read_noise
 from .optimise import optimise
 from .starts import NOISE_SHARE, starts
+from .targets import Targets, read_targets
 
 _MOST_STEPS = 400
 _DENSE_UP_TO = 2048
@@ -64,6 +57,7 @@ def fit_gp(
     fixed: Picker | None = None,
     log_prior: Callable[[Any, Array], Numeric] | None = None,
     trend: Trend = None,
+    scale_outputs: bool = False,
     rank: int = 256,
     neighbours: int = 192,
     steps: int | None = None,
@@ -77,7 +71,8 @@ def fit_gp(
     in `y` too, far more often than chance, they count once. Up to 2048 rows it is the exact
     GP. Above, the model is `vecchia`'s, refined, and the steps use batches of up to 8192
     rows, so they cost the same for any n. The learnt values are constants to a derivative.
-    It warns if round-off holds the noise well above the data's.
+    A plain call warns if learning stops at an edge: the noise's floor, or a length scale
+    below the data's spacing.
 
     **Arguments:**
 
@@ -100,6 +95,8 @@ def fit_gp(
         their mean.
     - `trend`: `"linear"` for all columns, or a list of them by name or position. They and a
         constant are estimated by generalised least squares, as `.coefficients`.
+    - `scale_outputs`: divide each column of a matrix `y` by its standard deviation. The
+        kernel, and any `noise` that you give, then describe the quotients.
     - `rank`, `neighbours`: as for `vecchia`, above 2048 rows.
     - `steps`: the most evaluations of the likelihood from the best start, by default
         400. With 0, the kernel and the noise stay as given, and every copy counts.
@@ -124,59 +121,89 @@ def fit_gp(
     passes = as_count(passes, "passes", least=0)
     if plan.is_dense(K.tiling):
         passes = 0  # It is exact already.
-    with unchecked():
-        require_same_order(K.schema.rows, fingerprint(y), "The index of `y`", "`x`")
-    y, centre = _centred(y, K.dtype)
     trend = None if trend is None else read_trend(trend)
     regression = Regression(trend, passes, bool(progress))
-    noise = read_noise(given := noise, learn_noise, K)
+    targets = read_targets(y, K, as_flag(scale_outputs, "scale_outputs"))
+    given = read_noise(noise, learn_noise := as_flag(learn_noise, "learn_noise"), K)
     data = read_table(
-        *constant((K, y)),
+        *constant((K, targets.values)),
         known_noise=0.0,
         plan=plan,
         prior_mean="constant",
-        discount_repeats=steps > 0 and bool(learn_noise),
-        noise_shares=constant(noise.shares),
-        learns_noise=bool(learn_noise),
+        discount_repeats=steps > 0 and learn_noise,
+        noise_shares=constant(given.shares),
+        learns_noise=learn_noise,
         trend=trend,
     )
-    level = NOISE_SHARE * on_host(data.variance) if given is None else noise.level
+    if noise is None:
+        given = GivenNoise(NOISE_SHARE * on_host(data.variance))
     # A module's Python floats are not learnt, and `as_kernel` would make them arrays.
     start: Any = kernel if isinstance(kernel, eqx.Module) else as_kernel(kernel)
     start = bound_to(start, K.sites.points, K.schema.columns.names)
-    places = learnt_places(start, fixed)
+    places, log_prior = learnt_places(start, fixed), _read_prior(log_prior)
+
     if steps == 0:
-        K = KernelMatrix(kernel, x)
-        gp = regression.posterior(
-            factorise_by_plan(K, level * noise.shares, plan), K, y
+        fitted = given_model(
+            data, KernelMatrix(kernel, x), targets.values, given, regression
         )
-        learning = Learning(
-            *map(on_device, (np.False_, np.zeros(0, K.dtype), np.int32(0)))
+        nothing = np.False_, np.zeros(0, K.dtype), np.int32(0)
+        return _reported(
+            fitted, Learning(*map(on_device, nothing)), data, targets, given
         )
-        final = level
-    else:
-        found = starts(data, constant(start), constant(level), places)
-        kernel, learnt, learning = optimise(
-            with_fields(data, log_prior=_read_prior(log_prior)),
-            *found,
-            np.int32(steps),
-            max(steps, _MOST_STEPS),
-            bool(progress),
-        )
-        gp, final, has_digits = final_model(
-            data, KernelMatrix(kernel, x), y, learnt, regression
-        )
-        converged = on_device(on_host(learning.converged) & has_digits)
-        learning = with_fields(learning, converged=converged)
-        if not is_plain_call():  # All of a batch's histories must have one length.
-            learning = Learning(converged, learning.values[:steps], jnp.int32(steps))
-    if np.ndim(noise.shares):
-        factor = (
-            on_host(final) / on_host(level) if learn_noise else np.ones((), K.dtype)
-        )
-        learning = with_fields(learning, noise_factor=on_device(constant(factor)))
-    mean = on_device((on_host(gp._prior_mean) + centre).astype(K.dtype))
-    return with_fields(gp, _prior_mean=mean, _learning=learning)
+    kernel, level, learning = optimise(
+        with_fields(data, log_prior=log_prior),
+        *starts(data, constant(start), constant(given.level), places),
+        np.int32(steps),
+        max(steps, _MOST_STEPS),
+        bool(progress),
+    )
+    fitted = final_model(
+        data, KernelMatrix(kernel, x), targets.values, level, regression
+    )
+    learning = _judged(learning, data, kernel, level, fitted, steps)
+    return _reported(fitted, learning, data, targets, given)
+
+
+def _judged(
+    learning: Learning, data: Data, kernel: Any, level: Any, fitted: Fitted, steps: int
+) -> Learning:
+    """Not converged if round-off spoilt the fit. A plain call also warns of any edge."""
+    spoilt = is_spoilt(data, level, fitted.noise, fitted.rows)
+    converged = on_device(on_host(learning.converged) & ~spoilt)
+    if not is_plain_call():  # All of a batch's histories must have one length.
+        return Learning(converged, learning.values[:steps], jnp.int32(steps))
+    warn_of_edges(data, kernel, level, fitted.noise, fitted.rows)
+    return with_fields(learning, converged=converged)
+
+
+def _reported(
+    fitted: Fitted, learning: Learning, data: Data, targets: Targets, given: GivenNoise
+) -> GaussianProcess:
+    """The GP in the units of `y`, with the record of its learning."""
+    gp, dtype = fitted.gp, data.K.dtype
+    xp, scales = np if is_plain_call() else jnp, targets.scales
+    units = np.ones((), dtype) if scales is None else scales
+    if np.ndim(given.shares):
+        factor = on_host(fitted.noise) / on_host(given.level)
+        factor = constant(factor) if data.learns_noise else np.ones((), dtype)
+        learning = with_fields(learning, noise_factor=on_device(factor))
+    checks = xp.stack(
+        [units * on_host(fitted.rows.error), on_host(fitted.rows.coverage)]
+    )
+    learning = with_fields(learning, left_out=on_device(checks))
+    mean = (units * on_host(gp._prior_mean) + targets.centres).astype(dtype)
+    gp = with_fields(gp, _prior_mean=on_device(mean), _learning=learning)
+    if scales is None:
+        return gp
+    volume = xp.log(scales).sum() * on_host(data.distinct)
+    likelihood, values = map(on_host, (gp.log_marginal_likelihood, learning.values))
+    return with_fields(
+        gp,
+        _scales=on_device(scales),
+        _learning=with_fields(learning, values=on_device(values - volume)),
+        noise=None if gp.noise is None else on_device(on_host(gp.noise) * scales**2),
+        log_marginal_likelihood=on_device(likelihood - volume),
+    )
 
 
 def _read_prior(log_prior: Any) -> Any:
@@ -185,42 +212,3 @@ def _read_prior(log_prior: Any) -> Any:
             f"`log_prior` must be a function of `(kernel, noise)`, but got {log_prior!r}."
         )
     return constant(log_prior)
-
-
-def _centred(y: PerRow, dtype: np.dtype) -> tuple[Any, Any]:
-    """`y` less its mean, which is taken off before any digits are lost to `dtype`."""
-    y = on_host(as_array(y, "y"))
-    if y.ndim not in (1, 2) or y.size == 0:
-        return y, 0.0  # `read_table` raises the error for it.
-    xp = np if is_concrete(y) else jnp
-    # Values that differ by their own rounding alone, as c·q/q does, are one constant.
-    rounding = 4 * float(jnp.finfo(y.dtype).eps) if eqx.is_inexact_array(y) else 0
-    if xp is np:
-        y = np.asarray(y, np.result_type(y.dtype, np.float64))
-        require_finite(y, "y")
-    fixed = constant(y) if xp is jnp else y
-    # Any of the values would do, but a mesh's explicit axes refuse to slice one row.
-    origin = fixed.max(axis=0, keepdims=True)
-    centre = origin + xp.mean(fixed - origin, axis=0, keepdims=True)
-    is_constant = xp.ptp(fixed, axis=0, keepdims=True) <= rounding * abs(centre)
-    y = y - xp.where(is_constant, fixed, centre)
-    if xp is jnp:
-        return y, centre.reshape(-1)
-    spread = y.std(axis=0).astype(float).max()
-    step = float(np.finfo(dtype).eps * np.abs(centre).max())
-    require(
-        step <= 0.3 * spread or is_constant.all(),
-        f"`y` is too far from zero for predictions in {dtype}, which are rounded by {{}} "
-        "where its standard deviation is {}. Subtract an origin, or enable float64.",
-        step,
-        spread,
-    )
-    # The kernel holds y's variance, and the noise may be far below that.
-    widest = float(np.finfo(dtype).max) ** 0.4
-    require(
-        1 / widest < spread < widest or is_constant.all(),
-        f"`y` has a standard deviation of {{}}, whose square {dtype} has no room to work "
-        "with. Rescale `y`, or enable float64.",
-        spread,
-    )
-    return as_traced(y, "y"), centre.reshape(-1).astype(float)

@@ -2,8 +2,6 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ...inputs.arguments import PerRow
 from ...inputs.checks import require, require_non_negative, require_positive, unchecked
 from ...inputs.host import on_host
@@ -20,8 +18,6 @@ class GivenNoise(NamedTuple):
 
 @unchecked()  # A traced value is checked by the program that takes it.
 def read_noise(noise: PerRow | None, is_learnt: bool, K: KernelMatrix) -> GivenNoise:
-    if not isinstance(is_learnt, bool | np.bool_):
-        raise TypeError(f"`learn_noise` must be a static bool, but got {is_learnt!r}.")
     if noise is None:
         if not is_learnt:
             raise TypeError("`learn_noise=False` holds the noise, so it needs `noise`.")

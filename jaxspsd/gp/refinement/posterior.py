@@ -49,6 +49,9 @@ class RefinedPosterior(AbstractPosterior):
     def shared_root(self, a: Prediction) -> Float[Array, "m r"]:
         return self.approximate.shared_root(a)
 
+    def method(self) -> str:
+        return self.approximate.method()
+
     def with_room_for(self, count: int) -> AbstractPosterior:
         return RefinedPosterior(self.approximate.with_room_for(count), self.exact_part)
 

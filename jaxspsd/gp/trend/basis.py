@@ -17,7 +17,7 @@ from ...core.transforms import constant
 from ...inputs.arguments import Traced
 from ...inputs.checks import require
 from ...inputs.modules import with_fields
-from ...kernels.columns import Names, Selection
+from ...kernels.columns import Selection, column_labels
 from ...kernels.points import Points
 from ...linalg.dense import epsilon, identity_like, inner, nonzero
 from ...linalg.lapack import cholesky, solve_triangular
@@ -44,10 +44,6 @@ def read_trend(trend: Any, name: str = "trend") -> Selection:
 
 Trend = Annotated[Any, Traced(read=read_trend)]
 """`"linear"`, or some columns. `entry` makes a list of them static."""
-
-
-def column_label(names: Names, place: int) -> str:
-    return f"column {place}" if names is None else str(names[place])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,7 +105,7 @@ class Basis(eqx.Module):
         # The term above keeps the factor finite. Where it is most of a pivot, that
         # function comes out short.
         is_short = ~(tiling.mean((columns @ inverse) ** 2) > 0.5)
-        labels = tuple(column_label(names, place) for place in places)
+        labels = tuple(column_labels(names, K.dimension)[place] for place in places)
         require(~is_short.any(), _Collinear(labels), jnp.argmax(is_short))
         return with_fields(basis, whitener=inverse / (unit * spread)[:, None])
 

@@ -97,6 +97,9 @@ class TrendPosterior(AbstractPosterior):
         at, root = a.details
         return self.gp.together(kernel, at) + root @ root.T
 
+    def method(self) -> str:
+        return self.gp.method()
+
     def with_room_for(self, count: int) -> AbstractPosterior:
         return with_fields(self, gp=self.gp.with_room_for(count))
 

@@ -152,6 +152,11 @@ class VecchiaPosterior(AbstractFeaturePosterior):
         explained = features @ features.T + at.whitened @ at.whitened.T
         return kernel(a.points, a.points) - explained + self.shared(at.corrected)
 
+    def method(self) -> str:
+        rank, plan = self.factor.shape[1], self.observations.plan
+        counts = f"rank {rank}, {plan.neighbours} neighbours"
+        return f"vecchia on {self.source.tiling.n:,} rows: {counts}"
+
     def with_room_for(self, count: int) -> Self:
         known, grown = self.observations.with_room_for(count, _LEAST_CAPACITY, _SPARE)
         # `updated` makes new groups, and the old ones' shapes must not choose its program.

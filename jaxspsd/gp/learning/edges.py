@@ -1,0 +1,168 @@
+"""Checking a fit on its own rows, and warning if learning stopped at an edge."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from ...core.entry import entry
+from ...core.transforms import constant
+from ...inputs.arguments import Numeric
+from ...inputs.checks import all_passed, with_checks
+from ...inputs.host import on_host
+from ...kernels.base import KernelLike, rebuilt, vectorised
+from ...kernels.distances import summed_differences
+from ...kernels.points import Points
+from ...kernels.scales import Scales
+from ...kernels.stationary import AbstractStationary
+from ...matrices.groups import evenly_spread
+from ...matrices.kernel_matrix import KernelMatrix
+from ...systems.reading import as_system
+from ...systems.vecchia.result import Vecchia
+from ..regression import left_out
+from ..trend.basis import Trend
+from .data import Data
+
+# A floor on the noise that is below this share of y's variance harms no ordinary use.
+_HARMLESS_FLOOR = 1e-3
+# The floor may raise a held noise's mean by this factor unremarked, as for a few zeros.
+_HELD_WITHIN = 1.1
+# If a typical row is this many length scales from its nearest, they hardly covary.
+_WIDEST_GAP = 2.0
+# A kernel with less than this share of y's variance does nothing at any length scale.
+_NEGLIGIBLE_VARIANCE = 0.01
+_PROBES = 32
+# Half the width of a 95% interval, in standard deviations.
+_HALF_WIDTH = 1.96
+
+
+class LeftOut(NamedTuple):
+    """How well each output of a row is predicted from all the other rows."""
+
+    error: Float[Array, " k"]
+    """The root mean square."""
+    coverage: Float[Array, " k"]
+    """The share inside their 95% intervals."""
+    surprise: Float[Array, ""]
+    """The mean squared error, in the predictions' own variances."""
+
+
+@entry
+def check_rows(data: Data, P: Vecchia, trend: Trend) -> LeftOut:
+    """NaN where round-off has spoilt it. A row with a copy is not really left out."""
+    tiling = data.K.tiling
+
+    def misses(P: Vecchia, targets: Array) -> tuple[Array, Array]:
+        return left_out(as_system(P, None), targets, "constant", trend)
+
+    (errors, variances), checks = with_checks(misses)(constant(P), data.targets)
+    is_single = tiling.is_real() & (data.copies == 1)
+    counts = jnp.where(is_single.any(), is_single, tiling.is_real())[:, None]
+
+    def mean(values: Array) -> Array:
+        total = jnp.sum(jnp.where(counts, values, 0), axis=0)
+        share = total / jnp.sum(counts, dtype=errors.dtype)
+        return jnp.where(all_passed(checks), share, jnp.nan)
+
+    squares = errors**2 / variances[:, None]
+    inside = (squares <= _HALF_WIDTH**2).astype(errors.dtype)
+    error = jnp.sqrt(mean(errors**2 / data.variance)) * jnp.sqrt(data.variance)
+    return LeftOut(error, mean(inside), mean(squares).mean())
+
+
+def is_floored(data: Data, level: Any, noise: Any) -> Any:
+    """Whether round-off, and not the likelihood or the user, has set the `noise`."""
+    return on_host(noise) > (2 if data.learns_noise else _HELD_WITHIN) * on_host(level)
+
+
+def is_spoilt(data: Data, level: Any, noise: Any, rows: LeftOut) -> Any:
+    """Whether the noise's floor has kept the fit from what was asked of it."""
+    if not data.learns_noise:
+        return is_floored(data, level, noise)
+    is_high = on_host(noise) - on_host(level) > _HARMLESS_FLOOR * on_host(data.variance)
+    return is_floored(data, level, noise) & is_high & (on_host(rows.surprise) < 0.25)
+
+
+def warn_of_edges(
+    data: Data, kernel: KernelLike, level: Any, noise: Any, rows: LeftOut
+) -> None:
+    """For a plain call of `fit_gp`."""
+    for message in (_of_noise(data, level, noise, rows), _of_spacing(data, kernel)):
+        if message:
+            warnings.warn(message, RuntimeWarning, stacklevel=5)
+
+
+def _of_noise(data: Data, level: Any, noise: Any, rows: LeftOut) -> str | None:
+    dtype = data.K.dtype
+    if not is_floored(data, level, noise):
+        return None
+    if not data.learns_noise:
+        return (
+            f"`noise` is held at {level:.3g}, but its floor in {dtype} is {noise:.3g} for "
+            "this kernel, so the model has that. Enable float64 for less."
+        )
+    if is_spoilt(data, level, noise, rows):
+        return (
+            f"Round-off in {dtype} holds the noise at a floor of {noise:.3g}, well above "
+            "the data's, so the fit is too smooth and its intervals too wide. `kernel` is "
+            "far larger than the variance of `y`, as `Linear` is on columns far from "
+            "zero. Centre the columns of `x`, or enable float64."
+        )
+    return (
+        f"The noise stopped at its floor in {dtype}, {noise:.3g}, so the model all but "
+        "interpolates `y`. That is right for exact values, as from a simulation. If `y` is "
+        "noisy, give `noise` with `learn_noise=False`, or a `log_prior`."
+    )
+
+
+def _of_spacing(data: Data, kernel: KernelLike) -> str | None:
+    gap = float(np.asarray(_widest_gap(data.K, kernel, data.variance)))
+    if not gap > _WIDEST_GAP:
+        return None
+    return (
+        "A length scale is below the data's spacing: a typical row is "
+        f"{gap:.2g} of them from its nearest, so that part of the kernel acts as noise, "
+        f"and predicts nothing between rows. It is {kernel!r:.400}. Remove that part, or "
+        "hold its length scale with `fixed` or a `log_prior`."
+    )
+
+
+@entry
+def _widest_gap(
+    K: KernelMatrix, kernel: KernelLike, variance: Numeric
+) -> Float[Array, ""]:
+    """The median distance to the nearest other point, in the finest length scales."""
+    tiling, gaps = K.tiling, [jnp.zeros((), K.dtype)]
+    probes = evenly_spread(_PROBES, tiling)
+
+    def measure(part: Any, seen: Scales) -> Any:
+        if isinstance(part, AbstractStationary) and seen.are_certain and seen.sample:
+            origin = tiling.take(seen.sample, probes[:1]).value[0]
+            (rows,) = part._coordinates(seen.sample.relative_to(origin), origin)
+            gaps.append(_median_gap(K, rows, probes) * counts(part, seen))
+        return part
+
+    def counts(part: Any, seen: Scales) -> Array:
+        # A factor's own variance says nothing, so the whole kernel's stands for it.
+        whole = tiling.mean(vectorised(kernel).diagonal(K.sites.points))
+        own = jnp.where(seen.variance == variance, part.variance, whole)
+        return own > _NEGLIGIBLE_VARIANCE * variance
+
+    zeros = jnp.zeros(K.dimension, K.dtype)
+    scales = Scales(zeros, zeros, zeros, variance, 1, sample=K.sites.points.flat())
+    rebuilt(kernel, measure, scales)
+    return jnp.stack(gaps).max()
+
+
+def _median_gap(K: KernelMatrix, rows: Array, probes: Array) -> Float[Array, ""]:
+    some, ones = (
+        Points(K.tiling.take(rows, probes)),
+        jnp.ones(rows.shape[1], rows.dtype),
+    )
+    squares = K.tiling.map(
+        lambda tile: summed_differences(jnp.square, Points(tile), some, ones), rows
+    )
+    nearest = jnp.where(squares > 0, squares, jnp.inf).min(axis=0)
+    return jnp.sqrt(jnp.median(jnp.nan_to_num(nearest, posinf=0)))

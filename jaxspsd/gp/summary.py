@@ -1,0 +1,126 @@
+"""A Gaussian process in words: its `repr`, and the table of `summary`."""
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import numpy as np
+
+from ..inputs.checks import is_concrete
+from ..inputs.display import described, shown
+from ..kernels.base import vectorised
+from ..kernels.columns import column_labels
+from ..matrices.sources import KernelSource
+from .trend.posterior import TrendPosterior
+
+if TYPE_CHECKING:
+    from .process import GaussianProcess
+
+
+class Text(str):
+    """A string that a prompt or a notebook shows as `print` would."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def representation(gp: "GaussianProcess") -> str:
+    facts: dict[str, Any] = {}
+    if isinstance(source := gp._posterior.source, KernelSource):
+        facts["kernel"] = source.kernel
+    facts["noise"] = gp.noise if gp.noise is not None else Text("<one for each row>")
+    if isinstance(gp._posterior, TrendPosterior):
+        facts["trend"] = _trend_labels(gp)[1:]
+    else:
+        facts["prior_mean"] = _squeezed(gp._prior_mean, gp._is_vector)
+    facts["log_marginal_likelihood"] = gp.log_marginal_likelihood
+    if gp._learning is not None:
+        facts["converged"] = gp._learning.converged
+    return described("GaussianProcess", **facts, refinement=gp.refinement)
+
+
+def _squeezed(values: Any, is_vector: bool) -> Any:
+    is_known = eqx.is_array(values) and is_concrete(values)
+    return np.asarray(values)[..., 0] if is_vector and is_known else values
+
+
+def summary(gp: "GaussianProcess") -> Text:
+    tables = [_parameters(gp), *_trend(gp), _checks(gp)]
+    return Text("\n\n".join(map(_aligned, tables)))
+
+
+def _aligned(rows: Sequence[Sequence[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+    return "\n".join([lines[0], "-" * max(map(len, lines)), *lines[1:]])
+
+
+def _labels(gp: "GaussianProcess") -> tuple[str, ...]:
+    source = gp._posterior.source
+    return column_labels(source.schema.columns.names, int(np.prod(source.point_shape)))
+
+
+def _parameters(gp: "GaussianProcess") -> list[tuple[str, ...]]:
+    rows = [("Part", "Parameter", "Columns", "Value")]
+    if isinstance(source := gp._posterior.source, KernelSource):
+        for name, values in vectorised(source.kernel)._described(_labels(gp)):
+            rows += _part(name, values)
+    if gp._scales is not None:
+        rows += _part("Outputs", [("scale", "", gp._scales)])
+    if gp.noise is not None:
+        rows += _part("Noise", [("variance", "", gp.noise)])
+    elif gp._learning is not None and gp._learning.noise_factor is not None:
+        rows += _part("Noise", [("factor on each row's", "", gp.noise_factor)])
+    else:
+        rows.append(("Noise", "variance", "", "one for each row"))
+    if not isinstance(gp._posterior, TrendPosterior):
+        rows += _part("Mean", [("constant", "", gp.prior_mean)])
+    return rows
+
+
+def _part(
+    name: str, values: Sequence[tuple[str, str, Any]]
+) -> Iterator[tuple[str, ...]]:
+    """A name that repeats the one above it is left blank."""
+    above = None
+    for parameter, columns, value in values:
+        heads = name if above is None else "", "" if parameter == above else parameter
+        yield *heads, columns, shown(value)
+        above = parameter
+
+
+def _trend_labels(gp: "GaussianProcess") -> list[str]:
+    assert isinstance(gp._posterior, TrendPosterior)
+    labels = _labels(gp)
+    return ["constant", *(labels[place] for place in gp._posterior.basis.places)]
+
+
+def _trend(gp: "GaussianProcess") -> Iterator[list[tuple[str, ...]]]:
+    if isinstance(gp._posterior, TrendPosterior):
+        columns = (
+            _trend_labels(gp),
+            *map(np.asarray, (gp.coefficients, gp.standard_errors)),
+        )
+        rows = [
+            (name, shown(a, 5), shown(b, 2))
+            for name, a, b in zip(*columns, strict=True)
+        ]
+        yield [("Trend", "Coefficient", "Standard error"), *rows]
+
+
+def _checks(gp: "GaussianProcess") -> list[tuple[str, str]]:
+    rows, learning = [("Fit", "")], gp._learning
+    if learning is not None and learning.left_out is not None:
+        error, coverage = (_squeezed(part, gp._is_vector) for part in learning.left_out)
+        rows.append(("Leave-one-out error (RMSE)", shown(error, 3)))
+        rows.append(("Inside 95% intervals, %", shown(100 * np.asarray(coverage), 3)))
+    rows.append(("Log marginal likelihood", shown(gp.log_marginal_likelihood, 6)))
+    if learning is not None and (steps := int(learning.steps)):
+        verdict = "converged" if learning.converged else "did not converge"
+        rows.append(("Learning", f"{verdict} in {steps} steps"))
+    rows.append(("Computed by", f"{gp._posterior.method()}, in {gp._prior_mean.dtype}"))
+    if (found := gp.refinement) is not None:
+        verdict = "converged" if found.converged else "not converged"
+        facts = f"{found.passes} passes, {verdict}: about {found.error:.2g} deviations"
+        rows.append(("Mean refined by", f"{facts} from exact"))
+    return rows
