@@ -109,9 +109,7 @@ def _with_trend(
     return _Conditioned(posterior, fit.level, likelihood, refinement)
 
 
-def _detrended(
-    system: AbstractSystem, y: Array, trend: Trend, request: Request | None = None
-) -> Detrended:
+def _points_of(system: AbstractSystem, request: Request | None = None) -> KernelMatrix:
     try:
         K = system.matrix() if request is None else request.K
     except TypeError:
@@ -122,7 +120,35 @@ def _detrended(
             "array keeps. Use `vecchia` on a `KernelMatrix`, or in `gp_regression` pass "
             "that matrix as `refine`."
         )
-    return Detrended.of(trend, K, y, system.tiling).under(system)
+    return K
+
+
+def regression(
+    system: AbstractSystem,
+    y: PerRow,
+    prior_mean: Numeric | str,
+    trend: Trend,
+    request: Request | None,
+    K: KernelMatrix | None = None,
+) -> GaussianProcess:
+    """`gp_regression`. `K` has the trend's points, if the system has others."""
+    targets = _columns(system, y)
+    if trend is None:
+        found = _with_constant_mean(system, targets, prior_mean, request)
+    else:
+        K = _points_of(system, request) if K is None else K
+        fit = Detrended.of(trend, K, targets, system.tiling).under(system)
+        found = _with_trend(system, fit, request)
+    return GaussianProcess(
+        log_marginal_likelihood=found.log_likelihood,
+        noise=None if system.noise.ndim else system.noise,
+        _likelihood_error=jnp.zeros((), targets.dtype),
+        _prior_mean=found.prior_mean,
+        _posterior=map_layouts(Tiling.kept, found.posterior),
+        _ok=jnp.array(True),
+        _is_vector=jnp.ndim(y) == 1,
+        refinement=found.refinement,
+    )
 
 
 @entry
@@ -169,25 +195,10 @@ def gp_regression(
     ```
     """
     system = as_system(A, noise)
-    targets = _columns(system, y)
     request = read_request(refine, tolerance, passes, MEAN_TOLERANCE, system.tiling)
     if request is not None:
         require_built_on(request.K, A)
-    posterior, mean, likelihood, refinement = (
-        _with_constant_mean(system, targets, prior_mean, request)
-        if trend is None
-        else _with_trend(system, _detrended(system, targets, trend, request), request)
-    )
-    return GaussianProcess(
-        log_marginal_likelihood=likelihood,
-        noise=None if system.noise.ndim else system.noise,
-        _likelihood_error=jnp.zeros((), targets.dtype),
-        _prior_mean=mean,
-        _posterior=map_layouts(Tiling.kept, posterior),
-        _ok=jnp.array(True),
-        _is_vector=jnp.ndim(y) == 1,
-        refinement=refinement,
-    )
+    return regression(system, y, prior_mean, trend, request)
 
 
 @entry
@@ -219,20 +230,29 @@ def leave_one_out(
     """
     system = as_system(A, noise)
     targets = _columns(system, y)
-    errors, variances = left_out(system, targets, prior_mean, trend)
+    if trend is None:
+        errors, variances = left_out(system, centred(system, targets, prior_mean)[0])
+    else:
+        fit = Detrended.of(trend, _points_of(system), targets, system.tiling)
+        errors, variances = left_out(system, fit.under(system).residuals, fit.columns)
     means = shaped_like(targets - errors, y)
     return system.tiling.result(means), system.tiling.result(variances)
 
 
 def left_out(
-    system: AbstractSystem, y: Array, prior_mean: Numeric | str, trend: Trend
+    system: AbstractSystem,
+    y: Float[Array, "padded k"],
+    basis: Float[Array, "padded p"] | None = None,
 ) -> tuple[Float[Array, "padded k"], Float[Array, " padded"]]:
-    """Each row's `y` less its prediction from the others, and the variance of that."""
+    """Each row's `y` less its prediction from the others, and the variance of that.
+
+    The prior mean is zero, or a trend on `basis`.
+    """
     precisions = system.inverse_diagonal()
-    if trend is None:
-        solved = system.solve(centred(system, y, prior_mean)[0])
+    if basis is None:
+        solved = system.solve(y)
     else:
-        solved, lost = _without_trend(system, _detrended(system, y, trend))
+        solved, lost = _without_trend(system, y, basis)
         # A row that alone sets a coefficient cannot be predicted from the others.
         precisions = jnp.maximum(precisions - lost, epsilon(lost) * precisions)
     variances = 1 / nonzero(precisions)
@@ -240,11 +260,12 @@ def left_out(
 
 
 def _without_trend(
-    system: AbstractSystem, fit: Detrended
+    system: AbstractSystem, y: Array, basis: Array
 ) -> tuple[Float[Array, "padded k"], Float[Array, " padded"]]:
     """The solve with the trend's residuals, and what the trend takes off each precision."""
-    solved, k = system.solve(fit.stacked), len(fit.level)
-    products = inner(solved[:, k:], fit.stacked)
+    stacked, k = jnp.hstack([y, basis]), y.shape[1]
+    solved = system.solve(stacked)
+    products = inner(solved[:, k:], stacked)
     lower = cholesky(symmetrised(products[:, k:]))
     lost = squared_norms(solve_triangular(lower, solved[:, k:].T, lower=True).T)
     return solved[:, :k] - solved[:, k:] @ least_squares(products), lost

@@ -85,7 +85,7 @@ def _part(
     above = None
     for parameter, columns, value in values:
         heads = name if above is None else "", "" if parameter == above else parameter
-        yield *heads, columns, shown(value)
+        yield *heads, columns, value if isinstance(value, str) else shown(value)
         above = parameter
 
 

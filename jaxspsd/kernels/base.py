@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from ..core.entry import entry, trace_floats
@@ -66,11 +65,15 @@ class AbstractKernel(eqx.Module):
         return Structure(is_trusted=False, rank=float("inf"))
 
     def _coordinates(
-        self, offsets: Float[Array, "n d"], origin: Float[Array, " d"]
+        self,
+        offsets: Float[Array, "n d"],
+        origin: Float[Array, " d"],
+        is_term: bool = False,
     ) -> list[Float[Array, "n _"]]:
         """For each factor or term that falls with distance, the points in its own units.
 
         They are given as `origin` + `offsets`, and may come back measured from any point.
+        `is_term` tells whether this kernel is inside a sum.
         """
         return []
 
@@ -197,7 +200,7 @@ def _arrays_described(module: Any) -> Description:
         if eqx.is_inexact_array_like(leaf)
     ]
     name = getattr(module, "__name__", type(module).__name__)
-    return [(name, values or [("none", "", np.zeros(0))])]
+    return [(name, values or [("", "", "")])]
 
 
 def _combined(kernel: AbstractKernel, other: Any, *, is_sum: bool) -> Any:

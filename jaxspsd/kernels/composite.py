@@ -79,9 +79,13 @@ class AbstractCombination(AbstractKernel):
         )
 
     def _coordinates(
-        self, offsets: Float[Array, "n d"], origin: Float[Array, " d"]
+        self,
+        offsets: Float[Array, "n d"],
+        origin: Float[Array, " d"],
+        is_term: bool = False,
     ) -> list[Float[Array, "n _"]]:
-        left, right = (part._coordinates(offsets, origin) for part in self._parts())
+        is_term = is_term or isinstance(self, Sum)
+        left, right = (p._coordinates(offsets, origin, is_term) for p in self._parts())
         return left + right
 
     def _rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:

@@ -13,8 +13,9 @@ from .elementary import NON_NEGATIVE, AbstractElementary
 from .points import Points
 from .rounding import Rounding
 
-# Two groups are about this many length scales apart, in the search for neighbours.
-_SEPARATION = 2.0
+# In the search for neighbours, two groups are about this many length scales apart. In a
+# product they are independent, but in a sum they share the other terms.
+_APART_AS_FACTOR, _APART_AS_TERM = 100.0, 2.0
 
 
 class Group(AbstractElementary):
@@ -50,12 +51,16 @@ class Group(AbstractElementary):
         return jnp.full(len(a.value), self.variance, a.value.dtype)
 
     def _coordinates(
-        self, offsets: Float[Array, "n d"], origin: Float[Array, " d"]
+        self,
+        offsets: Float[Array, "n d"],
+        origin: Float[Array, " d"],
+        is_term: bool = False,
     ) -> list[Float[Array, "n _"]]:
         # Each group gets a random place in a cube, from the four bytes of its hash.
         shifts = jnp.arange(0, 32, 8, dtype=jnp.uint32)
         places = (hashed_rows(offsets)[:, None] >> shifts[None]) & 255
-        return [places.astype(offsets.dtype) * (_SEPARATION / 255)]
+        apart = _APART_AS_TERM if is_term else _APART_AS_FACTOR
+        return [places.astype(offsets.dtype) * (apart / 255)]
 
     def _rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:
         # Labels that are rounded by half a unit may be taken for each other.

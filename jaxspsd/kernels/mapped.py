@@ -24,6 +24,9 @@ from .rounding import Rounding
 from .scales import Scales
 from .stationary import AbstractStationary
 
+# The directions that a summary shows, and the columns that it shows of each.
+_SHOWN = 3
+
 
 class AbstractMapped(AbstractKernel):
     """`kernel`, on each point's image under a map."""
@@ -60,11 +63,15 @@ class AbstractMapped(AbstractKernel):
         return self.kernel._structure(self._image_dimension(dimension))
 
     def _coordinates(
-        self, offsets: Float[Array, "n d"], origin: Float[Array, " d"]
+        self,
+        offsets: Float[Array, "n d"],
+        origin: Float[Array, " d"],
+        is_term: bool = False,
     ) -> list[Float[Array, "n _"]]:
         points = Points(*two_sum(origin[None], offsets))
         centre = jnp.asarray(self._image(Points(origin[None])).value[0])
-        return self.kernel._coordinates(self._image(points).relative_to(centre), centre)
+        offsets = self._image(points).relative_to(centre)
+        return self.kernel._coordinates(offsets, centre, is_term)
 
     def _faintest_term(self, a: Points) -> Float[Array, " n"]:
         return self.kernel._faintest_term(self._image(a))
@@ -107,10 +114,13 @@ class OnColumns(AbstractMapped):
         return self.kernel._described(tuple(labels[place] for place in places))
 
     def _coordinates(
-        self, offsets: Float[Array, "n d"], origin: Float[Array, " d"]
+        self,
+        offsets: Float[Array, "n d"],
+        origin: Float[Array, " d"],
+        is_term: bool = False,
     ) -> list[Float[Array, "n _"]]:
         places = self.selection.places(len(origin))
-        return self.kernel._coordinates(offsets[:, places], origin[places])
+        return self.kernel._coordinates(offsets[:, places], origin[places], is_term)
 
     def _rounding_effect(self, rounding: Rounding) -> Float[Array, ""]:
         return self.kernel._rounding_effect(self.selection.rounding(rounding))
@@ -123,6 +133,28 @@ class OnColumns(AbstractMapped):
 
     def _image_scales(self, scales: Scales) -> Scales:
         return scales.of_columns(self.selection.places(len(scales.spreads)))
+
+
+def _mixture(weights: np.ndarray, reaches: np.ndarray, labels: tuple[str, ...]) -> str:
+    """The columns with the most of their own effect in one direction, with their signs."""
+    shares = weights * np.nan_to_num(reaches, posinf=0)
+    order = [i for i in np.argsort(-np.abs(shares)) if abs(shares[i]) > 0.1]
+    sign = np.sign(shares[order[0]]) if order else 1
+    terms = [f"{'+' if sign * shares[i] > 0 else '-'}{labels[i]}" for i in order]
+    return " ".join(terms[:_SHOWN] + ["..."] * (len(terms) > _SHOWN))
+
+
+def image_from(
+    origin: Float[Array, " d"], points: Points, matrix: Float[Array, "d r"]
+) -> Points:
+    """(`points` − `origin`)·`matrix`, with more digits than the dtype has."""
+    points = points.flat()
+    offsets, small = two_sum(jnp.asarray(points.value), -origin[None])
+    if points.remainder is not None:
+        small += points.remainder
+    parts = product_in_parts(offsets, matrix.astype(offsets.dtype), constant(small))
+    value, error = two_sum(*parts)
+    return Points(value, constant(error))
 
 
 class Along(AbstractMapped):
@@ -154,16 +186,23 @@ class Along(AbstractMapped):
 
     def _described(self, labels: tuple[str, ...]) -> Description:
         matrix = np.asarray(self.matrix, float)
-        directions = tuple(f"direction {i}" for i in range(matrix.shape[1]))
-        found = self.kernel._described(directions)
-        if isinstance(self.kernel, AbstractStationary):
-            # How far one column may change alone, which is what users compare.
-            scaled = matrix / np.asarray(self.kernel.lengthscale, float).reshape(1, -1)
-            with np.errstate(divide="ignore"):
-                reaches = 1 / np.linalg.norm(scaled, axis=1)
-            name, pairs = "lengthscale along", zip(labels, reaches, strict=True)
-            found[0][1].extend((name, *pair) for pair in pairs)
-        return found
+        if np.array_equal(matrix, np.eye(len(matrix))):
+            return self.kernel._described(labels)
+        if not isinstance(self.kernel, AbstractStationary):
+            directions = (f"direction {i}" for i in range(matrix.shape[1]))
+            return self.kernel._described(tuple(directions))
+        scaled = matrix / np.asarray(self.kernel.lengthscale, float).reshape(1, -1)
+        # How far one column may change alone, which is what users compare.
+        with np.errstate(divide="ignore"):
+            reaches = 1 / np.linalg.norm(scaled, axis=1)
+        ((name, values),) = with_fields(self.kernel, lengthscale=reaches)._described(
+            labels
+        )
+        leading = enumerate(scaled.T[:_SHOWN])
+        values += [
+            (f"direction {i}", _mixture(v, reaches, labels), "") for i, v in leading
+        ]
+        return [(name, values)]
 
     def check(self) -> None:
         super().check()
@@ -180,16 +219,12 @@ class Along(AbstractMapped):
         sets = tuple(points.flat() for points in sets)
         self._image_dimension(sets[0].value.shape[1])
         matrix = jnp.asarray(self.matrix, sets[0].value.dtype)
-        centre = typical_point(constant(jnp.asarray(sets[-1].value)))[None]
+        centre = typical_point(constant(jnp.asarray(sets[-1].value)))
 
         def image(points: Points) -> Points:
-            offsets, small = two_sum(jnp.asarray(points.value), -centre)
-            if points.remainder is not None:
-                small += points.remainder
-            exact, rest = product_in_parts(offsets, matrix, constant(small))
-            value, error = two_sum(exact, rest)
-            value, other = two_sum(centre @ matrix, value)
-            return Points(value, constant(error + other))
+            offsets = image_from(centre, points, matrix)
+            value, error = two_sum((centre @ matrix)[None], jnp.asarray(offsets.value))
+            return Points(value, constant(error + offsets.remainder))
 
         return [image(points) for points in sets]
 

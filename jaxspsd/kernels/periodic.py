@@ -70,7 +70,10 @@ class Periodic(AbstractStationary):
         return self  # Its length scale is an angle, in any units.
 
     def _coordinates(
-        self, offsets: Float[Array, "n d"], origin: Float[Array, " d"]
+        self,
+        offsets: Float[Array, "n d"],
+        origin: Float[Array, " d"],
+        is_term: bool = False,
     ) -> list[Float[Array, "n _"]]:
         points = Points(offsets)
         circles = self._on_circles(points, jnp.zeros_like(offsets[0])).value

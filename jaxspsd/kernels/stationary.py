@@ -69,7 +69,10 @@ class AbstractStationary(AbstractElementary):
         return with_fields(self, lengthscale=lengthscale)
 
     def _coordinates(
-        self, offsets: Float[Array, "n d"], origin: Float[Array, " d"]
+        self,
+        offsets: Float[Array, "n d"],
+        origin: Float[Array, " d"],
+        is_term: bool = False,
     ) -> list[Float[Array, "n _"]]:
         return [offsets * self._inverse_scale(Points(offsets))[None]]
 

@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..gp.along import AlongPosterior
 from ..gp.process import GaussianProcess
 from ..gp.trend.posterior import TrendPosterior
 from ..kernels.base import vectorised
@@ -47,10 +48,19 @@ def require_consistent(thing: Any) -> None:
     for posterior in instances(VecchiaPosterior, thing):
         asked = posterior.observations.plan.neighbours
         _require(asked < n, "neighbours_asked", asked)
+    for along in instances(AlongPosterior, thing):
+        shape, names, (d, r) = (
+            along.point_shape,
+            along.columns.names,
+            along.kernel.matrix.shape,
+        )
+        fits = min(shape, default=0) > 0 and math.prod(shape) == d
+        _require(fits and source.point_shape == (r,), "point_shape", shape)
+        _require(names is None or shape == (len(names),), "columns", names)
     for trend in instances(TrendPosterior, thing):
         places, (p, outputs) = trend.basis.places, trend.first_weights.shape
         fits = len(places) == p - 1 and trend.products.shape[1] == outputs + p
-        width = math.prod(source.point_shape)
+        width = math.prod(trend.source.point_shape)
         _require(fits and all(0 <= i < width for i in places), "columns", places)
     if isinstance(thing, GaussianProcess):
         is_vector = thing._is_vector

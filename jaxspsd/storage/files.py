@@ -8,9 +8,11 @@ import numpy as np
 
 from ..approximations.approximation import Approximation
 from ..core.buckets import map_layouts
+from ..gp.along import AlongPosterior
 from ..gp.process import GaussianProcess
 from ..inputs.checks import is_concrete
 from ..kernels.base import KernelLike
+from ..kernels.mapped import Along
 from ..matrices.expansion import Predictor
 from ..systems.vecchia.result import Vecchia
 from ..tiles.tiling import Tiling
@@ -109,7 +111,9 @@ def load(path: str | os.PathLike[str], *, kernel: KernelLike | None = None) -> A
             )
         if header["version"] == 1:
             header["thing"] = version_1.upgraded(header["thing"], arrays)
-        context = Context(arrays)
+        context, whole = Context(arrays), kernel
+        if isinstance(kernel, Along) and _is_on_images(header["thing"]):
+            kernel = kernel.kernel
         if header["origin"] is not None:
             origin.decode(header, context, kernel)
         else:
@@ -125,6 +129,20 @@ def load(path: str | os.PathLike[str], *, kernel: KernelLike | None = None) -> A
             thing = map_layouts(Tiling.kept, thing)
         if kernel is not None:
             origin.require_same_kernel(thing, kernel)
+            for along in instances(AlongPosterior, thing):
+                if not np.array_equal(
+                    getattr(whole, "matrix", ()), along.kernel.matrix
+                ):
+                    raise FormatError(
+                        "`kernel` lacks the `matrix` that it was saved with"
+                    )
     except FormatError as error:
         raise ValueError(f"Cannot load {name!r}: {error}.") from None
     return thing
+
+
+def _is_on_images(stored: Any) -> bool:
+    """Whether a stored GP keeps `along`'s matrix apart from the kernel of its origin."""
+    return isinstance(stored, dict) and (
+        stored.get("kind") == "along_gp" or _is_on_images(stored.get("gp"))
+    )

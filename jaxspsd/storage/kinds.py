@@ -27,6 +27,7 @@ from ..approximations.residuals.scalar import ScalarResidual
 from ..approximations.resolution import Resolution
 from ..composites.meka.block_sparse import BlockSparse
 from ..composites.meka.routing import RoutedExpansion, Router
+from ..gp.along import AlongPosterior
 from ..gp.process import GaussianProcess, Learning
 from ..gp.refinement.posterior import RefinedPosterior
 from ..gp.trend.basis import Basis
@@ -158,14 +159,15 @@ KERNEL.kinds |= {
     ),
 }
 
+_COLUMNS = Record(
+    Columns,
+    names=("columns", Optional(Plain(lambda v: type(v) is tuple and _is_label(v)))),
+    unit=("time_unit", Optional(_TEXT)),
+)
 SCHEMA = Record(
     Schema,
     dtype=Derived(lambda context: context.shared["dtype"]),
-    columns=Record(
-        Columns,
-        names=("columns", Optional(Plain(lambda v: type(v) is tuple and _is_label(v)))),
-        unit=("time_unit", Optional(_TEXT)),
-    ),
+    columns=_COLUMNS,
     rows=("row_hashes", Optional(Numbers("2", "i"))),
 )
 ROUNDING = Record(
@@ -408,9 +410,19 @@ _REFINED_POSTERIOR = Record(
         Record(RowExpansion, source=_SOURCE, anchors=_ALL_SITES, weights=_rows("n k"))
     ),
 )
+_ALONG_POSTERIOR = Record(
+    AlongPosterior,
+    gp=OneOf(**_POSTERIORS.kinds, refined_gp=_REFINED_POSTERIOR),
+    kernel=Record(Along, kernel=_KERNEL, matrix=Numbers("d _")),
+    origin=("image_origin", Numbers("d")),
+    columns=_COLUMNS,
+    point_shape=_tuple_of(int),
+)
 _TREND_POSTERIOR = Record(
     TrendPosterior,
-    gp=OneOf(**_POSTERIORS.kinds, refined_gp=_REFINED_POSTERIOR),
+    gp=OneOf(
+        **_POSTERIORS.kinds, refined_gp=_REFINED_POSTERIOR, along_gp=_ALONG_POSTERIOR
+    ),
     basis=Record(
         Basis,
         places=("columns", _tuple_of(int)),
@@ -450,6 +462,7 @@ THING = OneOf(
     vecchia=Record(Vecchia, _system=_VECCHIA_SYSTEM, ok=_OK),
     **{name: _gp(posterior) for name, posterior in _POSTERIORS.kinds.items()},
     refined_gp=_gp(_REFINED_POSTERIOR),
+    along_gp=_gp(_ALONG_POSTERIOR),
     trend_gp=_gp(_TREND_POSTERIOR, outputs="o"),
     kernel_ridge=Record(
         KernelRidge,

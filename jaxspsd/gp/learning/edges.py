@@ -1,16 +1,14 @@
-"""Checking a fit on its own rows, and warning if learning stopped at an edge."""
+"""Warning if learning stopped at an edge: the noise's floor, or the data's spacing."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from ...core.entry import entry
-from ...core.transforms import constant
 from ...inputs.arguments import Numeric
-from ...inputs.checks import all_passed, with_checks
 from ...inputs.host import on_host
 from ...kernels.base import KernelLike, rebuilt, vectorised
 from ...kernels.distances import summed_differences
@@ -19,11 +17,8 @@ from ...kernels.scales import Scales
 from ...kernels.stationary import AbstractStationary
 from ...matrices.groups import evenly_spread
 from ...matrices.kernel_matrix import KernelMatrix
-from ...systems.reading import as_system
-from ...systems.vecchia.result import Vecchia
-from ..regression import left_out
-from ..trend.basis import Trend
 from .data import Data
+from .left_out import LeftOut
 
 # A floor on the noise that is below this share of y's variance harms no ordinary use.
 _HARMLESS_FLOOR = 1e-3
@@ -34,42 +29,6 @@ _WIDEST_GAP = 2.0
 # A kernel with less than this share of y's variance does nothing at any length scale.
 _NEGLIGIBLE_VARIANCE = 0.01
 _PROBES = 32
-# Half the width of a 95% interval, in standard deviations.
-_HALF_WIDTH = 1.96
-
-
-class LeftOut(NamedTuple):
-    """How well each output of a row is predicted from all the other rows."""
-
-    error: Float[Array, " k"]
-    """The root mean square."""
-    coverage: Float[Array, " k"]
-    """The share inside their 95% intervals."""
-    surprise: Float[Array, ""]
-    """The mean squared error, in the predictions' own variances."""
-
-
-@entry
-def check_rows(data: Data, P: Vecchia, trend: Trend) -> LeftOut:
-    """NaN where round-off has spoilt it. A row with a copy is not really left out."""
-    tiling = data.K.tiling
-
-    def misses(P: Vecchia, targets: Array) -> tuple[Array, Array]:
-        return left_out(as_system(P, None), targets, "constant", trend)
-
-    (errors, variances), checks = with_checks(misses)(constant(P), data.targets)
-    is_single = tiling.is_real() & (data.copies == 1)
-    counts = jnp.where(is_single.any(), is_single, tiling.is_real())[:, None]
-
-    def mean(values: Array) -> Array:
-        total = jnp.sum(jnp.where(counts, values, 0), axis=0)
-        share = total / jnp.sum(counts, dtype=errors.dtype)
-        return jnp.where(all_passed(checks), share, jnp.nan)
-
-    squares = errors**2 / variances[:, None]
-    inside = (squares <= _HALF_WIDTH**2).astype(errors.dtype)
-    error = jnp.sqrt(mean(errors**2 / data.variance)) * jnp.sqrt(data.variance)
-    return LeftOut(error, mean(inside), mean(squares).mean())
 
 
 def is_floored(data: Data, level: Any, noise: Any) -> Any:
@@ -82,13 +41,19 @@ def is_spoilt(data: Data, level: Any, noise: Any, rows: LeftOut) -> Any:
     if not data.learns_noise:
         return is_floored(data, level, noise)
     is_high = on_host(noise) - on_host(level) > _HARMLESS_FLOOR * on_host(data.variance)
-    return is_floored(data, level, noise) & is_high & (on_host(rows.surprise) < 0.25)
+    return (
+        is_floored(data, level, noise)
+        & is_high
+        & (on_host(rows.surprise).mean() < 0.25)
+    )
 
 
 def warn_of_edges(
     data: Data, kernel: KernelLike, level: Any, noise: Any, rows: LeftOut
 ) -> None:
     """For a plain call of `fit_gp`."""
+    if not np.any(rows.error):
+        return  # `y` is constant, so there was nothing to learn.
     for message in (_of_noise(data, level, noise, rows), _of_spacing(data, kernel)):
         if message:
             warnings.warn(message, RuntimeWarning, stacklevel=5)

@@ -9,75 +9,91 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...approximations.refinement import read_request
 from ...core.entry import entry
 from ...core.transforms import constant
 from ...inputs.arguments import Numeric, PerRow
 from ...inputs.checks import all_passed, with_checks
-from ...inputs.host import is_plain_call, on_host
+from ...inputs.host import is_plain_call, on_device, on_host
 from ...inputs.modules import with_fields
 from ...kernels.base import KernelLike
-from ...kernels.columns import Selection
 from ...matrices.kernel_matrix import KernelMatrix
 from ...systems.plan import Plan
-from ...systems.vecchia.result import Vecchia
+from ...systems.vecchia.result import Vecchia, system_of
 from ...systems.vecchia.vecchia import factorise_by_plan
-from ..process import GaussianProcess
-from ..regression import gp_regression
+from ..along import AlongPosterior, quickest_form
+from ..process import GaussianProcess, Learning
+from ..refinement.refine import MEAN_TOLERANCE
+from ..regression import regression
+from ..trend.basis import Trend
+from ..trend.posterior import TrendPosterior
 from .data import Data
-from .edges import LeftOut, check_rows
+from .left_out import LeftOut, check_rows
 from .noise import GivenNoise
 
 _MOST_DOUBLINGS = 12
 
 
-class Regression(NamedTuple):
-    """What `gp_regression` is asked for, besides a system and the targets."""
+class Model(NamedTuple):
+    """A kernel and a noise, with their system."""
 
-    trend: Selection | None
-    passes: int
-    progress: bool
-
-    def posterior(self, P: Vecchia, K: KernelMatrix, y: PerRow) -> GaussianProcess:
-        """With a constant mean or the trend, and refined by at most `passes`."""
-        mean = {"prior_mean": "constant", "trend": self.trend}
-        if self.passes == 0:
-            return gp_regression(P, y, **mean)
-        K = with_fields(K, tiling=with_fields(K.tiling, progress=self.progress))
-        return gp_regression(P, y, **mean, refine=K, passes=self.passes)
-
-
-class Fitted(NamedTuple):
-    gp: GaussianProcess
-    """In the units of the targets, and with no record of learning."""
+    K: KernelMatrix
+    P: Vecchia
+    """Of `quickest_form(K)`."""
+    level: Any
+    """The noise that was learnt or given."""
     noise: Any
-    """Its mean over the rows."""
+    """The mean noise of one observation, above its floor."""
+    copies_term: Any
+    """Added to the system's log likelihood, it gives that of the distinct rows."""
     rows: LeftOut
+    learning: Learning
+
+    def posterior(
+        self, y: PerRow, trend: Trend, passes: int, progress: bool
+    ) -> GaussianProcess:
+        """With a constant mean or the trend, and refined by at most `passes`."""
+        most = np.int32(passes) if passes else None
+        return _regressed(self.P, self.K, y, trend, most, progress)
 
 
-def given_model(
-    data: Data, K: KernelMatrix, y: PerRow, noise: GivenNoise, regression: Regression
-) -> Fitted:
+@entry
+def _regressed(
+    P: Vecchia,
+    K: KernelMatrix,
+    y: PerRow,
+    trend: Trend,
+    passes: Numeric | None,
+    progress: bool,
+) -> GaussianProcess:
+    system, request = system_of(P), None
+    if passes is not None:
+        own = system.matrix()
+        own = with_fields(own, tiling=with_fields(own.tiling, progress=progress))
+        request = read_request(own, None, passes, MEAN_TOLERANCE, system.tiling)
+    gp = regression(system, y, "constant", trend, request, K)
+    if isinstance(found := gp._posterior, TrendPosterior):
+        posterior = with_fields(found, gp=AlongPosterior.around(found.gp, K))
+    else:
+        posterior = AlongPosterior.around(found, K)
+    return with_fields(gp, _posterior=posterior)
+
+
+def given_model(data: Data, K: KernelMatrix, noise: GivenNoise) -> Model:
     """At the user's own kernel and noise, which are refused if they will not do."""
-    P = factorise_by_plan(K, noise.level * noise.shares, data.plan)
-    gp = regression.posterior(P, K, y)
-    return Fitted(gp, noise.level, check_rows(data, P, regression.trend))
+    P = factorise_by_plan(quickest_form(K), noise.level * noise.shares, data.plan)
+    nothing = Learning(*map(on_device, (np.False_, np.zeros(0, K.dtype), np.int32(0))))
+    return Model(K, P, noise.level, noise.level, 0, check_rows(data, P), nothing)
 
 
-def final_model(
-    data: Data, K: KernelMatrix, y: PerRow, level: Any, regression: Regression
-) -> Fitted:
+def learnt_model(data: Data, K: KernelMatrix, level: Any, learning: Learning) -> Model:
     """At a learnt kernel and noise level. Copies count once."""
-    learnt = on_host(_rows_noise(data, K.kernel, level))
+    rows = on_host(_rows_noise(data, K.kernel, level))
     P, growth = _with_enough_noise(
-        K, learnt[: K.tiling.n] if learnt.ndim else learnt, data.plan
+        quickest_form(K), rows[: K.tiling.n] if rows.ndim else rows, data.plan
     )
-    gp = regression.posterior(P, K, y)
-    likelihood, noise = _likelihood_and_noise(
-        data, K.kernel, gp.log_marginal_likelihood, level, growth
-    )
-    shared = None if data.noise_shares.ndim else noise
-    gp = with_fields(gp, noise=shared, log_marginal_likelihood=likelihood)
-    return Fitted(gp, noise, check_rows(data, P, regression.trend))
+    found = _noise_and_copies_term(data, K.kernel, level, growth)
+    return Model(K, P, level, *found, check_rows(data, P), learning)
 
 
 @entry
@@ -117,9 +133,8 @@ def _try_to_factorise(K: KernelMatrix, noise: PerRow, plan: Plan) -> Vecchia:
 
 
 @entry
-def _likelihood_and_noise(
-    data: Data, kernel: KernelLike, likelihood: Numeric, level: Numeric, growth: Numeric
+def _noise_and_copies_term(
+    data: Data, kernel: KernelLike, level: Numeric, growth: Numeric
 ) -> tuple[Float[Array, ""], Float[Array, ""]]:
-    """The distinct rows' likelihood, and the mean noise."""
     copies_term = data.copies_term(growth * data.model(kernel, level)[1])
-    return likelihood + copies_term, growth * data.mean_noise(kernel, level)
+    return growth * data.mean_noise(kernel, level), copies_term

@@ -1,11 +1,11 @@
 """`fit_gp`: read the table, maximise the likelihood, and fit the model at the maximum."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from ...approximations.refinement import MOST_PASSES
@@ -21,15 +21,16 @@ from ...systems.plan import Plan
 from ..process import GaussianProcess, Learning
 from ..trend.basis import Trend, read_trend
 from .data import Data, read_table
+from .directions import model_along_directions
 from .edges import is_spoilt, warn_of_edges
-from .final import Fitted, Regression, final_model, given_model
+from .final import Model, given_model, learnt_model
 from .held import Picker, learnt_places
 from .noise import GivenNoise, read_noise
-from .optimise import optimise
+from .optimise import MOST_STEPS, Search
+from .report import reported
 from .starts import NOISE_SHARE, starts
-from .targets import Targets, read_targets
+from .targets import read_targets
 
-_MOST_STEPS = 400
 _DENSE_UP_TO = 2048
 # The entries of K that refinement may read by default, which keeps the whole cost linear.
 _REFINEMENT_BUDGET = 2 * 10**10
@@ -58,6 +59,7 @@ def fit_gp(
     log_prior: Callable[[Any, Array], Numeric] | None = None,
     trend: Trend = None,
     scale_outputs: bool = False,
+    directions: bool = False,
     rank: int = 256,
     neighbours: int = 192,
     steps: int | None = None,
@@ -95,8 +97,12 @@ def fit_gp(
         their mean.
     - `trend`: `"linear"` for all columns, or a list of them by name or position. They and a
         constant are estimated by generalised least squares, as `.coefficients`.
-    - `scale_outputs`: divide each column of a matrix `y` by its standard deviation. The
-        kernel, and any `noise` that you give, then describe the quotients.
+    - `scale_outputs`: divide each column of a matrix `y` by its own scale. The kernel, and
+        any `noise` that you give, then describe the quotients. A scale is the standard
+        deviation, adjusted to that output's leave-one-out errors if the noise is learnt.
+    - `directions`: learn along which mixtures of the columns the function varies, in up to
+        twice the time. The result's kernel is `k.along(matrix)`. The matrix is the
+        identity, unless another predicts left-out rows better.
     - `rank`, `neighbours`: as for `vecchia`, above 2048 rows.
     - `steps`: the most evaluations of the likelihood from the best start, by default
         400. With 0, the kernel and the noise stay as given, and every copy counts.
@@ -113,16 +119,14 @@ def fit_gp(
     assert gp.kernel.lengthscale[1] > 10 * gp.kernel.lengthscale[0]
     ```
     """
-    steps = _MOST_STEPS if steps is None else as_count(steps, "steps", least=0)
+    steps = MOST_STEPS if steps is None else as_count(steps, "steps", least=0)
     as_kernel(kernel)  # First: with swapped arguments, its error is the clearest.
     K = KernelMatrix(Constant(), x)  # For its points. Any kernel would do.
     plan = learning_plan(key, rank, neighbours)
     passes = affordable_passes(K.tiling.n) if passes is None else passes
     passes = as_count(passes, "passes", least=0)
-    if plan.is_dense(K.tiling):
-        passes = 0  # It is exact already.
     trend = None if trend is None else read_trend(trend)
-    regression = Regression(trend, passes, bool(progress))
+    directions = as_flag(directions, "directions")
     targets = read_targets(y, K, as_flag(scale_outputs, "scale_outputs"))
     given = read_noise(noise, learn_noise := as_flag(learn_noise, "learn_noise"), K)
     data = read_table(
@@ -140,70 +144,39 @@ def fit_gp(
     # A module's Python floats are not learnt, and `as_kernel` would make them arrays.
     start: Any = kernel if isinstance(kernel, eqx.Module) else as_kernel(kernel)
     start = bound_to(start, K.sites.points, K.schema.columns.names)
-    places, log_prior = learnt_places(start, fixed), _read_prior(log_prior)
+    first = constant(start), constant(given.level), learnt_places(start, fixed)
+    table = with_fields(data, log_prior=_read_prior(log_prior))
+    search = Search(table, steps, bool(progress))
+    matrix_of = functools.partial(KernelMatrix, x=x)
 
     if steps == 0:
-        fitted = given_model(
-            data, KernelMatrix(kernel, x), targets.values, given, regression
-        )
-        nothing = np.False_, np.zeros(0, K.dtype), np.int32(0)
-        return _reported(
-            fitted, Learning(*map(on_device, nothing)), data, targets, given
-        )
-    kernel, level, learning = optimise(
-        with_fields(data, log_prior=log_prior),
-        *starts(data, constant(start), constant(given.level), places),
-        np.int32(steps),
-        max(steps, _MOST_STEPS),
-        bool(progress),
+        model = given_model(data, matrix_of(kernel), given)
+    elif directions:
+        model = model_along_directions(search, *first, matrix_of)
+    else:
+        kernel, level, learning = search.from_starts(*starts(data, *first))
+        model = learnt_model(data, matrix_of(kernel), level, learning)
+    if steps > 0:
+        model = _judged(model, data, steps)
+    scaled = (
+        targets.calibrated(model.rows.surprise) if steps and learn_noise else targets
     )
-    fitted = final_model(
-        data, KernelMatrix(kernel, x), targets.values, level, regression
+    is_exact = plan.is_dense(K.tiling)
+    gp = model.posterior(
+        scaled.values, trend, 0 if is_exact else passes, bool(progress)
     )
-    learning = _judged(learning, data, kernel, level, fitted, steps)
-    return _reported(fitted, learning, data, targets, given)
+    return reported(gp, model, data, targets.scales, scaled, given)
 
 
-def _judged(
-    learning: Learning, data: Data, kernel: Any, level: Any, fitted: Fitted, steps: int
-) -> Learning:
+def _judged(model: Model, data: Data, steps: int) -> Model:
     """Not converged if round-off spoilt the fit. A plain call also warns of any edge."""
-    spoilt = is_spoilt(data, level, fitted.noise, fitted.rows)
-    converged = on_device(on_host(learning.converged) & ~spoilt)
+    learning, found = model.learning, (model.level, model.noise, model.rows)
+    converged = on_device(on_host(learning.converged) & ~is_spoilt(data, *found))
     if not is_plain_call():  # All of a batch's histories must have one length.
-        return Learning(converged, learning.values[:steps], jnp.int32(steps))
-    warn_of_edges(data, kernel, level, fitted.noise, fitted.rows)
-    return with_fields(learning, converged=converged)
-
-
-def _reported(
-    fitted: Fitted, learning: Learning, data: Data, targets: Targets, given: GivenNoise
-) -> GaussianProcess:
-    """The GP in the units of `y`, with the record of its learning."""
-    gp, dtype = fitted.gp, data.K.dtype
-    xp, scales = np if is_plain_call() else jnp, targets.scales
-    units = np.ones((), dtype) if scales is None else scales
-    if np.ndim(given.shares):
-        factor = on_host(fitted.noise) / on_host(given.level)
-        factor = constant(factor) if data.learns_noise else np.ones((), dtype)
-        learning = with_fields(learning, noise_factor=on_device(factor))
-    checks = xp.stack(
-        [units * on_host(fitted.rows.error), on_host(fitted.rows.coverage)]
-    )
-    learning = with_fields(learning, left_out=on_device(checks))
-    mean = (units * on_host(gp._prior_mean) + targets.centres).astype(dtype)
-    gp = with_fields(gp, _prior_mean=on_device(mean), _learning=learning)
-    if scales is None:
-        return gp
-    volume = xp.log(scales).sum() * on_host(data.distinct)
-    likelihood, values = map(on_host, (gp.log_marginal_likelihood, learning.values))
-    return with_fields(
-        gp,
-        _scales=on_device(scales),
-        _learning=with_fields(learning, values=on_device(values - volume)),
-        noise=None if gp.noise is None else on_device(on_host(gp.noise) * scales**2),
-        log_marginal_likelihood=on_device(likelihood - volume),
-    )
+        learning = Learning(converged, learning.values[:steps], jnp.int32(steps))
+        return model._replace(learning=learning)
+    warn_of_edges(data, model.K.kernel, *found)
+    return model._replace(learning=with_fields(learning, converged=converged))
 
 
 def _read_prior(log_prior: Any) -> Any:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from ...core.entry import entry
@@ -28,6 +29,8 @@ from .objectives import AbstractObjective, DenseLikelihood, evaluate
 from .parameters import Parameters
 from .sampled import CHUNK, MOST_BLOCKS, SampledLikelihood
 from .starts import CENTRAL_START, FAMILIES
+
+MOST_STEPS = 400
 
 
 class _Stage(NamedTuple):
@@ -73,7 +76,7 @@ class _Run(NamedTuple):
     steps: Int[Array, "..."]
 
 
-class _Search(NamedTuple):
+class _Progress(NamedTuple):
     runs: _Run
     """One for each start, stacked."""
     is_kept: Bool[Array, " starts"]
@@ -120,13 +123,16 @@ def _run_lbfgs(
 def _next_stage(
     objective: AbstractObjective,
     parameters: Parameters,
-    search: _Search,
+    search: _Progress,
+    families: Array,
     most_steps: Array,
+    most_blocks: Array,
     progress: bool,
-) -> _Search:
+) -> _Progress:
     last, is_single = len(_STAGES) - 1, search.stage >= _COMPARING_STAGES
     columns = zip(*_STAGES, strict=True)
     stage = _Stage(*(jnp.array(c)[jnp.minimum(search.stage, last)] for c in columns))
+    stage = stage._replace(blocks=jnp.minimum(stage.blocks, most_blocks))
 
     def continued(given: tuple[_Run, Array]) -> tuple[_Run, Array]:
         before, is_kept = given
@@ -147,37 +153,64 @@ def _next_stage(
 
     runs, is_over = jax.lax.map(continued, (search.runs, search.is_kept))
     # A near tie goes to a start from the data, whose result does not depend on the units.
-    families = jnp.array(FAMILIES)
     scores = jnp.where(search.is_kept, runs.state.value, -jnp.inf)
     scores = jnp.where(families == 0, scores - _NEGLIGIBLE_GAIN, scores)
     are_compared = (families[:, None] == families[None, :]) | (search.stage > 0)
     bests = jnp.argmax(jnp.where(are_compared, scores[None], -jnp.inf), axis=1)
     best = jnp.argmax(scores).astype(jnp.int32)
     is_kept = bests == jnp.arange(len(scores))
-    return _Search(runs, is_kept, best, search.stage + 1, is_over[best])
+    return _Progress(runs, is_kept, best, search.stage + 1, is_over[best])
+
+
+class Search(NamedTuple):
+    """A table, and how far to search on it."""
+
+    data: Data
+    steps: int
+    progress: bool
+    families: tuple[int, ...] = FAMILIES
+    """L-BFGS runs from the best start of each."""
+    blocks: int = MOST_BLOCKS
+    """The most from which a sampled likelihood is estimated."""
+
+    def from_starts(
+        self, parameters: Parameters, starts: Any
+    ) -> tuple[KernelLike, Float[Array, ""], Learning]:
+        """The best kernel and noise level."""
+        counts = self.families, self.steps, self.blocks
+        limits = (np.asarray(count, np.int32) for count in counts)
+        length = max(self.steps, MOST_STEPS)
+        return _optimise(self.data, parameters, starts, *limits, length, self.progress)
 
 
 @entry
-def optimise(
+def _optimise(
     data: Data,
     parameters: Parameters,
     starts: Numeric,
+    families: Numeric,
     most_steps: Numeric,
+    most_blocks: Numeric,
     history_length: int,
     progress: bool,
 ) -> tuple[KernelLike, Float[Array, ""], Learning]:
-    """The best kernel and noise level. `history_length` is at least `most_steps`."""
     with_fields(data.K, kernel=parameters.kernel).check()
     require_memory(data.K.tiling.padded, data.plan.width(data.K.tiling), data.K.dtype)
 
-    def with_new_objective(search: _Search) -> _Search:
+    def with_new_objective(search: _Progress) -> _Progress:
         run, end = search.best_run(), jnp.maximum(search.stage + 1, _COMPARING_STAGES)
         around = with_fields(parameters, initial=run.initial)
         objective = objective_at(data, around, run.state.position)
         return jax.lax.while_loop(
             lambda search: search.stage < end,
             lambda search: _next_stage(
-                objective, parameters, search, most_steps, progress
+                objective,
+                parameters,
+                search,
+                families,
+                most_steps,
+                most_blocks,
+                progress,
             ),
             search,
         )
@@ -192,7 +225,7 @@ def optimise(
     search = jax.lax.while_loop(
         lambda search: ~search.is_over & (search.best_run().steps < most_steps),
         with_new_objective,
-        _Search(
+        _Progress(
             runs, all_kept, jnp.int32(CENTRAL_START), jnp.int32(0), jnp.array(False)
         ),
     )

@@ -58,6 +58,10 @@ class Parameters(eqx.Module):
         marks = [np.full(leaves[i].size, is_ours[i]) for i in self.places]
         self.is_positive = np.concatenate([*marks, [True]])
 
+    def values_of(self, kernel: Any, noise: Any) -> Float[Array, " p"]:
+        arrays = (*arrays_of(kernel, self.places), noise)
+        return jnp.concatenate([jnp.ravel(array) for array in arrays])
+
     def __call__(
         self, position: Float[Array, " q"]
     ) -> tuple[KernelLike, Float[Array, ""]]:

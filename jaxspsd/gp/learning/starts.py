@@ -103,10 +103,7 @@ def _initial_values(
         held=tuple(a for i, a in enumerate(leaves) if i not in parameters.places),
     )
 
-    def values(kernel: Any, noise: Any) -> Array:
-        arrays = (*arrays_of(kernel, parameters.places), noise)
-        return jnp.concatenate([jnp.ravel(array) for array in arrays])
-
+    values = parameters.values_of
     # The user's kernel, as if it had been given for a `y` of variance 1.
     rescaled = rebuilt(
         kernel,

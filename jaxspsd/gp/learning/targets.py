@@ -11,7 +11,7 @@ from ...core.transforms import constant
 from ...inputs.arguments import PerRow
 from ...inputs.checks import is_concrete, require, require_finite, unchecked
 from ...inputs.conversion import as_array, as_traced
-from ...inputs.host import on_host
+from ...inputs.host import is_plain_call, on_host
 from ...inputs.labels import fingerprint, require_same_order
 from ...matrices.kernel_matrix import KernelMatrix
 
@@ -26,6 +26,25 @@ class Targets(NamedTuple):
     centres: Any
     scales: Any = None
     """`None` if the outputs keep their own units."""
+
+    def calibrated(self, surprise: Any) -> "Targets":
+        """With scales at which each output has the same `LeftOut.surprise`.
+
+        Equal standard deviations are not enough, if one output is easier to predict.
+        """
+        if self.scales is None:
+            return self
+        xp, surprise = np if is_plain_call() else jnp, on_host(surprise)
+        counts = surprise > 0  # Not that of a constant output, nor NaN.
+        total, count = (
+            xp.where(counts, surprise, 0).sum(),
+            counts.sum(dtype=surprise.dtype),
+        )
+        factors = xp.sqrt(
+            xp.where(counts, count * surprise / xp.where(counts, total, 1), 1)
+        )
+        values = on_host(self.values) / factors[None]
+        return Targets(values, self.centres, self.scales * factors)
 
 
 def read_targets(y: PerRow, K: KernelMatrix, scale_outputs: bool) -> Targets:

@@ -1,0 +1,215 @@
+"""`directions=True`: learn again, along the axes of the first fit's gradients.
+
+That is one round of a recursive feature machine (Radhakrishnan et al., 2024), with the
+likelihood choosing the length scales. A rotation has d² numbers, and can raise the
+likelihood by fitting noise. So some rows have no part in it, and they judge the result.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ...approximations.residuals.block import with_noise
+from ...core.entry import entry
+from ...core.programs import differentiating
+from ...core.transforms import constant, tree_where
+from ...inputs.arguments import Numeric
+from ...inputs.checks import is_concrete
+from ...inputs.host import on_device, on_host
+from ...inputs.modules import with_fields
+from ...kernels.base import KernelLike
+from ...kernels.elementary import for_each_feature
+from ...kernels.mapped import Along
+from ...kernels.stationary import AbstractStationary
+from ...linalg.dense import inner, magnitude, nonzero, squared_norms
+from ...linalg.lapack import cholesky, cholesky_solve, eigh
+from ...matrices.kernel_matrix import KernelMatrix
+from ...systems.vecchia.pattern import Pattern
+from ...tall.batches import rows_of
+from ...tiles.random import hashed_gumbel, is_among, seed_of, signs
+from ..along import on_images, parts_of, sees_only_differences
+from .data import Data
+from .final import Model, learnt_model
+from .optimise import Search
+from .parameters import Parameters
+from .starts import NOISE_SHARE, starts
+
+_JUDGES_SHARE, _FEWEST_JUDGES = 0.25, 8
+# Of up to 64 rows each, at which gradients are taken.
+_BLOCKS = 192
+# An axis's length scale starts at one of these powers of its mean squared gradient, negated.
+# At 0 the model is the first fit's. With one more, they are as many as any fit's starts.
+_POWERS = (0, 0.1, 0.2, 0.3, 0.4, 0.5)
+_FLATTEST, _TEMPERING = 1e-6, 1 / 8
+# In standard errors, the least fall in the judges' squared error that counts.
+_LEAST_GAIN = 1.0
+
+
+def model_along_directions(
+    search: Search,
+    start: Any,
+    level: Any,
+    places: tuple[int, ...],
+    matrix_of: Callable[[KernelLike], KernelMatrix],
+) -> Model:
+    """Both fits are on mapped points of one shape, so they share their programs."""
+    data, start = search.data, _read_start(search.data, start, places)
+
+    def mapped(matrix: Any) -> Data:
+        return with_fields(data, K=on_images(data.K, matrix))
+
+    def model(matrix: Any, search: Search, initial: Any) -> Model:
+        kernel, level, learning = search.from_starts(parameters, initial)
+        along = with_fields(start, kernel=kernel, matrix=matrix)
+        return learnt_model(data, matrix_of(along), level, learning)
+
+    plain = mapped(start.matrix)
+    parameters, initial = starts(plain, start.kernel, level, places)
+    first = model(start.matrix, search._replace(data=plain), initial)
+    given = constant((first.K.kernel, first.level, first.P.pattern))
+    matrix, initial = _turned(plain, parameters, *given)
+    # It starts near a maximum, and with half the blocks it is quicker than the first.
+    shorter = {"families": (1,) * len(initial), "blocks": search.blocks // 2}
+    second = model(matrix, search._replace(data=mapped(matrix), **shorter), initial)
+    is_better = _is_better(data, second.rows.squares, first.rows.squares)
+    if is_concrete(is_better):
+        return second if is_better else first
+    return tree_where(is_better, second, first)
+
+
+def _is_stationary(node: Any) -> bool:
+    return isinstance(node, AbstractStationary)
+
+
+def _with_lengthscales(kernel: Any, change: Callable[[Any], Any]) -> Any:
+    def changed(node: Any) -> Any:
+        if not _is_stationary(node):
+            return node
+        return with_fields(node, lengthscale=change(node.lengthscale))
+
+    return jax.tree.map(changed, kernel, is_leaf=_is_stationary)
+
+
+def _read_start(data: Data, start: Any, places: tuple[int, ...]) -> Along:
+    """As `k.along(matrix)`, with a length scale for each of the matrix's columns."""
+    kernel = start.kernel if isinstance(start, Along) else start
+    parts = list(filter(_is_stationary, parts_of(kernel)))
+    if not (parts and sees_only_differences(kernel)):
+        raise TypeError(
+            "`directions=True` mixes all the columns, so `kernel` must be one of distances "
+            "on them all, such as `Matern`, or a sum or product of those. It is "
+            f"{start!r:.400}. For a linear term, use `trend`."
+        )
+    marks = jax.tree.leaves(_with_lengthscales(kernel, lambda _: ...))
+    if any(mark is ... and place not in places for place, mark in enumerate(marks)):
+        raise ValueError(
+            "`directions=True` learns new length scales, so `fixed` cannot hold one."
+        )
+    if data.log_prior is not None:
+        raise ValueError(
+            "`directions=True` changes what the length scales mean, so it cannot take a "
+            "`log_prior`."
+        )
+    if not isinstance(start, Along):
+        start = Along(start, np.eye(data.K.dimension, dtype=data.K.dtype))
+    width = start._image_dimension(data.K.dimension)
+
+    def widened(lengthscale: Any) -> Any:
+        xp = np if is_concrete(lengthscale) else jnp
+        is_shared = np.size(lengthscale) == 1
+        return xp.full(width, on_host(lengthscale)) if is_shared else lengthscale
+
+    matrix = on_device(on_host(start.matrix).astype(data.K.dtype))
+    return with_fields(start, kernel=_with_lengthscales(kernel, widened), matrix=matrix)
+
+
+def _judges(data: Data) -> Bool[Array, " padded"]:
+    """A random share of the rows. One that has a copy would not really be left out."""
+    tiling, seed = data.K.tiling, seed_of(data.plan.key, 1)
+    is_drawn = hashed_gumbel(tiling, seed) < -np.log(-np.log(_JUDGES_SHARE))
+    is_single = tiling.is_real() & (data.copies == 1)
+    return is_drawn & is_single
+
+
+@entry
+def _turned(
+    data: Data, parameters: Parameters, along: Along, level: Numeric, pattern: Pattern
+) -> tuple[Float[Array, "d r"], Float[Array, "starts p"]]:
+    """The new matrix, and starts for its kernel."""
+    K, noise = data.model(kernel := along.kernel, level)
+    scales = [
+        for_each_feature(part.lengthscale, "lengthscale", K.sites.points)
+        for part in filter(_is_stationary, parts_of(kernel))
+    ]
+    shortest = jnp.stack(scales).min(axis=0)
+    slopes = _slopes(data, K, noise, pattern) * shortest[None]
+    slopes /= magnitude(slopes)
+    # Otherwise a few steep rows would choose the axes.
+    slopes /= nonzero(squared_norms(slopes))[:, None] ** _TEMPERING
+    squares, axes = (jnp.flip(part, -1) for part in eigh(inner(slopes, slopes)))
+    shares = jnp.maximum(
+        squares * squares.sum() / nonzero(squares @ squares), _FLATTEST
+    )
+
+    def start(power: float, noise: Array) -> Array:
+        def turned(lengthscale: Array) -> Array:
+            norms = jnp.linalg.norm((shortest / lengthscale)[:, None] * axes, axis=0)
+            return shares**-power / norms
+
+        return parameters.values_of(_with_lengthscales(kernel, turned), noise)
+
+    # Round-off may spoil the likelihood at the first fit's noise, so one start has more.
+    more = level + data.learns_noise * NOISE_SHARE * data.variance
+    initial = [*(start(power, level) for power in _POWERS), start(0, more)]
+    return along.matrix @ (axes / shortest[:, None]), jnp.stack(initial)
+
+
+def _slopes(
+    data: Data, K: KernelMatrix, noise: Array, pattern: Pattern
+) -> Float[Array, "rows r"]:
+    """The mean's gradient in some blocks, each given its neighbours and the columns."""
+    columns, is_judge = pattern.columns, _judges(data)
+    is_column = is_among(K.tiling, columns)
+    # Near its floor, round-off could spoil a block.
+    noise = data.copies * noise + 4 * data.noise_floor(K.kernel)
+
+    def in_block(given: tuple[Int[Array, " m"], Int[Array, " size"]]) -> Array:
+        local, members = jnp.concatenate(given), K.sites_at(given[1])
+        rows = jnp.append(columns, jnp.where(rows_of(is_column, local), -1, local))
+        rows = jnp.where(rows_of(is_judge, rows), -1, rows)
+        lower = cholesky(with_noise(K.block_at(rows, rows), noise, rows))
+        solved = cholesky_solve(lower, rows_of(data.targets, rows))
+        # With random signs, one gradient for each row stands for all the outputs.
+        weights = signs(len(given[1]), solved.shape[1], K.dtype, 0) @ solved.T
+
+        def total(value: Array) -> Array:
+            moved = with_fields(
+                members, points=with_fields(members.points, value=value)
+            )
+            return jnp.vdot(weights, K.block(moved, K.sites_at(rows)))
+
+        with differentiating():
+            slopes = jax.grad(total)(members.points.value)
+        return jnp.where(jnp.isfinite(slopes).all(), slopes, 0)
+
+    scores = jax.random.uniform(data.plan.key, pattern.members.shape[:1])
+    chosen = jnp.argsort(scores + (pattern.members[:, 0] < 0))[:_BLOCKS]
+    blocks = pattern.neighbours[chosen], pattern.members[chosen]
+    return jax.lax.collapse(jax.lax.map(in_block, blocks), 0, 2)
+
+
+@entry
+def _is_better(data: Data, squares: Numeric, before: Numeric) -> Bool[Array, ""]:
+    """Whether the judges' leave-one-out errors fell, by more than chance would give."""
+    is_judge = _judges(data)
+    gains, count = (
+        jnp.where(is_judge, before - squares, 0),
+        is_judge.sum(dtype=before.dtype),
+    )
+    mean = gains.sum() / nonzero(count)
+    spread = jnp.linalg.norm(jnp.where(is_judge, gains - mean, 0)) / nonzero(count)
+    return (count >= _FEWEST_JUDGES) & (mean > _LEAST_GAIN * spread)
