@@ -14,9 +14,9 @@ DURATIONS = "Choose a unit, as in `t / np.timedelta64(1, 's')`."
 GAPS = "Drop those rows, or fill them."
 
 _NOT_NUMBERS = (TypeError, ValueError, OverflowError)
-_DATE_AS_TEXT = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}")
+DATE_AS_TEXT = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}")
 # As in "12 km", "$1,200" or "3,5 %". A code such as "A12" or "3rd" does not match.
-_DRESSED_NUMBER = re.compile(r"[$€£¥]?\s*[-+]?\d([\d.,]*\d)?(\s*%|\s+[^\d\s]{1,5})?")
+DRESSED_NUMBER = re.compile(r"[$€£¥]?\s*[-+]?\d([\d.,]*\d)?(\s*%|\s+[^\d\s]{1,5})?")
 
 
 def column_names(value: Any) -> tuple[Hashable, ...] | None:
@@ -101,7 +101,7 @@ def _remedy(entry: Any, column: np.ndarray) -> str:
     if isinstance(entry, int | complex):
         return "Each entry must be real, and fit a float."
     if isinstance(entry, str):
-        if _DATE_AS_TEXT.match(entry):
+        if DATE_AS_TEXT.match(entry):
             return f"Parse dates with `pandas.to_datetime`. {DATES}"
         sample = column[:: max(len(column) // 100, 1), None]
         numbers = [row.astype(np.float64) for row in sample if _are_numbers(row)]
@@ -110,7 +110,7 @@ def _remedy(entry: Any, column: np.ndarray) -> str:
                 "Most of its entries are numbers: mend the others, or make them gaps "
                 f"with `pandas.to_numeric(..., errors='coerce')`. {GAPS}"
             )
-        if all(_DRESSED_NUMBER.fullmatch(str(row[0]).strip()) for row in sample):
+        if all(DRESSED_NUMBER.fullmatch(str(row[0]).strip()) for row in sample):
             return (
                 "Strip its units and separators, and parse it with `pandas.to_numeric`."
             )

@@ -6,6 +6,7 @@ try:
     from .kernel_ridge import KernelRidge
     from .nystroem import Nystroem
     from .spectral_clustering import SpectralClustering
+    from .table import TableRegressor
 except ModuleNotFoundError as error:
     if error.name == "sklearn":
         error.add_note("`jaxspsd.sklearn` needs it: run `pip install scikit-learn`.")
@@ -17,4 +18,5 @@ __all__ = [
     "KernelRidge",
     "Nystroem",
     "SpectralClustering",
+    "TableRegressor",
 ]

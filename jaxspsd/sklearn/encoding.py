@@ -1,0 +1,121 @@
+"""From a raw table to one of numbers, by scikit-learn's encoders."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import sklearn
+from sklearn.impute import SimpleImputer
+from sklearn.model_selection import KFold
+from sklearn.preprocessing import OneHotEncoder, TargetEncoder
+from sklearn.utils import check_array
+
+from ..inputs.tables import column_names
+from .columns import Column
+
+# A column with more categories has an indicator for each common one, and their targets'
+# means stand for the rest.
+_MOST_INDICATORS = 16
+_FOLDS = 5
+
+
+def as_frame(X: Any, estimator: Any) -> pd.DataFrame:
+    if (names := column_names(X)) is None:
+        if np.ma.isMaskedArray(X):
+            X = pd.DataFrame(X)
+        elif isinstance(X, list | tuple):
+            X = np.array(X, object)  # Or one string would make strings of all.
+        checks: dict[str, Any] = {"dtype": None, "ensure_all_finite": False}
+        X = pd.DataFrame(check_array(X, estimator=estimator, input_name="X", **checks))
+    elif not isinstance(X, pd.DataFrame):
+        X = pd.DataFrame({name: np.asarray(X[name]) for name in names})
+    if 0 in X.shape:
+        raise ValueError(f"`X` must have a row and a column, but has shape {X.shape}.")
+    return X
+
+
+def _cells(frame: pd.DataFrame) -> list[pd.Series]:
+    return [frame.iloc[:, place] for place in range(frame.shape[1])]
+
+
+def _target_encoder(seed: int) -> TargetEncoder:
+    """Each row's mean comes from other folds, or the model would trust it too much."""
+    options: dict[str, Any] = {"cv": KFold(_FOLDS, shuffle=True, random_state=seed)}
+    if tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 9):
+        options = {"cv": _FOLDS, "random_state": seed}
+    return TargetEncoder(target_type="continuous", **options)
+
+
+def _encoders(values: np.ndarray, seed: int) -> list[Any]:
+    if values.dtype != object:
+        return [SimpleImputer(strategy="median", add_indicator=True)]
+    if len(set(values)) <= _MOST_INDICATORS:
+        return [OneHotEncoder(handle_unknown="ignore", sparse_output=False)]
+    common = OneHotEncoder(
+        handle_unknown="infrequent_if_exist",
+        min_frequency=1 / _MOST_INDICATORS,
+        sparse_output=False,
+    )
+    return [common, _target_encoder(seed)]
+
+
+class Encoding:
+    """It learns in `fit_transform`, as scikit-learn's transformers do."""
+
+    names: list[str]
+    """Of the encoded columns."""
+    origins: np.ndarray
+    """For each, the place of the table's column that it came from."""
+
+    def __init__(self, frame: pd.DataFrame):
+        self._columns = [Column.of(values) for values in _cells(frame)]
+
+    def read(self, frame: pd.DataFrame) -> list[np.ndarray]:
+        pairs = zip(self._columns, _cells(frame), strict=True)
+        return [column.read(values) for column, values in pairs]
+
+    def fit_transform(
+        self, table: list[np.ndarray], y: np.ndarray, seed: int
+    ) -> np.ndarray:
+        self._encoders = [
+            (place, encoder)
+            for place, values in enumerate(table)
+            for encoder in _encoders(values, seed)
+        ]
+        blocks, names, origins = [], [], []
+        for place, encoder in self._encoders:
+            blocks.append(encoder.fit_transform(table[place][:, None], y))
+            names += _names(encoder, self._columns[place].name)
+            origins += [place] * blocks[-1].shape[1]
+        # Nothing can be learnt of a constant column, so a new value in it must not count.
+        self._kept = np.flatnonzero(np.ptp(encoded := np.hstack(blocks), axis=0) > 0)
+        self.names = [names[place] for place in self._kept] or ["constant"]
+        self.origins = np.array(origins)[self._kept]
+        return self._varying(encoded)
+
+    def transform(self, table: list[np.ndarray]) -> np.ndarray:
+        blocks = [e.transform(table[place][:, None]) for place, e in self._encoders]
+        return self._varying(np.hstack(blocks))
+
+    def _varying(self, encoded: np.ndarray) -> np.ndarray:
+        return (
+            encoded[:, self._kept] if len(self._kept) else np.zeros((len(encoded), 1))
+        )
+
+
+def _names(encoder: Any, name: Any) -> list[str]:
+    name = name if isinstance(name, str) else f"column {name}"
+    if isinstance(encoder, TargetEncoder):
+        return [f"{name}: mean of y"]
+    if isinstance(encoder, SimpleImputer):
+        return [name, *[f"{name}: missing"] * len(encoder.indicator_.features_)]
+    levels = (label.removeprefix("_") for label in encoder.get_feature_names_out([""]))
+    words = {"": "missing", "infrequent_sklearn": "rare"}
+    return [f"{name}: {words.get(level, level)}" for level in levels]
+
+
+def distinct_rows(table: list[np.ndarray], weights: np.ndarray) -> tuple[Any, Any]:
+    """One of each row, in an order that their contents decide; and its total weight."""
+    codes = np.stack([np.unique(values, return_inverse=True)[1] for values in table], 1)
+    _, rows, places = np.unique(codes, axis=0, return_index=True, return_inverse=True)
+    return rows, np.bincount(places.ravel(), weights)

@@ -1,0 +1,187 @@
+"""`TableRegressor`: `fit_gp` on a table as it was read from a file."""
+
+import numbers
+import warnings
+from dataclasses import KW_ONLY
+from typing import Any, Self
+
+import jax
+import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import check_array, check_consistent_length, check_random_state
+from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+
+from ..gp.learning.fit import fit_gp
+from ..gp.process import GaussianProcess
+from ..kernels.stationary import Matern
+from .accuracy import sampled_rows
+from .data import key_from, require_meaning_kept
+from .parameters import estimator
+from .precision import float64
+
+
+@estimator
+class TableRegressor(RegressorMixin, BaseEstimator):
+    """A Gaussian process for a raw table, with nothing to tune. It needs pandas.
+
+    It takes numbers, booleans, strings, categories and dates, with gaps in any of them.
+    scikit-learn's encoders turn them into numbers, and `fit_gp` learns a Matérn 3/2 kernel
+    on those, in float64. It warns of a column that was probably misread, by name.
+
+    **Arguments:**
+
+    - `directions`, `passes`: as for `fit_gp`.
+    - `random_state`: the seed. The default gives the same model each time.
+
+    **Attributes:**
+
+    - `gp_`: the `GaussianProcess`, on the encoded columns. Print its `summary()`.
+    - `feature_importances_`: how far shuffling each column of `X` moves the predictions,
+        as shares of the squares' sum. It is computed on 256 rows, when it is read.
+
+    ```python
+    import pandas as pd
+    from jaxspsd.sklearn import TableRegressor
+
+    frame = pd.DataFrame({"size": x[:, 0], "side": np.where(x[:, 1] > 0.5, "up", "down")})
+    model = TableRegressor().fit(frame, y + 0.1 * np.sin(np.arange(200) ** 2))
+    mean, deviation = model.predict(frame[:5], return_std=True)
+    ```
+    """
+
+    _: KW_ONLY
+    directions: bool = True
+    passes: int | None = None
+    random_state: Any = 0
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.string = True
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """A row's noise is inversely proportional to its weight, to which copies add.
+
+        **Arguments:**
+
+        - `X`: a frame from pandas, Polars or Arrow, or an array.
+        - `y`: a number for each row.
+        - `sample_weight`: not negative. A row of weight zero is left out.
+
+        **Returns:** the estimator.
+        """
+        # Only this estimator needs pandas.
+        from .encoding import Encoding, as_frame, distinct_rows
+
+        frame = as_frame(X, self)
+        validate_data(self, frame, y, skip_check_array=True)
+        require_meaning_kept(self, frame, y, reset=True)
+        y = column_or_1d(_numbers(y, "y", self), warn=True)
+        check_consistent_length(frame, y)
+        weights = _read_weights(sample_weight, len(y), self)
+        frame, y, weights = (part[weights > 0] for part in (frame, y, weights))
+
+        table = (encoding := Encoding(frame)).read(frame)
+        rows, weights = distinct_rows([*table, y], weights)
+        seed = check_random_state(self.random_state).randint(2**31 - 1)
+        x = encoding.fit_transform([values[rows] for values in table], y[rows], seed)
+        self.gp_ = self._learn(
+            x, encoding.names, y[rows], weights / weights.mean(), seed
+        )
+        self._encoding, self._sample = encoding, x[sampled_rows(len(x))]
+        return self
+
+    def _learn(
+        self,
+        x: np.ndarray,
+        names: list[str],
+        y: np.ndarray,
+        weights: np.ndarray,
+        seed: int,
+    ) -> GaussianProcess:
+        import pandas as pd
+
+        with float64():
+            gp = fit_gp(
+                Matern(1.5, np.ones(len(names))),
+                pd.DataFrame(x, columns=pd.Index(names)),
+                y,
+                key=key_from(seed),
+                noise=1 / weights if np.ptp(weights) > 0 else None,
+                directions=self.directions,
+                passes=self.passes,
+            )
+        if gp.refinement is not None and not gp.refinement.converged:
+            warnings.warn(
+                f"After {gp.refinement.passes} passes, the mean is about "
+                f"{float(gp.refinement.error):.2g} of its deviations from the exact GP's. "
+                "Raise `passes`, each of which takes O(n²) time.",
+                ConvergenceWarning,
+                stacklevel=3,
+            )
+        # NumPy's arrays stay float64 through a pickle, where JAX's may not.
+        return jax.device_get(gp)
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The mean of `y` in each row.
+
+        **Arguments:**
+
+        - `X`: a table with the columns that `fit` had.
+        - `return_std`: also give the standard deviation of `y`, with the noise of a row of
+            average weight.
+
+        **Returns:** the means, or the means and the deviations.
+        """
+        from .encoding import as_frame
+
+        check_is_fitted(self)
+        validate_data(
+            self, frame := as_frame(X, self), reset=False, skip_check_array=True
+        )
+        require_meaning_kept(self, frame, reset=False)
+        x, gp = self._encoding.transform(self._encoding.read(frame)), self.gp_
+        with float64():
+            if not return_std:
+                return np.array(gp.mean(x))
+            mean, variance = map(np.array, gp.predict(x))
+        return mean, np.sqrt(
+            variance + (gp.noise_factor if gp.noise is None else gp.noise)
+        )
+
+    @property
+    def feature_importances_(self) -> np.ndarray:
+        check_is_fitted(self)
+        x, origins = self._sample, self._encoding.origins
+        others, changes = np.roll(x, 1, axis=0), np.zeros(self.n_features_in_)
+        with float64():
+            before = np.asarray(self.gp_.mean(x))
+            for place in np.unique(origins):
+                after = np.asarray(self.gp_.mean(np.where(origins == place, others, x)))
+                changes[place] = np.mean((after - before) ** 2)
+        return changes / (changes.sum() or 1)
+
+
+def _numbers(values: Any, name: str, model: Any) -> np.ndarray:
+    checks: dict[str, Any] = {"dtype": float, "ensure_2d": False, "estimator": model}
+    try:
+        return check_array(values, input_name=name, **checks)
+    except ValueError as error:
+        error.add_note(f"`{name}` must hold a number for each row, with no gaps.")
+        raise
+
+
+def _read_weights(given: Any, n: int, model: Any) -> np.ndarray:
+    if given is None or isinstance(given, numbers.Number):
+        given = np.full(n, 1 if given is None else given)
+    if (weights := _numbers(given, "sample_weight", model)).shape != (n,):
+        raise ValueError(
+            f"`sample_weight` must have shape {(n,)}, but has shape {weights.shape}."
+        )
+    if weights.min() < 0 or not weights.any():
+        raise ValueError(
+            "`sample_weight` must not be negative, nor zero for all the rows, but is from "
+            f"{weights.min():g} to {weights.max():g}."
+        )
+    return weights
