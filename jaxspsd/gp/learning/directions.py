@@ -45,6 +45,8 @@ _BLOCKS = 192
 # At 0 the model is the first fit's. With one more, they are as many as any fit's starts.
 _POWERS = (0, 0.1, 0.2, 0.3, 0.4, 0.5)
 _FLATTEST, _TEMPERING = 1e-6, 1 / 8
+# On hundreds of columns, a length scale for each axis would fit noise, and take long.
+_FREE_AXES = 24
 # In standard errors, the least fall in the judges' squared error that counts.
 _LEAST_GAIN = 1.0
 
@@ -62,20 +64,24 @@ def model_along_directions(
     def mapped(matrix: Any) -> Data:
         return with_fields(data, K=on_images(data.K, matrix))
 
-    def model(matrix: Any, search: Search, initial: Any) -> Model:
-        kernel, level, learning = search.from_starts(parameters, initial)
+    def model(matrix: Any, search: Search, *given: Any) -> Model:
+        kernel, level, learning = search.from_starts(*given)
         along = with_fields(start, kernel=kernel, matrix=matrix)
         return learnt_model(data, matrix_of(along), level, learning)
 
     plain = mapped(start.matrix)
     parameters, initial = starts(plain, start.kernel, level, places)
-    first = model(start.matrix, search._replace(data=plain), initial)
+    first = model(start.matrix, search._replace(data=plain), parameters, initial)
     given = constant((first.K.kernel, first.level, first.P.pattern))
     matrix, initial = _turned(plain, parameters, *given)
     # It starts near a maximum, and with half the blocks it is quicker than the first.
-    shorter = {"families": (1,) * len(initial), "blocks": search.blocks // 2}
-    second = model(matrix, search._replace(data=mapped(matrix), **shorter), initial)
-    is_better = _is_better(data, second.rows.squares, first.rows.squares)
+    search = search._replace(
+        data=mapped(matrix), families=(1,) * len(initial), blocks=search.blocks // 2
+    )
+    tied = _with_minor_axes_tied(parameters)
+    second = model(matrix, search, tied, initial)
+    count = np.asarray(len(set(tied.ties)), data.K.dtype)
+    is_better = _is_better(data, second.rows.squares, first.rows.squares, count)
     if is_concrete(is_better):
         return second if is_better else first
     return tree_where(is_better, second, first)
@@ -94,6 +100,25 @@ def _with_lengthscales(kernel: Any, change: Callable[[Any], Any]) -> Any:
     return jax.tree.map(changed, kernel, is_leaf=_is_stationary)
 
 
+def _lengthscale_places(kernel: Any) -> set[int]:
+    marks = jax.tree.leaves(_with_lengthscales(kernel, lambda _: ...))
+    return {place for place, mark in enumerate(marks) if mark is ...}
+
+
+def _with_minor_axes_tied(parameters: Parameters) -> Parameters:
+    """The length scales of all but the leading axes then move as one."""
+    leaves, scales = (
+        jax.tree.leaves(parameters.kernel),
+        _lengthscale_places(parameters.kernel),
+    )
+    follows = [
+        (np.arange(leaves[place].size) >= _FREE_AXES) & (place in scales)
+        for place in parameters.places
+    ]
+    ties = np.where(np.concatenate([*follows, [False]]), 0, parameters.ties)
+    return with_fields(parameters, ties=np.maximum.accumulate(ties))
+
+
 def _read_start(data: Data, start: Any, places: tuple[int, ...]) -> Along:
     """As `k.along(matrix)`, with a length scale for each of the matrix's columns."""
     kernel = start.kernel if isinstance(start, Along) else start
@@ -104,8 +129,7 @@ def _read_start(data: Data, start: Any, places: tuple[int, ...]) -> Along:
             "on them all, such as `Matern`, or a sum or product of those. It is "
             f"{start!r:.400}. For a linear term, use `trend`."
         )
-    marks = jax.tree.leaves(_with_lengthscales(kernel, lambda _: ...))
-    if any(mark is ... and place not in places for place, mark in enumerate(marks)):
+    if not _lengthscale_places(kernel) <= set(places):
         raise ValueError(
             "`directions=True` learns new length scales, so `fixed` cannot hold one."
         )
@@ -203,12 +227,17 @@ def _slopes(
 
 
 @entry
-def _is_better(data: Data, squares: Numeric, before: Numeric) -> Bool[Array, ""]:
-    """Whether the judges' leave-one-out errors fell, by more than chance would give."""
+def _is_better(
+    data: Data, squares: Numeric, before: Numeric, parameters: Numeric
+) -> Bool[Array, ""]:
+    """Whether the judges' leave-one-out errors fell, by more than chance would give.
+
+    The second fit's `parameters` have seen the judges, so Akaike's term is charged too.
+    """
     is_judge = _judges(data)
-    gains, count = (
-        jnp.where(is_judge, before - squares, 0),
-        is_judge.sum(dtype=before.dtype),
+    count = is_judge.sum(dtype=before.dtype)
+    gains = jnp.where(
+        is_judge, before - (1 + 2 * parameters / data.distinct) * squares, 0
     )
     mean = gains.sum() / nonzero(count)
     spread = jnp.linalg.norm(jnp.where(is_judge, gains - mean, 0)) / nonzero(count)
