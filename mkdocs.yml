@@ -31,6 +31,8 @@ nav:
   - Tutorial: index.md
   - Which method?: which-method.md
   - From a table to a model: gaussian-processes.md
+  - Steering a model: steering.md
+  - Raw tables: tables.md
   - Regression: regression.md
   - Approximate, then refine: refinement.md
   - The maths: maths.md

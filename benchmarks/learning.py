@@ -72,5 +72,40 @@ def learning(run: Run) -> None:
     run.table("learning", [*header, "GPBoost, s"], rows)
 
 
+def _with_directions(run: Run, name: str, directions: bool) -> list[object]:
+    task = load(run.folder, name, run.quick, setting=([], 0.0))
+    kernel, key = sp.Matern(1.5, np.ones(task.x.shape[1])), jax.random.key(0)
+
+    def job() -> sp.GaussianProcess:
+        return sp.fit_gp(kernel, task.x, task.y, key=key, directions=directions)
+
+    (gp, first), (_, warm) = timed(job), timed(job)
+    mean, variance = gp.predict(task.x_test)
+    return [*scores(task, mean, variance + gp.noise), first, warm]
+
+
+def directions(run: Run) -> None:
+    rows = []
+    for name in run.present(["kin40k", "pol", "protein", "elevators"]):
+        before, after = (
+            in_new_process(_with_directions, run, name, choice)[0]
+            for choice in (False, True)
+        )
+        ratios = (f"{after[i] / before[i]:.1f}×" for i in (-2, -1))
+        rows.append([name, before[0], *after, *ratios])
+    header = [
+        "data",
+        "RMSE without",
+        "RMSE",
+        "NLL",
+        "within 95%",
+        "first call, s",
+        "warm, s",
+    ]
+    run.table(
+        "directions", [*header, "first, beside without", "warm, beside without"], rows
+    )
+
+
 if __name__ == "__main__":
-    main(__doc__, learning=learning)
+    main(__doc__, learning=learning, directions=directions)

@@ -31,7 +31,8 @@ class Run:
         A setting is a data set's name, or a tuple that starts with one.
         """
         names = {s: s[0] if isinstance(s, tuple) else s for s in settings}
-        found = {s: (self.folder / f"{name}.npz").exists() for s, name in names.items()}
+        there = {path.name.partition(".")[0] for path in self.folder.iterdir()}
+        found = {s: name in there for s, name in names.items()}
         missing = sorted({names[s] for s, is_there in found.items() if not is_there})
         if not any(found.values()):
             raise MissingData(", ".join(missing))
@@ -71,7 +72,7 @@ def _cell(value: object) -> str:
 def main(description: str | None, **parts: Callable[[Run], None]) -> None:
     """Run the parts that the command line names, or all."""
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("folder", type=Path, help="the folder of NAME.npz data sets")
+    parser.add_argument("folder", type=Path, help="the folder of data sets")
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     mode = parser.add_mutually_exclusive_group()
     mode.add_argument("--quick", action="store_true", help="small sizes, for minutes")

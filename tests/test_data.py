@@ -14,15 +14,17 @@ import rdata
 from sklearn.datasets import dump_svmlight_file
 
 from benchmarks import data, fetch, report
-from benchmarks.sources import SOURCES
+from benchmarks.sources import RAW_TABLES, SOURCES
 
 ROWS = 3
+RAW = pd.DataFrame({"town": ["Bern", "Chur"], "area": [1.5, np.nan]})
 
 
 def table(name):
     width = SOURCES[name].shape[1]
     x = np.arange(ROWS * width).reshape(ROWS, width) % 7 / 2
     x[:, -1] *= name != "mnist"  # LIBSVM's format does not show a last column of zeros.
+    x[0, -1] *= name != "argo"  # Its days are counted from the first.
     y = np.arange(ROWS) + 1.0
     return x, np.c_[y, -y] if name == "energy" else y
 
@@ -33,6 +35,9 @@ def write(name, path):
     if "libsvm" in str(path):
         with (bz2.open if path.suffix == ".bz2" else open)(path, "wb") as file:
             dump_svmlight_file(x, y, file, zero_based=False)
+    elif name == "argo":
+        rows = pd.DataFrame(np.c_[x, y], columns=["lon", "lat", "day", "temp100"])
+        rdata.write_rda(path, {"argo2016": rows})
     elif name == "modis":
         cells = pd.DataFrame(
             np.c_[x, y, y], columns=["Lon", "Lat", "MaskTemp", "TrueTemp"]
@@ -55,6 +60,12 @@ def mirror(tmp_path, monkeypatch):
             write(name, tmp_path / "served" / address)
         shape = ROWS * len(source.addresses), source.shape[1]
         monkeypatch.setitem(SOURCES, name, dataclasses.replace(source, shape=shape))
+    for name, source in RAW_TABLES.items():
+        (path := tmp_path / "served" / source.address).parent.mkdir(parents=True)
+        RAW.to_csv(path, index=False)
+        monkeypatch.setitem(
+            RAW_TABLES, name, dataclasses.replace(source, shape=RAW.shape)
+        )
     handler = functools.partial(
         http.server.SimpleHTTPRequestHandler, directory=tmp_path / "served"
     )
@@ -78,6 +89,7 @@ def test_every_set_is_converted_with_its_credit_and_then_cached(
         np.testing.assert_array_equal(found["y"][-ROWS:], y)
         assert found["credit"] == source.credit
     assert found["test"].tolist() == [False, True, False]
+    assert pd.read_csv(tmp_path / "data/california.csv.gz").equals(RAW)
     assert "GET" in capsys.readouterr().err
     assert fetch.main(mirror) == [] and "GET" not in capsys.readouterr().err
 
@@ -92,7 +104,7 @@ def test_a_set_that_is_absent_or_wrong_is_skipped_by_name(mirror, tmp_path, caps
     page.write_text("<html>Moved</html>")
     assert fetch.main(mirror) == ["letters", "concrete", "pol"]
     assert "Skipping concrete: its shape is (2, 8)" in capsys.readouterr().out
-    assert len(list((tmp_path / "data").iterdir())) == len(SOURCES) - 3
+    assert len(list((tmp_path / "data").iterdir())) == len(SOURCES | RAW_TABLES) - 3
 
 
 def test_a_benchmark_skips_what_is_missing_and_runs_the_rest(

@@ -13,8 +13,10 @@ import jaxspsd.sklearn  # noqa: F401
 
 RECORD = Path(__file__).with_name("public_api.txt").read_text().splitlines()
 NAMES = {line.partition("(")[0] for line in RECORD} | set(sp.__all__)
-# Every kernel inherits the one method.
-NAMES = {name for name in NAMES if not name.endswith(".on")} | {"RBF.on"}
+# Every kernel inherits these methods.
+INHERITED = (".on", ".along", ".on_sphere")
+NAMES = {name for name in NAMES if not name.endswith(INHERITED)}
+NAMES |= {f"RBF{method}" for method in INHERITED}
 NAMES |= {"KernelMatrix.__matmul__", "Approximation.__matmul__"}
 
 

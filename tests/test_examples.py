@@ -14,6 +14,7 @@ from examples import (
     gauss_newton,
     gp_classification,
     learn_kernel,
+    sea_temperature,
     segment_photograph,
     stream,
     sweep,
@@ -52,6 +53,14 @@ def test_segments_explain_the_photographs_colours():
 def test_the_intervals_under_the_clouds_cover_the_truth():
     assert 0.88 < fill_clouds.main(side=40) < 0.99
     assert Path("clouds.png").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A length scale")  # So few floats resolve no eddy.
+def test_the_seas_trend_is_found_and_printed(capsys):
+    gp = sea_temperature.main(rows=600, step=15)
+    assert abs(gp.coefficients[1] - 25) < 3 * gp.standard_errors[1] < 10
+    assert "sunlight" in capsys.readouterr().out and Path("sea.png").exists()
 
 
 @pytest.mark.slow

@@ -124,7 +124,18 @@ def learning(K, x):
     return gp.log_marginal_likelihood
 
 
+def steering(K, x):
+    y, options = x[:, :2], {"key": key(), "rank": COUNT, "neighbours": 32}
+    gp = sp.fit_gp(
+        K.kernel, x, y, trend=[2], scale_outputs=True, directions=True, **options
+    )
+    globe = K.kernel.on_sphere(0, 1) + sp.Group().on(2) + K.kernel.along(x[:5, :2])
+    P = sp.vecchia(sp.KernelMatrix(globe, x), 0.1, **options)
+    return sum(part.sum() for part in (*gp.predict(x), gp.standard_errors, P.logdet()))
+
+
 PROGRAMS = [
+    steering,
     posterior,
     refinement,
     learning,

@@ -31,6 +31,7 @@ ONLY = {
         "kernel",
     ],
     sklearn.Nystroem: ["fit", "transform"],
+    sklearn.TableRegressor: ["feature_importances_", "fit", "predict"],
     # Their methods are those of scikit-learn's classes, which they subclass.
     sklearn.GaussianProcessRegressor: [],
     sklearn.KernelPCA: [],

@@ -20,9 +20,8 @@ from ..inputs.modules import with_fields
 from ..kernels.composite import AbstractCombination
 from ..kernels.distances import typical_point
 from ..kernels.elementary import Constant
-from ..kernels.mapped import Along, image_from
+from ..kernels.mapped import Along, image_from, is_of_distance
 from ..kernels.points import Points
-from ..kernels.stationary import AbstractStationary
 from ..matrices.groups import evenly_spread
 from ..matrices.kernel_matrix import KernelMatrix
 from ..matrices.sources import AbstractSource, NewPoints
@@ -36,16 +35,16 @@ def parts_of(kernel: Any) -> list[Any]:
     return [kernel]
 
 
-def sees_only_differences(kernel: Any) -> bool:
-    return all(isinstance(p, AbstractStationary | Constant) for p in parts_of(kernel))
+def sees_only_distances(kernel: Any) -> bool:
+    return all(is_of_distance(p) or isinstance(p, Constant) for p in parts_of(kernel))
 
 
 def is_mapped_once(kernel: Any) -> bool:
-    return isinstance(kernel, Along) and sees_only_differences(kernel.kernel)
+    return isinstance(kernel, Along) and sees_only_distances(kernel.kernel)
 
 
 def _origin(tiling: Tiling, points: Points) -> Float[Array, " d"]:
-    rows = constant(points).flat().value
+    rows = jnp.asarray(constant(points).flat().value)
     return typical_point(tiling.take(rows, evenly_spread(9, tiling)))
 
 

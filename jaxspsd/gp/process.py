@@ -303,7 +303,7 @@ class GaussianProcess(eqx.Module):
         """
         if self._ok.ndim > 0:
             require_usable(self._ok)  # First, since a batch has the wrong shapes too.
-        if noise is None:
+        if noise is None or noise is self.noise:
             if (noise := self.noise) is None:
                 raise TypeError("`noise` is needed, as the rows so far had one each.")
             if self._scales is not None:

@@ -61,7 +61,7 @@ def _labels(gp: "GaussianProcess") -> tuple[str, ...]:
 
 
 def _parameters(gp: "GaussianProcess") -> list[tuple[str, ...]]:
-    rows = [("Part", "Parameter", "Columns", "Value")]
+    rows: list[tuple[str, ...]] = [("Part", "Parameter", "Columns", "Value")]
     if isinstance(source := gp._posterior.source, KernelSource):
         for name, values in vectorised(source.kernel)._described(_labels(gp)):
             rows += _part(name, values)

@@ -12,6 +12,7 @@ CATEGORIES = "Give each category a column of 0s and 1s, as `pandas.get_dummies` 
 DATES = "Choose a unit and an origin, as in `(t - start) / np.timedelta64(1, 's')`."
 DURATIONS = "Choose a unit, as in `t / np.timedelta64(1, 's')`."
 GAPS = "Drop those rows, or fill them."
+_RAW = " For regression, `jaxspsd.sklearn.TableRegressor` takes such a table as it is."
 
 _NOT_NUMBERS = (TypeError, ValueError, OverflowError)
 DATE_AS_TEXT = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}")
@@ -35,6 +36,10 @@ def in_column(value: Any, array: np.ndarray, place: int) -> str:
     return f" in its column {name!r}" if isinstance(name, str) else ""
 
 
+def _if_points(name: str) -> str:
+    return _RAW if name == "x" else ""
+
+
 def require_no_gaps(value: Any, array: np.ndarray, name: str) -> None:
     """Refuse NaN, NaT and infinities, while the name of their column is still known."""
     if not (finite := np.isfinite(array)).all():
@@ -42,6 +47,7 @@ def require_no_gaps(value: Any, array: np.ndarray, name: str) -> None:
         where = in_column(value, array, first[-1] if first else 0)
         raise ValueError(
             f"`{name}` must be finite, but it holds {array[first]}{where}. {GAPS}"
+            + _if_points(name)
         )
 
 
@@ -55,6 +61,7 @@ def objects_as_numbers(value: Any, array: np.ndarray, name: str) -> np.ndarray:
     place = next(i for i, column in enumerate(columns) if not _are_numbers(column))
     entry, remedy = _fault(columns[place])
     held = f"it holds {entry!r:.60}{in_column(value, array, place)}. {remedy}".rstrip()
+    held += _if_points(name)
     if remedy == GAPS:
         raise ValueError(f"`{name}` must be finite, but {held}")
     raise TypeError(f"`{name}` must be an array of numbers, but {held}")

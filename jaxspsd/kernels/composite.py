@@ -3,7 +3,6 @@
 import abc
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -28,8 +27,8 @@ from .scales import Scales
 class AbstractCombination(AbstractKernel):
     left: KernelLike
     right: KernelLike
-    _symbol: eqx.AbstractClassVar[str]
-    _binding: eqx.AbstractClassVar[int]
+    _symbol: ClassVar[str]
+    _binding: ClassVar[int]
 
     def __repr__(self) -> str:
         # Brackets on the right show the tree, which `fixed` and `eqx.tree_at` follow.

@@ -3,6 +3,7 @@
 import abc
 import contextlib
 import math
+from typing import Any, TypeGuard, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from ..linalg.compensated import product_in_parts, two_sum
 from .base import AbstractKernel, Change, Description, Structure
 from .columns import Names, Selection
 from .distances import typical_point
+from .periodic import Periodic
 from .points import Points
 from .rounding import Rounding
 from .scales import Scales
@@ -135,6 +137,11 @@ class OnColumns(AbstractMapped):
         return scales.of_columns(self.selection.places(len(scales.spreads)))
 
 
+def is_of_distance(kernel: Any) -> TypeGuard[AbstractStationary]:
+    """Whether its length scales are in the columns' units, which a period's are not."""
+    return isinstance(kernel, AbstractStationary) and not isinstance(kernel, Periodic)
+
+
 def _mixture(weights: np.ndarray, reaches: np.ndarray, labels: tuple[str, ...]) -> str:
     """The columns with the most of their own effect in one direction, with their signs."""
     shares = weights * np.nan_to_num(reaches, posinf=0)
@@ -188,7 +195,7 @@ class Along(AbstractMapped):
         matrix = np.asarray(self.matrix, float)
         if np.array_equal(matrix, np.eye(len(matrix))):
             return self.kernel._described(labels)
-        if not isinstance(self.kernel, AbstractStationary):
+        if not is_of_distance(self.kernel):
             directions = (f"direction {i}" for i in range(matrix.shape[1]))
             return self.kernel._described(tuple(directions))
         scaled = matrix / np.asarray(self.kernel.lengthscale, float).reshape(1, -1)
@@ -224,7 +231,7 @@ class Along(AbstractMapped):
         def image(points: Points) -> Points:
             offsets = image_from(centre, points, matrix)
             value, error = two_sum((centre @ matrix)[None], jnp.asarray(offsets.value))
-            return Points(value, constant(error + offsets.remainder))
+            return Points(value, constant(error + cast(Array, offsets.remainder)))
 
         return [image(points) for points in sets]
 

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ..core.row_axes import PER_ROW
@@ -131,7 +132,7 @@ class Predictor(eqx.Module):
         return self._expansion
 
 
-def require_usable(ok: Bool[Array, "..."]) -> None:
+def require_usable(ok: Bool[Array | np.ndarray, "..."]) -> None:
     """Refuse a batch of results, and one that was built from bad values."""
     if ok.ndim > 0:
         raise ValueError(

@@ -17,7 +17,7 @@ from ..inputs.tables import DATE_AS_TEXT, DRESSED_NUMBER
 
 _ISO_DATE = r"\d{4}-\d\d(-\d\d([T ]\d\d.*)?)?"
 _CLOCK = r"([-+]?\d+ days? )?\+?\d\d?:\d\d(:\d\d(\.\d+)?)?"
-_TRUTHS = {"true": 1.0, "false": 0.0}
+_TRUTHS = {"true": 1.0, "false": 0.0, "1": 1.0, "0": 0.0}
 
 
 def _numbers(text: pd.Series) -> Any:
@@ -25,7 +25,7 @@ def _numbers(text: pd.Series) -> Any:
 
 
 def _truths(text: pd.Series) -> Any:
-    return text.str.lower().map(_TRUTHS | {"1": 1.0, "0": 0.0})
+    return text.str.lower().map(_TRUTHS)
 
 
 def _seconds(times: Any) -> Any:
@@ -66,11 +66,12 @@ def _as_text(entry: Any) -> str:
         )
     if pd.isna(entry) is True:
         return ""
-    is_whole = isinstance(entry, float | np.floating) and float(entry).is_integer()
-    return str(int(entry) if is_whole else entry).strip()
+    if isinstance(entry, float | np.floating) and float(entry).is_integer():
+        return str(int(entry))
+    return str(entry).strip()
 
 
-def _text_of(values: pd.Series) -> pd.Series:
+def _text_of(values: pd.Series) -> Any:
     try:
         return pd.Series([*map(_as_text, values.astype(object))], dtype=object)
     except TypeError as error:
@@ -155,10 +156,8 @@ def _of_objects(values: pd.Series) -> Column:
     name, text = values.name, _text_of(values)
     if (text := text[text != ""]).empty:
         return Column(name, "unused")
-    if text.str.lower().isin(_TRUTHS).all():
-        return Column(name, "booleans")
-    for kind in ("numbers", "dates", "durations"):
-        odd = text[_PARSERS[kind](text).isna()]
+    for kind, parse in _PARSERS.items():
+        odd = text[parse(text).isna()]
         # One with a digit, as in "1,200", has a value that a gap would lose.
         if 2 * len(odd) >= len(text) or odd.str.contains("[1-9]").any():
             continue

@@ -62,10 +62,8 @@ def _encoders(values: np.ndarray, seed: int) -> list[Any]:
 class Encoding:
     """It learns in `fit_transform`, as scikit-learn's transformers do."""
 
-    names: list[str]
-    """Of the encoded columns."""
     origins: np.ndarray
-    """For each, the place of the table's column that it came from."""
+    """For each encoded column, the place of the table's column that it came from."""
 
     def __init__(self, frame: pd.DataFrame):
         self._columns = [Column.of(values) for values in _cells(frame)]
@@ -89,9 +87,12 @@ class Encoding:
             origins += [place] * blocks[-1].shape[1]
         # Nothing can be learnt of a constant column, so a new value in it must not count.
         self._kept = np.flatnonzero(np.ptp(encoded := np.hstack(blocks), axis=0) > 0)
-        self.names = [names[place] for place in self._kept] or ["constant"]
+        self._names = [names[place] for place in self._kept] or ["constant"]
         self.origins = np.array(origins)[self._kept]
         return self._varying(encoded)
+
+    def named(self, encoded: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(encoded, columns=pd.Index(self._names))
 
     def transform(self, table: list[np.ndarray]) -> np.ndarray:
         blocks = [e.transform(table[place][:, None]) for place, e in self._encoders]
@@ -108,10 +109,14 @@ def _names(encoder: Any, name: Any) -> list[str]:
     if isinstance(encoder, TargetEncoder):
         return [f"{name}: mean of y"]
     if isinstance(encoder, SimpleImputer):
-        return [name, *[f"{name}: missing"] * len(encoder.indicator_.features_)]
+        return [name, f"{name}: missing"][: len(encoder.get_feature_names_out())]
     levels = (label.removeprefix("_") for label in encoder.get_feature_names_out([""]))
     words = {"": "missing", "infrequent_sklearn": "rare"}
     return [f"{name}: {words.get(level, level)}" for level in levels]
+
+
+def gaps_in(table: list[np.ndarray]) -> np.ndarray:
+    return np.stack([v == "" if v.dtype == object else np.isnan(v) for v in table], 1)
 
 
 def distinct_rows(table: list[np.ndarray], weights: np.ndarray) -> tuple[Any, Any]:

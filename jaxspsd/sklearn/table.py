@@ -1,5 +1,6 @@
 """`TableRegressor`: `fit_gp` on a table as it was read from a file."""
 
+import functools
 import numbers
 import warnings
 from dataclasses import KW_ONLY
@@ -14,9 +15,11 @@ from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_dat
 
 from ..gp.learning.fit import fit_gp
 from ..gp.process import GaussianProcess
+from ..inputs.labels import fingerprint, require_same_order
 from ..kernels.stationary import Matern
 from .accuracy import sampled_rows
 from .data import key_from, require_meaning_kept
+from .gaps import learnt_with_gaps, noise_of
 from .parameters import estimator
 from .precision import float64
 
@@ -27,7 +30,8 @@ class TableRegressor(RegressorMixin, BaseEstimator):
 
     It takes numbers, booleans, strings, categories and dates, with gaps in any of them.
     scikit-learn's encoders turn them into numbers, and `fit_gp` learns a Matérn 3/2 kernel
-    on those, in float64. It warns of a column that was probably misread, by name.
+    on those, in float64. If rows with gaps prove noisier, it learns again with that noise.
+    It warns of a column that was probably misread, by name.
 
     **Arguments:**
 
@@ -44,9 +48,9 @@ class TableRegressor(RegressorMixin, BaseEstimator):
     import pandas as pd
     from jaxspsd.sklearn import TableRegressor
 
-    frame = pd.DataFrame({"size": x[:, 0], "side": np.where(x[:, 1] > 0.5, "up", "down")})
-    model = TableRegressor().fit(frame, y + 0.1 * np.sin(np.arange(200) ** 2))
-    mean, deviation = model.predict(frame[:5], return_std=True)
+    frame = pd.DataFrame({"size": x[:, 0], "side": ["left", "right"] * 100})
+    model = TableRegressor().fit(frame, y + 0.1 * jax.random.normal(key, y.shape))
+    assert model.feature_importances_[0] > 0.9
     ```
     """
 
@@ -70,58 +74,56 @@ class TableRegressor(RegressorMixin, BaseEstimator):
         - `sample_weight`: not negative. A row of weight zero is left out.
 
         **Returns:** the estimator.
+
+        ```python
+        from jaxspsd.sklearn import TableRegressor
+
+        noisy = y + 0.1 * jax.random.normal(key, y.shape)
+        assert TableRegressor().fit(x, noisy).score(x, y) > 0.99
+        ```
         """
         # Only this estimator needs pandas.
-        from .encoding import Encoding, as_frame, distinct_rows
+        from .encoding import Encoding, as_frame, distinct_rows, gaps_in
 
-        frame = as_frame(X, self)
+        frame: Any = as_frame(X, self)
         validate_data(self, frame, y, skip_check_array=True)
         require_meaning_kept(self, frame, y, reset=True)
+        for name, value in (("y", y), ("sample_weight", sample_weight)):
+            labels = fingerprint(X), fingerprint(value)
+            require_same_order(*labels, f"The index of `{name}`", "`X`")
         y = column_or_1d(_numbers(y, "y", self), warn=True)
         check_consistent_length(frame, y)
         weights = _read_weights(sample_weight, len(y), self)
-        frame, y, weights = (part[weights > 0] for part in (frame, y, weights))
+        frame, y, weights = frame[weights > 0], y[weights > 0], weights[weights > 0]
 
         table = (encoding := Encoding(frame)).read(frame)
         rows, weights = distinct_rows([*table, y], weights)
+        table, y = [values[rows] for values in table], y[rows]
         seed = check_random_state(self.random_state).randint(2**31 - 1)
-        x = encoding.fit_transform([values[rows] for values in table], y[rows], seed)
-        self.gp_ = self._learn(
-            x, encoding.names, y[rows], weights / weights.mean(), seed
-        )
+        x = encoding.fit_transform(table, y, seed)
+        learn = functools.partial(self._learn, encoding.named(x), y, seed)
+        with float64():
+            gp, self._gap_noise = learnt_with_gaps(
+                learn, x, y, weights.mean() / weights, gaps_in(table), key_from(seed)
+            )
+        _warn_if_unrefined(gp)
+        # NumPy's arrays stay float64 through a pickle, where JAX's may not.
+        self.gp_, self._noise = jax.device_get(gp), noise_of(gp)
         self._encoding, self._sample = encoding, x[sampled_rows(len(x))]
         return self
 
     def _learn(
-        self,
-        x: np.ndarray,
-        names: list[str],
-        y: np.ndarray,
-        weights: np.ndarray,
-        seed: int,
+        self, x: Any, y: np.ndarray, seed: int, shares: np.ndarray
     ) -> GaussianProcess:
-        import pandas as pd
-
-        with float64():
-            gp = fit_gp(
-                Matern(1.5, np.ones(len(names))),
-                pd.DataFrame(x, columns=pd.Index(names)),
-                y,
-                key=key_from(seed),
-                noise=1 / weights if np.ptp(weights) > 0 else None,
-                directions=self.directions,
-                passes=self.passes,
-            )
-        if gp.refinement is not None and not gp.refinement.converged:
-            warnings.warn(
-                f"After {gp.refinement.passes} passes, the mean is about "
-                f"{float(gp.refinement.error):.2g} of its deviations from the exact GP's. "
-                "Raise `passes`, each of which takes O(n²) time.",
-                ConvergenceWarning,
-                stacklevel=3,
-            )
-        # NumPy's arrays stay float64 through a pickle, where JAX's may not.
-        return jax.device_get(gp)
+        return fit_gp(
+            Matern(1.5, np.ones(x.shape[1])),
+            x,
+            y,
+            key=key_from(seed),
+            noise=shares if np.ptp(shares) > 0 else None,
+            directions=self.directions,
+            passes=self.passes,
+        )
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The mean of `y` in each row.
@@ -130,37 +132,52 @@ class TableRegressor(RegressorMixin, BaseEstimator):
 
         - `X`: a table with the columns that `fit` had.
         - `return_std`: also give the standard deviation of `y`, with the noise of a row of
-            average weight.
+            average weight, and that of its gaps.
 
         **Returns:** the means, or the means and the deviations.
+
+        ```python
+        from jaxspsd.sklearn import TableRegressor
+
+        model = TableRegressor().fit(x, y + 0.1 * jax.random.normal(key, y.shape))
+        mean, deviation = model.predict(x_new, return_std=True)
+        ```
         """
-        from .encoding import as_frame
+        from .encoding import as_frame, gaps_in
 
         check_is_fitted(self)
-        validate_data(
-            self, frame := as_frame(X, self), reset=False, skip_check_array=True
-        )
+        frame: Any = as_frame(X, self)
+        validate_data(self, frame, reset=False, skip_check_array=True)
         require_meaning_kept(self, frame, reset=False)
-        x, gp = self._encoding.transform(self._encoding.read(frame)), self.gp_
+        x = self._encoding.transform(table := self._encoding.read(frame))
         with float64():
             if not return_std:
-                return np.array(gp.mean(x))
-            mean, variance = map(np.array, gp.predict(x))
-        return mean, np.sqrt(
-            variance + (gp.noise_factor if gp.noise is None else gp.noise)
-        )
+                return np.array(self.gp_.mean(x))
+            mean, variance = map(np.array, self.gp_.predict(x))
+        return mean, np.sqrt(variance + self._noise + gaps_in(table) @ self._gap_noise)
 
     @property
     def feature_importances_(self) -> np.ndarray:
         check_is_fitted(self)
         x, origins = self._sample, self._encoding.origins
-        others, changes = np.roll(x, 1, axis=0), np.zeros(self.n_features_in_)
+        others, changes = np.roll(x, 1, axis=0), np.zeros_like(self._gap_noise)
         with float64():
             before = np.asarray(self.gp_.mean(x))
             for place in np.unique(origins):
                 after = np.asarray(self.gp_.mean(np.where(origins == place, others, x)))
                 changes[place] = np.mean((after - before) ** 2)
         return changes / (changes.sum() or 1)
+
+
+def _warn_if_unrefined(gp: GaussianProcess) -> None:
+    if gp.refinement is not None and not gp.refinement.converged:
+        warnings.warn(
+            f"After {gp.refinement.passes} passes, the mean is about "
+            f"{float(gp.refinement.error):.2g} of its deviations from the exact GP's. "
+            "Raise `passes`, each of which takes O(n²) time.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
 
 
 def _numbers(values: Any, name: str, model: Any) -> np.ndarray:

@@ -106,6 +106,19 @@ def test_a_known_period_and_a_held_first_factor_suit_any_units():
     assert 0.7e6 < gp.noise < 1.4e6
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("levels", [20, 400])
+def test_a_random_effects_variance_and_levels_are_found_on_many_rows(levels):
+    x = np.c_[normal(3000), np.arange(3000) % levels]
+    effects = 0.7 * normal(levels, seed=1)
+    f = np.sin(2 * x[:, 0]) + effects[x[:, 1].astype(int)]
+    kernel = sp.Matern(1.5).on(0) + sp.Group().on(1)
+    gp = fit(kernel, x, f + 0.2 * normal(3000, seed=2), rank=64, neighbours=64)
+    assert abs(gp.kernel.right.kernel.variance / effects.var() - 1) < 0.3
+    assert abs(gp.noise - 0.04) < 0.005 and np.std(gp.mean(x) - f) < 0.09
+    assert gp.predict([[0.0, -1]])[1] > 0.8 * effects.var()
+
+
 def test_a_fixed_length_scale_stays_single_on_columns_in_different_units():
     x = np.hstack([X, 1e-4 * normal(150, 1, seed=5)])
     gp = fit(sp.Matern(1.5, 0.3), x, Y, fixed=lambda k: k.lengthscale)

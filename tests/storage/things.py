@@ -68,6 +68,14 @@ def mapped_kernel():
     return globe + sp.RBF().along([[1.0, 0.3, 0.0], [-0.5, 0.2, 1.0]])
 
 
+def steered(**options):
+    frame = pd.DataFrame(X + np.array([2000, 0]), columns=["year", "height"])
+    kernel = sp.Matern(1.5).along([[1.0, 0.3, 0.0], [-0.5, 0.2, 1.0]])
+    y, bars = np.c_[Y, 1e3 * X[:, 1] ** 2], 0.1 + 0.1 * Y**2
+    options |= {"noise": bars, "scale_outputs": True, "steps": 0}
+    return sp.fit_gp(kernel, frame, y, key=key(), **options)
+
+
 def named():
     frame = pd.DataFrame(X + np.array([1e9, 0]), columns=["time", "height"])
     kernel = sp.RBF().on("height") * sp.Matern(0.5).on("time")
@@ -111,6 +119,11 @@ THINGS = {
     ),
     "gp_dense_updated": lambda: exact().update(table(30, 200)[0], Y[:30]),
     "gp_refined": lambda: refined().update(NEW + 1, Y[:5]),
+    "gp_along": steered,
+    "gp_along_trend": lambda: steered(trend=["year"]),
+    "gp_trend": lambda: sp.gp_regression(
+        sparse(), table(150)[1], trend="linear", refine=matrix(x=table(150)[0])
+    ),
     "vecchia_pooled": lambda: sparse(matrix(x=np.repeat(X[:10], 15, axis=0))),
     "gp_vecchia_cholesky": lambda: THINGS["gp_vecchia"](),
     "block_nystrom_cholesky": lambda: sp.approximate(
@@ -133,6 +146,7 @@ FILES = {
 POINTS = {
     "array": ARRAY[:5],
     "wide_integers": (100 * NEW).astype(np.int32) + 10**9,
+    **dict.fromkeys(["gp_along", "gp_along_trend"], NEW + np.array([2000, 0])),
     "gp_named": pd.DataFrame(
         {"height": NEW[:, 1], "time": NEW[:, 0].astype(float) + 1e9}
     ),
@@ -161,6 +175,8 @@ def results(name, thing):
         found = [*thing.predict(new), thing.log_marginal_likelihood, thing.prior_mean]
         if name in ("gp", "gp_vecchia", "gp_dense_updated"):
             found += thing.update(NEW, Y[:5]).predict(new)
+        if name.endswith("trend"):
+            found += [thing.coefficients, thing.standard_errors]
         if name == "gp_learnt":
             found += [
                 thing.history,

@@ -160,6 +160,9 @@ def _judge_fit(problem):
 def _judged(job):
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
+        # These describe the data, and excuse nothing: the fit is judged like any other.
+        for edge in ("The noise stopped at its floor", "A length scale is below"):
+            warnings.filterwarnings("ignore", edge)
         try:
             return job()
         except (ValueError, RuntimeWarning) as said:
@@ -177,21 +180,36 @@ def judge(problem, method):
 
 
 def judge_table(x, y):
-    """The README's two lines, which must not lose to a linear fit on left-out rows."""
+    """The README's two lines, which must not lose to a linear fit on left-out rows.
+
+    Nor must `directions` lose to them.
+    """
     order = np.random.default_rng(0).permutation(len(x))
     test, train = np.split(order, [len(x) // 5])
 
     def job():
         kernel = sp.Matern(1.5, np.ones(x.shape[1]))
-        gp = sp.fit_gp(kernel, x[train], y[train], key=jax.random.key(0))
-        error = _rms(np.asarray(gp.predict(x[test])[0], float) - y[test])
+        gp, along = (
+            sp.fit_gp(
+                kernel, x[train], y[train], key=jax.random.key(0), directions=choice
+            )
+            for choice in (False, True)
+        )
+        error, turned = (
+            _rms(np.asarray(each.predict(x[test])[0], float) - y[test])
+            for each in (gp, along)
+        )
         centred = x - x.mean(axis=0, dtype=float)
         design = np.c_[np.ones(len(x)), centred / (centred.std(axis=0) + 1e-300)]
         weights = np.linalg.lstsq(design[train], y[train], rcond=1e-10)[0]
         linear = _rms(design[test] @ weights - y[test])
         # Where the target is linear in the columns, both errors are round-off.
         is_right = error <= max(1.05 * linear, 1e-3 * y.std())
-        figures = f"error {error:.4g}, linear {linear:.4g}, deviation {y.std():.4g}"
+        is_right &= turned <= max(1.05 * error, 1e-3 * y.std())
+        figures = (
+            f"error {error:.4g}, with directions {turned:.4g}, linear {linear:.4g}"
+        )
+        figures += f", deviation {y.std():.4g}"
         return Verdict(RIGHT if is_right else WRONG, f"{figures}, {_course_of(gp)}")
 
     return _judged(job)

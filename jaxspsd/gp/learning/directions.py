@@ -23,15 +23,14 @@ from ...inputs.host import on_device, on_host
 from ...inputs.modules import with_fields
 from ...kernels.base import KernelLike
 from ...kernels.elementary import for_each_feature
-from ...kernels.mapped import Along
-from ...kernels.stationary import AbstractStationary
+from ...kernels.mapped import Along, is_of_distance
 from ...linalg.dense import inner, magnitude, nonzero, squared_norms
 from ...linalg.lapack import cholesky, cholesky_solve, eigh
 from ...matrices.kernel_matrix import KernelMatrix
 from ...systems.vecchia.pattern import Pattern
 from ...tall.batches import rows_of
 from ...tiles.random import hashed_gumbel, is_among, seed_of, signs
-from ..along import on_images, parts_of, sees_only_differences
+from ..along import on_images, parts_of, sees_only_distances
 from .data import Data
 from .final import Model, learnt_model
 from .optimise import Search
@@ -41,10 +40,13 @@ from .starts import NOISE_SHARE, starts
 _JUDGES_SHARE, _FEWEST_JUDGES = 0.25, 8
 # Of up to 64 rows each, at which gradients are taken.
 _BLOCKS = 192
-# An axis's length scale starts at one of these powers of its mean squared gradient, negated.
+# An axis's inverse length scale starts at one of these powers of its mean squared gradient.
 # At 0 the model is the first fit's. With one more, they are as many as any fit's starts.
 _POWERS = (0, 0.1, 0.2, 0.3, 0.4, 0.5)
-_FLATTEST, _TEMPERING = 1e-6, 1 / 8
+# The least such mean, beside a typical axis's.
+_FLATTEST = 1e-6
+# Each gradient is divided by this power of its squared length.
+_TEMPERING = 1 / 8
 # On hundreds of columns, a length scale for each axis would fit noise, and take long.
 _FREE_AXES = 24
 # In standard errors, the least fall in the judges' squared error that counts.
@@ -72,7 +74,7 @@ def model_along_directions(
     plain = mapped(start.matrix)
     parameters, initial = starts(plain, start.kernel, level, places)
     first = model(start.matrix, search._replace(data=plain), parameters, initial)
-    given = constant((first.K.kernel, first.level, first.P.pattern))
+    given: Any = constant((first.K.kernel, first.level, first.P.pattern))
     matrix, initial = _turned(plain, parameters, *given)
     # It starts near a maximum, and with half the blocks it is quicker than the first.
     search = search._replace(
@@ -87,17 +89,13 @@ def model_along_directions(
     return tree_where(is_better, second, first)
 
 
-def _is_stationary(node: Any) -> bool:
-    return isinstance(node, AbstractStationary)
-
-
 def _with_lengthscales(kernel: Any, change: Callable[[Any], Any]) -> Any:
     def changed(node: Any) -> Any:
-        if not _is_stationary(node):
+        if not is_of_distance(node):
             return node
         return with_fields(node, lengthscale=change(node.lengthscale))
 
-    return jax.tree.map(changed, kernel, is_leaf=_is_stationary)
+    return jax.tree.map(changed, kernel, is_leaf=is_of_distance)
 
 
 def _lengthscale_places(kernel: Any) -> set[int]:
@@ -122,8 +120,8 @@ def _with_minor_axes_tied(parameters: Parameters) -> Parameters:
 def _read_start(data: Data, start: Any, places: tuple[int, ...]) -> Along:
     """As `k.along(matrix)`, with a length scale for each of the matrix's columns."""
     kernel = start.kernel if isinstance(start, Along) else start
-    parts = list(filter(_is_stationary, parts_of(kernel)))
-    if not (parts and sees_only_differences(kernel)):
+    parts = list(filter(is_of_distance, parts_of(kernel)))
+    if not (parts and sees_only_distances(kernel)):
         raise TypeError(
             "`directions=True` mixes all the columns, so `kernel` must be one of distances "
             "on them all, such as `Matern`, or a sum or product of those. It is "
@@ -167,7 +165,7 @@ def _turned(
     K, noise = data.model(kernel := along.kernel, level)
     scales = [
         for_each_feature(part.lengthscale, "lengthscale", K.sites.points)
-        for part in filter(_is_stationary, parts_of(kernel))
+        for part in filter(is_of_distance, parts_of(kernel))
     ]
     shortest = jnp.stack(scales).min(axis=0)
     slopes = _slopes(data, K, noise, pattern) * shortest[None]

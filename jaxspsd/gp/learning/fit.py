@@ -36,7 +36,7 @@ _DENSE_UP_TO = 2048
 _REFINEMENT_BUDGET = 2 * 10**10
 
 
-def learning_plan(key: PRNGKeyArray, rank: int, neighbours: int) -> Plan:
+def learning_plan(key: PRNGKeyArray, rank: int = 256, neighbours: int = 192) -> Plan:
     """Dense on few rows; and on at most twice the rank, where it costs no more."""
     limit = max(_DENSE_UP_TO, 2 * as_count(rank, "rank", least=0))
     return Plan.of(as_key(key), rank, neighbours, limit)
@@ -115,7 +115,8 @@ def fit_gp(
     own units. Check its `.converged`, and its `.refinement` if it has one.
 
     ```python
-    gp = sp.fit_gp(sp.Matern(1.5, jnp.ones(2)), x[:100], y[:100], key=key)
+    noisy = y + 0.1 * jax.random.normal(key, y.shape)
+    gp = sp.fit_gp(sp.Matern(1.5, jnp.ones(2)), x, noisy, key=key)
     assert gp.kernel.lengthscale[1] > 10 * gp.kernel.lengthscale[0]
     ```
     """
@@ -147,7 +148,7 @@ def fit_gp(
     first = constant(start), constant(given.level), learnt_places(start, fixed)
     table = with_fields(data, log_prior=_read_prior(log_prior))
     search = Search(table, steps, bool(progress))
-    matrix_of = functools.partial(KernelMatrix, x=x)
+    matrix_of: Any = functools.partial(KernelMatrix, x=x)
 
     if steps == 0:
         model = given_model(data, matrix_of(kernel), given)

@@ -177,10 +177,16 @@ class Search(NamedTuple):
         self, parameters: Parameters, starts: Any
     ) -> tuple[KernelLike, Float[Array, ""], Learning]:
         """The best kernel and noise level."""
-        counts = self.families, self.steps, self.blocks
-        limits = (np.asarray(count, np.int32) for count in counts)
-        length = max(self.steps, MOST_STEPS)
-        return _optimise(self.data, parameters, starts, *limits, length, self.progress)
+        return _optimise(
+            self.data,
+            parameters,
+            starts,
+            families=np.array(self.families, np.int32),
+            most_steps=np.int32(self.steps),
+            most_blocks=np.int32(self.blocks),
+            history_length=max(self.steps, MOST_STEPS),
+            progress=self.progress,
+        )
 
 
 @entry

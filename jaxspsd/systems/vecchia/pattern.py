@@ -11,7 +11,7 @@ from ...approximations.low_rank import Factor
 from ...approximations.residuals.block import significance
 from ...core.transforms import constant
 from ...inputs.checks import require
-from ...inputs.host import on_device, on_host
+from ...inputs.host import on_device, on_host, resizable
 from ...linalg.cholesky import RANK_FLOOR
 from ...linalg.dense import epsilon
 from ...matrices.base import AbstractEntryMatrix
@@ -42,7 +42,7 @@ class Pattern(eqx.Module):
     @staticmethod
     def whole(K: AbstractEntryMatrix, plan: "Plan") -> "Pattern":
         """That of a dense system: one block of all the rows, and no columns."""
-        members = on_host(K.sites.index)[..., None, :]
+        members = on_host(resizable(K.sites.index))[..., None, :]
         parts = members[..., 0, :0], members, members[..., :0]
         return Pattern(*map(on_device, parts), plan=plan)
 
