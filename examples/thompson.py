@@ -8,6 +8,7 @@ import jaxspsd as sp
 
 LOW, HIGH, LEAST = np.array([-5, 0]), np.array([10, 15]), 0.3979
 BATCH = 5
+NOISE = 0.02
 
 
 def branin(x: np.ndarray) -> np.ndarray:
@@ -21,13 +22,13 @@ def main(rounds: int = 9, candidates: int = 2000) -> float:
     random = np.random.default_rng(0)
 
     def observe(x: np.ndarray) -> np.ndarray:
-        return np.log(1 + branin(x)) + 0.02 * random.standard_normal(len(x))
+        return np.log(1 + branin(x)) + NOISE * random.standard_normal(len(x))
 
     x = random.uniform(LOW, HIGH, (17, 2))
     y, kernel = observe(x), sp.Matern(2.5, np.ones(2))
     for key in jax.random.split(jax.random.key(0), rounds):
         fit_key, draw_key = jax.random.split(key)
-        gp = sp.fit_gp(kernel, x, y, key=fit_key, rank=0)
+        gp = sp.fit_gp(kernel, x, y, key=fit_key, noise=NOISE**2, learn_noise=False)
         options = random.uniform(LOW, HIGH, (candidates, 2))
         chosen = options[np.argmin(gp.sample(options, BATCH, key=draw_key), axis=1)]
         x, y = np.vstack([x, chosen]), np.concatenate([y, observe(chosen)])

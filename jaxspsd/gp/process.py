@@ -15,10 +15,12 @@ from ..inputs.arguments import Numeric
 from ..inputs.checks import is_concrete, require_finite, require_non_negative
 from ..inputs.conversion import as_traced
 from ..inputs.host import on_device, on_host
-from ..inputs.labels import fingerprint, require_same_order
+from ..inputs.labels import Columns, column_order, fingerprint, require_same_order
 from ..inputs.modules import with_fields
 from ..inputs.signatures import explained
+from ..inputs.tables import column_names
 from ..kernels.base import KernelLike
+from ..kernels.columns import Names
 from ..kernels.points import Points
 from ..linalg.compensated import compensated_sum
 from ..matrices.expansion import require_usable
@@ -75,6 +77,8 @@ class GaussianProcess(eqx.Module):
     refinement: Refinement | None = None
     _scales: Float[Array, " k"] | None = None
     """What each output was divided by, with `scale_outputs`."""
+    _output_names: Names = eqx.field(static=True, default=None)
+    """Those of the columns of `fit_gp`'s `y`, if it was a frame."""
 
     def __repr__(self) -> str:
         return representation(self)
@@ -291,7 +295,8 @@ class GaussianProcess(eqx.Module):
         - `x_new`: m points like K's. If K was an array, their m × n block against its rows.
         - `y_new`: their observations, with the outputs of `y`.
         - `noise`: their noise variance, a scalar or one per row. By default `.noise`.
-            With `scale_outputs` it is in squared scales, as `fit_gp`'s is.
+            With `scale_outputs` it is in squared scales, as `fit_gp`'s is. It is not
+            multiplied by `noise_factor`: do that yourself.
 
         **Returns:** a `GaussianProcess`, whose likelihood is that of all the rows.
 
@@ -332,7 +337,9 @@ class GaussianProcess(eqx.Module):
                 f"`y_new` must have shape {(m,) if self._is_vector else (m, outputs)}, "
                 f"a row like `y`'s for each point of `x_new`, but has shape {y.shape}."
             )
-        return y.reshape(m, outputs)
+        known, given = Columns(self._output_names), Columns(column_names(y_new))
+        order = column_order(known, given, "y_new", "y") if outputs > 1 else None
+        return y.reshape(m, outputs) if order is None else y[:, order]
 
     # The public methods read the user's points, and these are their compiled parts.
 

@@ -66,15 +66,20 @@ def _parameters(gp: "GaussianProcess") -> list[tuple[str, ...]]:
         for name, values in vectorised(source.kernel)._described(_labels(gp)):
             rows += _part(name, values)
     if gp._scales is not None:
-        rows += _part("Outputs", [("scale", "", gp._scales)])
+        rows += _part(
+            "Outputs",
+            [("scale", ", ".join(map(str, gp._output_names or ())), gp._scales)],
+        )
     if gp.noise is not None:
         rows += _part("Noise", [("variance", "", gp.noise)])
     elif gp._learning is not None and gp._learning.noise_factor is not None:
-        rows += _part("Noise", [("factor on each row's", "", gp.noise_factor)])
+        rows += _part("Noise", [("factor on variances", "", gp._learning.noise_factor)])
     else:
         rows.append(("Noise", "variance", "", "one for each row"))
     if not isinstance(gp._posterior, TrendPosterior):
-        rows += _part("Mean", [("constant", "", gp.prior_mean)])
+        rows += _part(
+            "Mean", [("constant", "", _squeezed(gp._prior_mean, gp._is_vector))]
+        )
     return rows
 
 
@@ -112,7 +117,7 @@ def _checks(gp: "GaussianProcess") -> list[tuple[str, str]]:
     rows, learning = [("Fit", "")], gp._learning
     if learning is not None and learning.left_out is not None:
         error, coverage = (_squeezed(part, gp._is_vector) for part in learning.left_out)
-        rows.append(("Leave-one-out error (RMSE)", shown(error, 3)))
+        rows.append(("Leave-one-out RMSE, at the fit", shown(error, 3)))
         rows.append(("Inside 95% intervals, %", shown(100 * np.asarray(coverage), 3)))
     rows.append(("Log marginal likelihood", shown(gp.log_marginal_likelihood, 6)))
     if learning is not None and (steps := int(learning.steps)):
@@ -121,6 +126,7 @@ def _checks(gp: "GaussianProcess") -> list[tuple[str, str]]:
     rows.append(("Computed by", f"{gp._posterior.method()}, in {gp._prior_mean.dtype}"))
     if (found := gp.refinement) is not None:
         verdict = "converged" if found.converged else "not converged"
-        facts = f"{found.passes} passes, {verdict}: about {found.error:.2g} deviations"
+        passes = f"{found.passes} pass{'es' * (int(found.passes) != 1)}"
+        facts = f"{passes}, {verdict}: about {found.error:.2g} deviations"
         rows.append(("Mean refined by", f"{facts} from exact"))
     return rows

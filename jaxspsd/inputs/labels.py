@@ -35,7 +35,9 @@ def columns_of(value: Any, dtype: Any) -> Columns:
     return Columns(column_names(value), str(dtype) if dtype.kind == "m" else None)
 
 
-def column_order(known: Columns, given: Columns, name: str) -> list[int] | None:
+def column_order(
+    known: Columns, given: Columns, name: str, other: str = "x"
+) -> list[int] | None:
     """Where each `known` column is among the `given` ones, unless they are in place."""
     if known.unit and given.unit and known.unit != given.unit:
         raise TypeError(
@@ -57,8 +59,10 @@ def column_order(known: Columns, given: Columns, name: str) -> list[int] | None:
     fault = " and ".join(faults) or "has them in another order, and a name repeats"
     remedy = "Rename them, or pass its `.to_numpy()` to match them by position."
     if len(ours) != len(theirs):
-        remedy = "Pass the same columns as in `x`, and no others."
-    raise ValueError(f"`{name}` must have the columns of `x`, but it {fault}. {remedy}")
+        remedy = f"Pass the same columns as in `{other}`, and no others."
+    raise ValueError(
+        f"`{name}` must have the columns of `{other}`, but it {fault}. {remedy}"
+    )
 
 
 def fingerprint(value: Any, axis: str = "index") -> Fingerprint | None:

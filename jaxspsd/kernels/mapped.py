@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from ..core.transforms import constant
 from ..inputs.arguments import Numeric
-from ..inputs.checks import require_early, require_finite
+from ..inputs.checks import is_concrete, require_early, require_finite
 from ..inputs.conversion import as_array, working_dtype
 from ..inputs.host import on_device, on_host
 from ..inputs.modules import with_fields
@@ -189,12 +189,18 @@ class Along(AbstractMapped):
         return self.matrix.shape[-1]
 
     def _call(self) -> str:
-        return f"along(<{' × '.join(map(str, jnp.shape(self.matrix)))} matrix>)"
+        kind = "identity" if self._is_identity() else "matrix"
+        return f"along(<{' × '.join(map(str, jnp.shape(self.matrix)))} {kind}>)"
+
+    def _is_identity(self) -> bool:
+        is_known = eqx.is_array(self.matrix) and is_concrete(self.matrix)
+        return is_known and np.array_equal(self.matrix, np.eye(len(self.matrix)))
 
     def _described(self, labels: tuple[str, ...]) -> Description:
         matrix = np.asarray(self.matrix, float)
-        if np.array_equal(matrix, np.eye(len(matrix))):
-            return self.kernel._described(labels)
+        if self._is_identity():
+            own = "Directions", [("the columns themselves", "", "")]
+            return [*self.kernel._described(labels), own]
         if not is_of_distance(self.kernel):
             directions = (f"direction {i}" for i in range(matrix.shape[1]))
             return self.kernel._described(tuple(directions))

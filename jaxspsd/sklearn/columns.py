@@ -106,8 +106,8 @@ class Column(NamedTuple):
     def of(values: pd.Series) -> "Column":
         """It warns of a column that was probably not read as it was meant."""
         name, kind = values.name, _typed_kind(values)
-        if re.fullmatch(r"Unnamed: \d+", str(name)) and values.is_unique:
-            _warn(
+        if re.fullmatch(r"(Unnamed: \d+)?", str(name)) and values.is_unique:
+            warn_of_column(
                 name, "looks like the index of a saved frame, so it is left out", _INDEX
             )
             return Column(name, "unused")
@@ -142,11 +142,11 @@ class Column(NamedTuple):
         return numbers
 
 
-_INDEX = "Read the file with `index_col=0`, or rename the column to keep it."
+_INDEX = "Drop it, as `index_col=0` does, or rename it to keep it."
 _AS_CATEGORY = "If it holds categories, give it the dtype `category`."
 
 
-def _warn(name: Hashable, fault: str, remedy: str) -> None:
+def warn_of_column(name: Hashable, fault: str, remedy: str) -> None:
     warnings.warn(
         f"Column {name!r} of `X` {fault}. {remedy}", UserWarning, stacklevel=2
     )
@@ -165,9 +165,11 @@ def _of_objects(values: pd.Series) -> Column:
             fault = (
                 f"looks like {kind}, but holds {odd.iloc[0]!r:.60} and was read as text"
             )
-            _warn(name, f"{fault}. Such cells are taken as gaps", _AS_CATEGORY)
+            warn_of_column(name, f"{fault}. Such cells are taken as gaps", _AS_CATEGORY)
         elif kind == "numbers" and any(isinstance(entry, str) for entry in values):
-            _warn(name, "holds numbers as text, and is taken as numbers", _AS_CATEGORY)
+            warn_of_column(
+                name, "holds numbers as text, and is taken as numbers", _AS_CATEGORY
+            )
         return Column(name, kind, frozenset({"", *odd}))
     for pattern, kind, remedy in [
         (DATE_AS_TEXT.pattern + ".*", "dates", "Parse it with `pandas.to_datetime`."),
@@ -176,7 +178,7 @@ def _of_objects(values: pd.Series) -> Column:
         if (is_like := text.str.fullmatch(pattern)).mean() > 0.5:
             example = max(text[is_like], key=len)
             fault = f"looks like {kind}, as {example!r:.60} does, but was read as text"
-            _warn(
+            warn_of_column(
                 name, f"{fault}, and is taken as categories", f"{remedy} {_AS_CATEGORY}"
             )
             break

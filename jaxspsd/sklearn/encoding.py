@@ -11,12 +11,14 @@ from sklearn.preprocessing import OneHotEncoder, TargetEncoder
 from sklearn.utils import check_array
 
 from ..inputs.tables import column_names
-from .columns import Column
+from .columns import Column, warn_of_column
 
 # A column with more categories has an indicator for each common one, and their targets'
 # means stand for the rest.
 _MOST_INDICATORS = 16
 _FOLDS = 5
+# If this many rows have no known category, the column was probably misread.
+_MANY_ROWS = 20
 
 
 def as_frame(X: Any, estimator: Any) -> pd.DataFrame:
@@ -85,6 +87,8 @@ class Encoding:
             blocks.append(encoder.fit_transform(table[place][:, None], y))
             names += _names(encoder, self._columns[place].name)
             origins += [place] * blocks[-1].shape[1]
+        self._means = [block.mean(axis=0) for block in blocks]
+        self._seen = [set(v) if v.dtype == object else np.isnan(v).any() for v in table]
         # Nothing can be learnt of a constant column, so a new value in it must not count.
         self._kept = np.flatnonzero(np.ptp(encoded := np.hstack(blocks), axis=0) > 0)
         self._names = [names[place] for place in self._kept] or ["constant"]
@@ -94,9 +98,29 @@ class Encoding:
     def named(self, encoded: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(encoded, columns=pd.Index(self._names))
 
-    def transform(self, table: list[np.ndarray]) -> np.ndarray:
-        blocks = [e.transform(table[place][:, None]) for place, e in self._encoders]
-        return self._varying(np.hstack(blocks))
+    def transform(self, table: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """The encoded table, and which of its cells are of a kind that `fit` never saw."""
+        unknown = np.stack(
+            [*map(self._is_unknown, self._columns, self._seen, table)], 1
+        )
+        blocks = []
+        for (place, encoder), mean in zip(self._encoders, self._means, strict=True):
+            blocks.append(encoder.transform(table[place][:, None]))
+            # With no indicator set, it would pass for whichever category needs none.
+            if isinstance(encoder, OneHotEncoder):
+                blocks[-1][unknown[:, place]] = mean
+        return self._varying(np.hstack(blocks)), unknown
+
+    @staticmethod
+    def _is_unknown(column: Column, seen: Any, values: np.ndarray) -> np.ndarray:
+        if values.dtype != object:
+            return np.isnan(values) & ~seen
+        given = set(values) - {""}
+        is_few = len(seen) <= _MOST_INDICATORS and len(values) >= _MANY_ROWS
+        if is_few and len(given) > 1 and not given & seen:
+            fault = f"holds {min(given)!r:.60}, and none of its categories in `fit`"
+            warn_of_column(column.name, fault, f"Those were {sorted(seen)!r:.200}.")
+        return np.array([value not in seen for value in values])
 
     def _varying(self, encoded: np.ndarray) -> np.ndarray:
         return (

@@ -35,7 +35,7 @@ class TableRegressor(RegressorMixin, BaseEstimator):
 
     **Arguments:**
 
-    - `directions`, `passes`: as for `fit_gp`.
+    - `directions`, `passes`, `progress`: as for `fit_gp`.
     - `random_state`: the seed. The default gives the same model each time.
 
     **Attributes:**
@@ -57,6 +57,7 @@ class TableRegressor(RegressorMixin, BaseEstimator):
     _: KW_ONLY
     directions: bool = True
     passes: int | None = None
+    progress: bool = False
     random_state: Any = 0
 
     def __sklearn_tags__(self) -> Any:
@@ -123,6 +124,7 @@ class TableRegressor(RegressorMixin, BaseEstimator):
             noise=shares if np.ptp(shares) > 0 else None,
             directions=self.directions,
             passes=self.passes,
+            progress=self.progress,
         )
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
@@ -132,7 +134,7 @@ class TableRegressor(RegressorMixin, BaseEstimator):
 
         - `X`: a table with the columns that `fit` had.
         - `return_std`: also give the standard deviation of `y`, with the noise of a row of
-            average weight, and that of its gaps.
+            average weight, and that of its gaps and unseen categories.
 
         **Returns:** the means, or the means and the deviations.
 
@@ -149,24 +151,31 @@ class TableRegressor(RegressorMixin, BaseEstimator):
         frame: Any = as_frame(X, self)
         validate_data(self, frame, reset=False, skip_check_array=True)
         require_meaning_kept(self, frame, reset=False)
-        x = self._encoding.transform(table := self._encoding.read(frame))
+        x, unknown = self._encoding.transform(table := self._encoding.read(frame))
         with float64():
             if not return_std:
                 return np.array(self.gp_.mean(x))
             mean, variance = map(np.array, self.gp_.predict(x))
-        return mean, np.sqrt(variance + self._noise + gaps_in(table) @ self._gap_noise)
+        variance += self._noise + (gaps_in(table) & ~unknown) @ self._gap_noise
+        for place in np.flatnonzero(unknown.any(axis=0)):
+            variance += unknown[:, place] * self._variance_from(place)
+        return mean, np.sqrt(variance)
 
     @property
     def feature_importances_(self) -> np.ndarray:
         check_is_fitted(self)
-        x, origins = self._sample, self._encoding.origins
-        others, changes = np.roll(x, 1, axis=0), np.zeros_like(self._gap_noise)
+        variances = np.array([*map(self._variance_from, range(len(self._gap_noise)))])
+        return variances / (variances.sum() or 1)
+
+    def _variance_from(self, place: Any) -> float:
+        """That of a prediction, if one column of `X` is drawn from the other rows'."""
+        x, is_its = self._sample, self._encoding.origins == place
+        if not is_its.any():
+            return 0.0
+        both = np.vstack([x, np.where(is_its, np.roll(x, 1, axis=0), x)])
         with float64():
-            before = np.asarray(self.gp_.mean(x))
-            for place in np.unique(origins):
-                after = np.asarray(self.gp_.mean(np.where(origins == place, others, x)))
-                changes[place] = np.mean((after - before) ** 2)
-        return changes / (changes.sum() or 1)
+            before, after = np.split(np.asarray(self.gp_.mean(both)), 2)
+        return float(np.mean((after - before) ** 2) / 2)
 
 
 def _warn_if_unrefined(gp: GaussianProcess) -> None:

@@ -63,7 +63,9 @@ def require_consistent(thing: Any) -> None:
         width = math.prod(trend.source.point_shape)
         _require(fits and all(0 <= i < width for i in places), "columns", places)
     if isinstance(thing, GaussianProcess):
-        is_vector = thing._is_vector
+        is_vector, names = thing._is_vector, thing._output_names
+        fits = names is None or len(names) == len(thing._prior_mean)
+        _require(fits, "output_names", names)
         _require(not is_vector or len(thing._prior_mean) == 1, "is_vector", is_vector)
 
 

@@ -159,9 +159,10 @@ KERNEL.kinds |= {
     ),
 }
 
+_NAMES = Plain(lambda v: type(v) is tuple and _is_label(v))
 _COLUMNS = Record(
     Columns,
-    names=("columns", Optional(Plain(lambda v: type(v) is tuple and _is_label(v)))),
+    names=("columns", Optional(_NAMES)),
     unit=("time_unit", Optional(_TEXT)),
 )
 SCHEMA = Record(
@@ -446,6 +447,7 @@ def _gp(posterior: Record, outputs: str = "k") -> Record:
         log_marginal_likelihood=_SCALAR,
         noise=Optional(Numbers(f"| {outputs}")),
         _scales=("output_scales", Omissible(Numbers(outputs))),
+        _output_names=("output_names", Omissible(_NAMES)),
         _likelihood_error=("likelihood_error", _SCALAR),
         _prior_mean=("prior_mean", Numbers(outputs)),
         _is_vector=("is_vector", _FLAG),

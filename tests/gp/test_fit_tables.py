@@ -104,6 +104,7 @@ def test_a_fit_on_copied_rows_is_saved_and_updated(tmp_path):
     np.testing.assert_allclose(found[1], variance, 0.1)
 
 
+@pytest.mark.filterwarnings("ignore:A length scale")  # The entries are unrelated.
 @pytest.mark.parametrize("points", cases([3, 6, 12, 30], quick=[12]))
 def test_a_lookup_table_is_reproduced(points):
     rows = np.arange(N) % points
@@ -163,6 +164,7 @@ def test_a_constant_y_is_predicted(name):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The noise stopped")  # Idle columns stand in for it.
 @pytest.mark.parametrize("seed", [0, 9])
 def test_three_columns_are_found_among_forty(seed):
     """The second draw is one on which a poor start takes most of y for noise."""
@@ -207,6 +209,7 @@ SERIES = {
 
 @pytest.mark.slow
 @pytest.mark.precision
+@pytest.mark.filterwarnings("ignore:The noise stopped")
 @pytest.mark.parametrize("name", SERIES)
 def test_a_plain_series_is_fitted_at_any_noise(name):
     f, deviation, bound = SERIES[name]
@@ -217,6 +220,7 @@ def test_a_plain_series_is_fitted_at_any_noise(name):
 
 @pytest.mark.slow
 @pytest.mark.precision
+@pytest.mark.filterwarnings("ignore:The noise stopped", "ignore:The columns of `y`")
 def test_columns_that_determine_y_and_one_hot_outputs_give_a_model():
     """As a total beside its parts does, or a class beside its features."""
     rng = np.random.default_rng(0)

@@ -1,9 +1,11 @@
 """Outputs in different units, against the dense GP on each."""
 
 import functools
+import re
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from reference import assert_close, key, normal
 from scipy.stats import multivariate_normal
@@ -31,6 +33,18 @@ def test_each_output_is_learnt_and_has_its_own_intervals(spreads):
     assert (errors.std(axis=0) / np.array(spreads) < np.array([0.16, 0.3])).all()
     inside = np.mean(errors**2 < 1.96**2 * (variance + gp.noise[None]), axis=0)
     assert (np.abs(inside - 0.95) < 0.03).all()
+    told = re.findall(r"intervals, % +\[(.*), (.*)\]", gp.summary())
+    assert (np.abs(np.array(told, float) - 95) < 2.5).all()
+
+
+def test_an_update_matches_the_outputs_by_name(tmp_path):
+    y = pd.DataFrame(outputs(X, (15_000, 0.01)), columns=["price", "rate"])
+    sp.save(tmp_path / "gp.npz", fit(X[:280], y[:280], scale_outputs=True))
+    update = functools.partial(sp.load(tmp_path / "gp.npz").update, X[280:])
+    swapped, plain = update(y[280:][["rate", "price"]]), update(y[280:].to_numpy())
+    assert (swapped.mean(X) == plain.mean(X)).all()
+    with pytest.raises(ValueError, match=r"columns of `y`, but it lacks \['rate'\]"):
+        update(y[280:].rename(columns={"rate": "cost"}))
 
 
 def test_after_a_file_and_an_update_each_is_its_own_dense_gp(tmp_path):

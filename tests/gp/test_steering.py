@@ -174,6 +174,7 @@ def test_the_options_work_in_a_sweep():
         ("zero for all", {"noise": 0 * BARS}),
         ("index of `noise`", {"noise": pd.Series(BARS)[::-1]}),
         ("`log_prior` must be a function", {"log_prior": 0.0}),
+        ("`log_prior` must be a function", {"log_prior": lambda kernel: 0.0}),
         ("must return one number", {"log_prior": lambda k, noise: jnp.ones(2)}),
         ("`log_prior` must be finite", {"log_prior": lambda k, noise: jnp.log(-noise)}),
     ],

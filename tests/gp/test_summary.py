@@ -33,7 +33,7 @@ def test_the_summary_has_each_value_by_name_and_true_leave_one_out_figures():
         "east": scales[0],
         "north": scales[1],
         "Noise +variance": gp.noise,
-        r"\(RMSE\)": np.sqrt(np.mean(errors**2)),
+        "RMSE, at the fit": np.sqrt(np.mean(errors**2)),
         "intervals, %": 100 * np.mean(errors**2 * inverse.diagonal() < 1.96**2),
     }
     for label, value in expected.items():

@@ -123,6 +123,7 @@ def test_a_table_saved_in_any_way_gives_the_same_model(name, model):
     ("write", "read", "message"),
     [
         ({"index": True}, {}, "'Unnamed: 0' of `X` looks like the index"),
+        ({"index": True}, {"header": 0, "names": ["", *X]}, "'' of `X` looks like the"),
         (
             {"na_rep": "?"},
             {"na_values": {"town": "?"}},
@@ -161,14 +162,17 @@ def test_text_that_cannot_be_read_for_certain_is_named(column, form, message):
         TableRegressor().fit(through_a_file(x), Y)
 
 
-def test_an_unseen_category_widens_the_intervals(model):
-    new = NEW[IS_WHOLE]
-    known = model.predict(new, return_std=True)[1]
-    mean, deviation = model.predict(new.assign(town="Chur"), return_std=True)
-    assert np.isfinite(mean).all() and deviation.mean() > 1.2 * known.mean()
-    assert np.isfinite(
-        model.predict(new.assign(town=np.nan, sold=np.nan, lift=None))
-    ).all()
+@pytest.mark.parametrize("cells", [{"town": "Chur"}, {"area": np.nan}])
+def test_an_unseen_category_or_a_first_gap_has_an_interval_that_covers(cells):
+    model = TableRegressor().fit(*table(gaps=0))
+    mean, deviation = model.predict(NEW[IS_WHOLE].assign(**cells), return_std=True)
+    surprise = (mean - Y_NEW[IS_WHOLE]) / deviation
+    assert abs(surprise.mean()) < 0.3 and 0.8 < surprise.std() < 1.2
+
+
+def test_a_column_with_no_known_category_is_named(model):
+    with pytest.warns(UserWarning, match="'town' of `X` holds 'bern', and none of its"):
+        model.predict(NEW.assign(town=NEW.town.str.lower()))
 
 
 @pytest.mark.slow

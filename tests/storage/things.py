@@ -71,7 +71,7 @@ def mapped_kernel():
 def steered(**options):
     frame = pd.DataFrame(X + np.array([2000, 0]), columns=["year", "height"])
     kernel = sp.Matern(1.5).along([[1.0, 0.3, 0.0], [-0.5, 0.2, 1.0]])
-    y, bars = np.c_[Y, 1e3 * X[:, 1] ** 2], 0.1 + 0.1 * Y**2
+    y, bars = pd.DataFrame({"a": Y, "b": 1e3 * X[:, 1] ** 2}), 0.1 + 0.1 * Y**2
     options |= {"noise": bars, "scale_outputs": True, "steps": 0}
     return sp.fit_gp(kernel, frame, y, key=key(), **options)
 

@@ -24,6 +24,8 @@ from .left_out import LeftOut
 _HARMLESS_FLOOR = 1e-3
 # The floor may raise a held noise's mean by this factor unremarked, as for a few zeros.
 _HELD_WITHIN = 1.1
+# A learnt noise is its floor plus a level. At a maximum, the level is not this much less.
+_AT_THE_FLOOR = 10
 # If a typical row is this many length scales from its nearest, they hardly covary.
 _WIDEST_GAP = 2.0
 # A kernel with less than this share of y's variance does nothing at any length scale.
@@ -75,10 +77,14 @@ def _of_noise(data: Data, level: Any, noise: Any, rows: LeftOut) -> str | None:
             "far larger than the variance of `y`, as `Linear` is on columns far from "
             "zero. Centre the columns of `x`, or enable float64."
         )
+    if not on_host(noise) > _AT_THE_FLOOR * on_host(level):
+        return None
     return (
-        f"The noise stopped at its floor in {dtype}, {noise:.3g}, so the model all but "
-        "interpolates `y`. That is right for exact values, as from a simulation. If `y` is "
-        "noisy, give `noise` with `learn_noise=False`, or a `log_prior`."
+        f"The noise stopped at its floor in {dtype}, {noise:.3g}. That is right if `y` is "
+        "exact, as from a simulation. If its noise is larger, the kernel has taken that "
+        "for signal: give `noise` with `learn_noise=False`, or a `log_prior`."
+        + " If it is smaller, enable float64."
+        * (dtype == np.float32)
     )
 
 

@@ -1,6 +1,7 @@
 """`fit_gp`: read the table, maximise the likelihood, and fit the model at the maximum."""
 
 import functools
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -25,6 +26,7 @@ from .directions import model_along_directions
 from .edges import is_spoilt, warn_of_edges
 from .final import Model, given_model, learnt_model
 from .held import Picker, learnt_places
+from .left_out import check_rows
 from .noise import GivenNoise, read_noise
 from .optimise import MOST_STEPS, Search
 from .report import reported
@@ -159,9 +161,11 @@ def fit_gp(
         model = learnt_model(data, matrix_of(kernel), level, learning)
     if steps > 0:
         model = _judged(model, data, steps)
-    scaled = (
-        targets.calibrated(model.rows.surprise) if steps and learn_noise else targets
-    )
+    scaled = targets
+    if targets.scales is not None and steps > 0 and learn_noise:
+        # Equal standard deviations are not enough, if one output is easier to predict.
+        scaled = targets.widened(widths := model.rows.fair_widths())
+        model = model._replace(rows=check_rows(data, model.P, widths))
     is_exact = plan.is_dense(K.tiling)
     gp = model.posterior(
         scaled.values, trend, 0 if is_exact else passes, bool(progress)
@@ -181,8 +185,12 @@ def _judged(model: Model, data: Data, steps: int) -> Model:
 
 
 def _read_prior(log_prior: Any) -> Any:
-    if log_prior is not None and not callable(log_prior):
+    if log_prior is None:
+        return None
+    try:
+        inspect.signature(log_prior).bind("kernel", "noise")
+    except TypeError:
         raise TypeError(
             f"`log_prior` must be a function of `(kernel, noise)`, but got {log_prior!r}."
-        )
+        ) from None
     return constant(log_prior)

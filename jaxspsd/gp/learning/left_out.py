@@ -1,13 +1,16 @@
 """Checking a model on its own rows, each left out in turn."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ...core.entry import entry
 from ...core.transforms import constant
+from ...inputs.arguments import Numeric
 from ...inputs.checks import all_passed, with_checks
+from ...inputs.host import is_plain_call, on_host
 from ...systems.vecchia.result import Vecchia, system_of
 from ..regression import centred, left_out
 from .data import Data
@@ -28,10 +31,30 @@ class LeftOut(NamedTuple):
     squares: Float[Array, " padded"]
     """Each row's mean squared error, over y's variance and its share of the noise."""
 
+    def fair_widths(self) -> Any:
+        """Factors on the outputs' intervals, with which all would have one `surprise`."""
+        xp, surprise = np if is_plain_call() else jnp, on_host(self.surprise)
+        counts = surprise > 0  # Not that of a constant output, nor NaN.
+        total, count = (
+            xp.where(counts, surprise, 0).sum(),
+            counts.sum(dtype=surprise.dtype),
+        )
+        return xp.sqrt(
+            xp.where(counts, count * surprise / xp.where(counts, total, 1), 1)
+        )
+
+
+def check_rows(data: Data, P: Vecchia, widths: Any = None) -> LeftOut:
+    """NaN where round-off has spoilt it. A row with a copy is not really left out.
+
+    Each output's intervals are multiplied by its entry of `widths`.
+    """
+    ones = np.ones(data.targets.shape[1], data.K.dtype)
+    return _check_rows(data, P, ones if widths is None else widths)
+
 
 @entry
-def check_rows(data: Data, P: Vecchia) -> LeftOut:
-    """NaN where round-off has spoilt it. A row with a copy is not really left out."""
+def _check_rows(data: Data, P: Vecchia, widths: Numeric) -> LeftOut:
     tiling = data.K.tiling
 
     def misses(P: Vecchia, y: Array) -> tuple[Array, Array]:
@@ -49,7 +72,8 @@ def check_rows(data: Data, P: Vecchia) -> LeftOut:
         total = jnp.sum(jnp.where(counts, values, 0), axis=0)
         return total / jnp.sum(counts, dtype=errors.dtype)
 
-    squares, surprises = errors**2 / data.variance, errors**2 / variances[:, None]
+    squares = errors**2 / data.variance
+    surprises = (errors / widths[None]) ** 2 / variances[:, None]
     return LeftOut(
         error=jnp.sqrt(mean(squares)) * jnp.sqrt(data.variance),
         coverage=mean(0 * errors + (surprises <= _HALF_WIDTH**2)),

@@ -34,6 +34,7 @@ def reported(
         noise=None if np.ndim(given.shares) else on_device(noise),
         _prior_mean=on_device(mean),
         _scales=None if targets.scales is None else on_device(units),
+        _output_names=targets.names,
         _learning=_record(model, data, first_scales, given),
     )
 

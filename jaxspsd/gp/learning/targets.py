@@ -11,8 +11,10 @@ from ...core.transforms import constant
 from ...inputs.arguments import PerRow
 from ...inputs.checks import is_concrete, require, require_finite, unchecked
 from ...inputs.conversion import as_array, as_traced
-from ...inputs.host import is_plain_call, on_host
+from ...inputs.host import on_host
 from ...inputs.labels import fingerprint, require_same_order
+from ...inputs.tables import column_names
+from ...kernels.columns import Names
 from ...matrices.kernel_matrix import KernelMatrix
 
 # Outputs whose spreads differ by a larger factor are ill served by one kernel and noise.
@@ -26,30 +28,19 @@ class Targets(NamedTuple):
     centres: Any
     scales: Any = None
     """`None` if the outputs keep their own units."""
+    names: Names = None
+    """Those of a frame's columns, if they are strings."""
 
-    def calibrated(self, surprise: Any) -> "Targets":
-        """With scales at which each output has the same `LeftOut.surprise`.
-
-        Equal standard deviations are not enough, if one output is easier to predict.
-        """
-        if self.scales is None:
-            return self
-        xp, surprise = np if is_plain_call() else jnp, on_host(surprise)
-        counts = surprise > 0  # Not that of a constant output, nor NaN.
-        total, count = (
-            xp.where(counts, surprise, 0).sum(),
-            counts.sum(dtype=surprise.dtype),
-        )
-        factors = xp.sqrt(
-            xp.where(counts, count * surprise / xp.where(counts, total, 1), 1)
-        )
+    def widened(self, factors: Any) -> "Targets":
         values = on_host(self.values) / factors[None]
-        return Targets(values, self.centres, self.scales * factors)
+        return self._replace(values=values, scales=self.scales * factors)
 
 
 def read_targets(y: PerRow, K: KernelMatrix, scale_outputs: bool) -> Targets:
     with unchecked():
         require_same_order(K.schema.rows, fingerprint(y), "The index of `y`", "`x`")
+    names = column_names(y)
+    names = names if names and all(type(name) is str for name in names) else None
     y = on_host(as_array(y, "y"))
     if y.ndim not in (1, 2) or y.size == 0:
         return Targets(y, 0.0)  # `read_table` raises the error for it.
@@ -70,12 +61,14 @@ def read_targets(y: PerRow, K: KernelMatrix, scale_outputs: bool) -> Targets:
         _check_spreads(np.std(y, axis=0).reshape(-1), centres, K.dtype, is_scaled)
         centres = centres.astype(float)
     if not is_scaled:
-        return Targets(as_traced(y, "y"), centres)
+        return Targets(as_traced(y, "y"), centres, None, names)
     spreads = xp.std(y if xp is np else constant(y), axis=0)
     # A constant output has no scale of its own, and its intervals are the narrowest.
     least = xp.min(xp.where(spreads > 0, spreads, xp.inf))
     scales = xp.where(spreads > 0, spreads, xp.where(least < xp.inf, least, 1))
-    return Targets(as_traced(y / scales[None], "y"), centres, scales.astype(K.dtype))
+    return Targets(
+        as_traced(y / scales[None], "y"), centres, scales.astype(K.dtype), names
+    )
 
 
 def _check_spreads(
