@@ -88,6 +88,14 @@ def test_error_bars_give_the_dense_gp(is_learnt, tmp_path):
     assert sp.load(tmp_path / "gp.npz").noise_factor == gp.noise_factor
 
 
+@pytest.mark.parametrize("unit", [1e-8, 1e8])
+def test_a_few_huge_error_bars_in_any_unit_only_remove_their_rows(unit):
+    bars = np.where(np.arange(150) < 5, 1e12, BARS)
+    gp = fit(sp.Matern(1.5), X, Y, noise=unit * bars)
+    without = fit(sp.Matern(1.5), X[5:], Y[5:], noise=BARS[5:])
+    assert_close(gp.mean(NEW), without.mean(NEW), 0.02)
+
+
 @pytest.mark.slow
 def test_the_factor_of_error_bars_is_found_on_many_rows_with_copies():
     x, bars = normal(3000, 2), np.exp(normal(3000, seed=2)) ** 2 / 200

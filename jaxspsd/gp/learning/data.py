@@ -61,6 +61,12 @@ class Data(eqx.Module):
         noise, tiling = self.model(kernel, level)[1], self.K.tiling
         return tiling.mean(tiling.masked(noise)) if noise.ndim else noise
 
+    def level_for(self, share: float) -> Float[Array, ""]:
+        """The level at which a typical row's noise is this `share` of y's variance."""
+        logs = jnp.log(nonzero(self.noise_shares))
+        typical = jnp.exp(self.K.tiling.mean(logs) if logs.ndim else logs)
+        return share * self.variance / typical
+
     def noise_floor(self, kernel: KernelLike) -> Float[Array, ""]:
         K = with_fields(self.K, kernel=kernel)
         size = K.tiling.mean(K.padded_diagonal()) + 1e-3 * self.variance

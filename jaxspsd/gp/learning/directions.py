@@ -185,7 +185,7 @@ def _turned(
         return parameters.values_of(_with_lengthscales(kernel, turned), noise)
 
     # Round-off may spoil the likelihood at the first fit's noise, so one start has more.
-    more = level + data.learns_noise * NOISE_SHARE * data.variance
+    more = level + data.learns_noise * data.level_for(NOISE_SHARE)
     initial = [*(start(power, level) for power in _POWERS), start(0, more)]
     return along.matrix @ (axes / shortest[:, None]), jnp.stack(initial)
 

@@ -111,7 +111,7 @@ def _initial_values(
         scales._replace(term_share=1),
     )
     usual, low = (
-        share * variance if data.learns_noise else noise
+        data.level_for(share) if data.learns_noise else noise
         for share in (NOISE_SHARE, _LOW_NOISE_SHARE)
     )
     starts = [values(kernel, noise), values(rescaled, usual)]
