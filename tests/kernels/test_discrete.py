@@ -111,7 +111,8 @@ def test_a_discrete_kernel_may_branch_on_a_parameter_and_has_gradients():
 @pytest.mark.slow
 def test_a_gp_is_learnt_on_booleans():
     y = BITS @ normal(16)
-    gp = sp.fit_gp(sp.Constant() * matching, BITS[:-8], y[:-8], key=key())
+    with pytest.warns(RuntimeWarning, match="stopped at its floor"):  # `y` is exact.
+        gp = sp.fit_gp(sp.Constant() * matching, BITS[:-8], y[:-8], key=key())
     assert_close(gp.mean(BITS[-8:]), y[-8:], 0.05)
 
 
