@@ -65,7 +65,8 @@ def test_where_the_columns_are_the_directions_it_is_the_fit_without(seed):
     y = np.sin(2 * x[:, 0]) * np.cos(3 * x[:, 1]) + 3 * ERRORS
     gp, plain = fit(x, y, directions=True), fit(x, y)
     assert np.array_equal(gp.kernel.matrix, np.eye(4))
-    assert_close(gp.mean(NEW), plain.mean(NEW), 0.02)
+    assert eqx.tree_equal((gp.kernel.kernel, gp.noise), (plain.kernel, plain.noise))
+    assert_close(gp.mean(NEW), plain.mean(NEW), 1e-3)
 
 
 def test_raw_units_and_one_length_scale_change_nothing():
@@ -79,6 +80,13 @@ def test_raw_units_and_one_length_scale_change_nothing():
         prior_mean="constant",
     )
     assert_close(again.mean(new), gp.mean(new), 2e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float32, np.int16])
+def test_points_of_any_type_and_shape_are_turned(dtype):
+    x, new = ((1000 * a).astype(dtype).reshape(-1, 2, 2) for a in (X, NEW))
+    assert rms(fit(x, Y, directions=True).mean(new) - ridge(NEW)) < 0.04
 
 
 def test_the_second_fit_and_a_new_table_compile_nothing_more():

@@ -5,6 +5,7 @@ likelihood choosing the length scales. A rotation has d² numbers, and can raise
 likelihood by fitting noise. So some rows have no part in it, and they judge the result.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -60,22 +61,22 @@ def model_along_directions(
     places: tuple[int, ...],
     matrix_of: Callable[[KernelLike], KernelMatrix],
 ) -> Model:
-    """Both fits are on mapped points of one shape, so they share their programs."""
-    data, start = search.data, _read_start(search.data, start, places)
-
-    def mapped(matrix: Any) -> Data:
-        return with_fields(data, K=on_images(data.K, matrix))
+    """The first fit is the one without directions, so the result can always be that."""
+    data, is_along = search.data, isinstance(start, Along)
+    start = _read_start(data, start, places)
+    mapped = functools.partial(_on_images, data)
 
     def model(matrix: Any, search: Search, *given: Any) -> Model:
         kernel, level, learning = search.from_starts(*given)
         along = with_fields(start, kernel=kernel, matrix=matrix)
         return learnt_model(data, matrix_of(along), level, learning)
 
-    plain = mapped(start.matrix)
+    images = mapped(start.matrix)
+    plain = images if is_along else data
     parameters, initial = starts(plain, start.kernel, level, places)
     first = model(start.matrix, search._replace(data=plain), parameters, initial)
     given: Any = constant((first.K.kernel, first.level, first.P.pattern))
-    matrix, initial = _turned(plain, parameters, *given)
+    matrix, initial = _turned(images, parameters, *given)
     # It starts near a maximum, and with half the blocks it is quicker than the first.
     search = search._replace(
         data=mapped(matrix), families=(1,) * len(initial), blocks=search.blocks // 2
@@ -87,6 +88,16 @@ def model_along_directions(
     if is_concrete(is_better):
         return second if is_better else first
     return tree_where(is_better, second, first)
+
+
+def _on_images(data: Data, matrix: Any) -> Data:
+    """With points of the same types as its own, so that both fits share one program."""
+    own, sites = data.K.sites.points, on_images(data.K, matrix).sites
+    remainder = None if own.remainder is None else sites.points.remainder
+    points = with_fields(own, value=sites.points.value, remainder=remainder)
+    return with_fields(
+        data, K=with_fields(data.K, sites=with_fields(sites, points=points))
+    )
 
 
 def _with_lengthscales(kernel: Any, change: Callable[[Any], Any]) -> Any:
