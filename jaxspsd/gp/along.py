@@ -26,6 +26,7 @@ from ..matrices.groups import evenly_spread
 from ..matrices.kernel_matrix import KernelMatrix
 from ..matrices.sources import AbstractSource, NewPoints
 from ..tiles.tiling import Tiling
+from .wrapper import AbstractWrapper
 
 
 def parts_of(kernel: Any) -> list[Any]:
@@ -68,7 +69,7 @@ def quickest_form(K: KernelMatrix) -> KernelMatrix:
     return with_fields(on_images(K, kernel.matrix), kernel=kernel.kernel)
 
 
-class AlongPosterior(AbstractPosterior):
+class AlongPosterior(AbstractWrapper):
     gp: AbstractPosterior
     """On the images."""
     kernel: Along
@@ -93,13 +94,11 @@ class AlongPosterior(AbstractPosterior):
             source, schema=schema, point_shape=self.point_shape, kernel=self.kernel
         )
 
-    @property
-    def sums_over_rows(self) -> bool:
-        return self.gp.sums_over_rows
+    def inner(self, a: Prediction) -> Prediction:
+        return a.details
 
-    @property
-    def has_seams(self) -> bool:
-        return self.gp.has_seams
+    def inner_kernel(self, kernel: Pairwise) -> Pairwise:
+        return self.kernel.kernel.pairwise
 
     def _image(self, points: Points) -> Points:
         return image_from(self.origin, points, jnp.asarray(self.kernel.matrix))
@@ -111,23 +110,6 @@ class AlongPosterior(AbstractPosterior):
     def mean_function(self) -> Callable[[Points], Array]:
         means = self.gp.mean_function()
         return lambda points: means(self._image(points))
-
-    def leftovers(
-        self, kernel: Pairwise, a: Prediction, b: Prediction
-    ) -> Float[Array, "a b"]:
-        return self.gp.leftovers(self.kernel.kernel.pairwise, a.details, b.details)
-
-    def shared_root(self, a: Prediction) -> Float[Array, "m r"]:
-        return self.gp.shared_root(a.details)
-
-    def together(self, kernel: Pairwise, a: Prediction) -> Float[Array, "a a"]:
-        return self.gp.together(self.kernel.kernel.pairwise, a.details)
-
-    def method(self) -> str:
-        return self.gp.method()
-
-    def with_room_for(self, count: int) -> AbstractPosterior:
-        return with_fields(self, gp=self.gp.with_room_for(count))
 
     def updated(
         self, new: NewPoints, y: Float[Array, "m k"], noise: Float[Array, "..."]

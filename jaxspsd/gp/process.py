@@ -13,14 +13,11 @@ from ..approximations.system import AbstractPosterior
 from ..core.entry import entry
 from ..inputs.arguments import Numeric
 from ..inputs.checks import is_concrete, require_finite, require_non_negative
-from ..inputs.conversion import as_traced
 from ..inputs.host import on_device, on_host
-from ..inputs.labels import Columns, column_order, fingerprint, require_same_order
+from ..inputs.labels import fingerprint, require_same_order
 from ..inputs.modules import with_fields
 from ..inputs.signatures import explained
-from ..inputs.tables import column_names
 from ..kernels.base import KernelLike
-from ..kernels.columns import Names
 from ..kernels.points import Points
 from ..linalg.compensated import compensated_sum
 from ..matrices.expansion import require_usable
@@ -28,6 +25,7 @@ from ..matrices.sources import NewPoints, with_kernel
 from ..tiles.random import draws_of
 from ..tiles.rows import as_variances, shaped_variances
 from . import joint
+from .outputs import Outputs
 from .summary import representation, summary
 from .trend.posterior import TrendPosterior
 
@@ -67,18 +65,12 @@ class GaussianProcess(eqx.Module):
     noise: Float[Array, "..."] | None
     _likelihood_error: Float[Array, ""]
     """What rounding took off the likelihood, which every update adds to."""
-    _prior_mean: Float[Array, " k"]
+    _outputs: Outputs
     _posterior: AbstractPosterior
     """That of `y` less the prior mean."""
     _ok: Bool[Array, ""]
-    _is_vector: bool = eqx.field(static=True)
-    """Whether `y` was a vector, and not a column."""
     _learning: Learning | None = None
     refinement: Refinement | None = None
-    _scales: Float[Array, " k"] | None = None
-    """What each output was divided by, with `scale_outputs`."""
-    _output_names: Names = eqx.field(static=True, default=None)
-    """Those of the columns of `fit_gp`'s `y`, if it was a frame."""
 
     def __repr__(self) -> str:
         return representation(self)
@@ -116,7 +108,8 @@ class GaussianProcess(eqx.Module):
 
         With a `trend` it is the mean of `y`, and `coefficients` describe the prior.
         """
-        return self._prior_mean[..., 0] if self._is_vector else self._prior_mean
+        mean = self._outputs.mean
+        return mean[..., 0] if self._outputs.is_vector else mean
 
     @property
     def coefficients(self) -> Float[Array, "p ..."]:
@@ -139,9 +132,9 @@ class GaussianProcess(eqx.Module):
         assert isinstance(posterior := self._checked(), TrendPosterior)
         coefficients, errors = posterior.estimates()
         errors = jnp.broadcast_to(errors[:, None], coefficients.shape)
-        coefficients, errors = self._scaled(coefficients), self._scaled(errors)
-        both = coefficients.at[0].add(self._prior_mean), errors
-        return jax.tree.map(lambda part: part[:, 0] if self._is_vector else part, both)
+        outputs = self._outputs
+        coefficients = outputs.scaled(coefficients).at[0].add(outputs.mean)
+        return outputs.shaped(coefficients), outputs.shaped(outputs.scaled(errors))
 
     @property
     def converged(self) -> Bool[Array, "..."]:
@@ -240,7 +233,7 @@ class GaussianProcess(eqx.Module):
         """
         new = self._posterior.source.convert(x_new)
         if new.count == 0:
-            return self._variances(jnp.zeros((0, 0), self._prior_mean.dtype))
+            return self._outputs.variances(jnp.zeros((0, 0), self._outputs.mean.dtype))
         padded = self._covariance(new)
         if padded.shape[1] == new.count:
             return padded
@@ -311,15 +304,15 @@ class GaussianProcess(eqx.Module):
         if noise is None or noise is self.noise:
             if (noise := self.noise) is None:
                 raise TypeError("`noise` is needed, as the rows so far had one each.")
-            if self._scales is not None:
-                noise = on_host(noise)[0] / on_host(self._scales)[0] ** 2
+            if (scales := self._outputs.scales) is not None:
+                noise = on_host(noise)[0] / on_host(scales)[0] ** 2
         new = (source := self._posterior.source).convert(x_new)
         points = fingerprint(x_new)
         for name, value in (("y_new", y_new), ("noise", noise)):
             require_same_order(
                 points, fingerprint(value), f"The index of `{name}`", "`x_new`"
             )
-        y = self._read_targets(y_new, new.count)
+        y = self._outputs.read(y_new, new.count)
         noise = shaped_variances(noise, "noise", new.count)
         if new.count == 0:
             return self
@@ -330,40 +323,11 @@ class GaussianProcess(eqx.Module):
             arguments = jax.device_get(arguments)
         return GaussianProcess._updated(*arguments)
 
-    def _read_targets(self, y_new: Any, m: int) -> Array | np.ndarray:
-        y, outputs = on_host(as_traced(y_new, "y_new")), self._prior_mean.shape[-1]
-        if y.shape != (m, outputs) and (y.shape != (m,) or outputs > 1):
-            raise ValueError(
-                f"`y_new` must have shape {(m,) if self._is_vector else (m, outputs)}, "
-                f"a row like `y`'s for each point of `x_new`, but has shape {y.shape}."
-            )
-        known, given = Columns(self._output_names), Columns(column_names(y_new))
-        order = column_order(known, given, "y_new", "y") if outputs > 1 else None
-        return y.reshape(m, outputs) if order is None else y[:, order]
-
     # The public methods read the user's points, and these are their compiled parts.
 
     def _checked(self) -> AbstractPosterior:
         require_usable(self._ok)
         return self._posterior
-
-    def _scaled(self, values: Float[Array, "m k ..."]) -> Float[Array, "m k ..."]:
-        if self._scales is None:
-            return values
-        return values * self._scales.reshape(1, -1, *[1] * (values.ndim - 2))
-
-    def _variances(self, shared: Array) -> Array:
-        """With a last axis for the outputs, if they have their own scales."""
-        if self._scales is None:
-            return shared
-        return shared[..., None] * jnp.expand_dims(self._scales**2, range(shared.ndim))
-
-    def _like_y(self, centred: Float[Array, "m k ..."]) -> Float[Array, "m ..."]:
-        """With the prior mean, and without the outputs' axis if `y` had none."""
-        values = self._scaled(centred) + self._prior_mean.reshape(
-            1, -1, *[1] * (centred.ndim - 2)
-        )
-        return values[:, 0] if self._is_vector else values
 
     @entry
     def _predict(
@@ -383,7 +347,7 @@ class GaussianProcess(eqx.Module):
             at = posterior.predict(
                 points, source.prior_variance(points) if prior is None else prior
             )
-            return self._like_y(at.mean), self._variances(at.variance)
+            return self._outputs.like_y(at.mean), self._outputs.variances(at.variance)
 
         return source.stream(
             tile,
@@ -399,34 +363,31 @@ class GaussianProcess(eqx.Module):
         return posterior.source.stream(
             posterior.mean_function(),
             new,
-            self._like_y,
+            self._outputs.like_y,
             sums_over_rows=posterior.sums_over_rows,
         )
 
     @entry
     def _covariance(self, new: NewPoints) -> Float[Array, "m padded ..."]:
-        return joint.covariance(self._checked(), new, self._variances)
+        return joint.covariance(self._checked(), new, self._outputs.variances)
 
     @entry
     def _sample(
         self, new: NewPoints, shape: int | tuple[int, ...], key: PRNGKeyArray
     ) -> Float[Array, "..."]:
         tiling, draw = joint.sampler(self._checked(), new)
-        return draws_of(lambda *given: self._like_y(draw(*given)), tiling, shape, key)
+        like_y = self._outputs.like_y
+        return draws_of(lambda *given: like_y(draw(*given)), tiling, shape, key)
 
     @entry
     def _updated(self, new: NewPoints, y: Numeric, noise: Numeric) -> "GaussianProcess":
-        posterior, dtype = self._checked(), self._prior_mean.dtype
+        posterior, dtype = self._checked(), self._outputs.mean.dtype
         require_finite(y, "y_new")
         require_non_negative(noise, "noise")
-        centred = y.astype(dtype) - self._prior_mean[None]
-        if self._scales is not None:
-            centred /= self._scales[None]
-        posterior, density = posterior.updated(new, centred, noise.astype(dtype))
-        gain = density.log()
-        if self._scales is not None:
-            count = len(y) if new.batch is None else new.batch.real_rows
-            gain -= count * jnp.log(self._scales).sum()
+        columns = self._outputs.as_columns(y)
+        posterior, density = posterior.updated(new, columns, noise.astype(dtype))
+        count = len(y) if new.batch is None else new.batch.real_rows
+        gain = density.log() - count * self._outputs.log_volume()
         likelihood, error = compensated_sum(
             self.log_marginal_likelihood, self._likelihood_error, gain
         )

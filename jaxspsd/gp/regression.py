@@ -13,25 +13,18 @@ from ..core.entry import entry
 from ..core.transforms import constant
 from ..inputs.arguments import Numeric, PerRow, as_choice
 from ..inputs.checks import require_finite
-from ..linalg.dense import (
-    epsilon,
-    inner,
-    magnitude,
-    nonzero,
-    squared_norms,
-    symmetrised,
-)
-from ..linalg.lapack import cholesky, solve_triangular
+from ..linalg.dense import epsilon, inner, magnitude, nonzero, squared_norms
 from ..matrices.kernel_matrix import KernelMatrix
 from ..matrices.reading import MatrixLike
 from ..systems.reading import as_system, require_built_on
 from ..systems.vecchia.result import Vecchia
 from ..tiles.rows import as_columns, shaped_like
 from ..tiles.tiling import Tiling
+from .outputs import Outputs
 from .process import GaussianProcess
 from .refinement.refine import MEAN_TOLERANCE, refined_on_basis, refined_posterior
 from .trend.basis import Trend
-from .trend.estimate import Detrended, least_squares
+from .trend.estimate import Detrended, least_squares, weights_root
 from .trend.posterior import TrendPosterior
 
 
@@ -143,10 +136,9 @@ def regression(
         log_marginal_likelihood=found.log_likelihood,
         noise=None if system.noise.ndim else system.noise,
         _likelihood_error=jnp.zeros((), targets.dtype),
-        _prior_mean=found.prior_mean,
+        _outputs=Outputs(found.prior_mean, is_vector=jnp.ndim(y) == 1),
         _posterior=map_layouts(Tiling.kept, found.posterior),
         _ok=jnp.array(True),
-        _is_vector=jnp.ndim(y) == 1,
         refinement=found.refinement,
     )
 
@@ -266,6 +258,5 @@ def _without_trend(
     stacked, k = jnp.hstack([y, basis]), y.shape[1]
     solved = system.solve(stacked)
     products = inner(solved[:, k:], stacked)
-    lower = cholesky(symmetrised(products[:, k:]))
-    lost = squared_norms(solve_triangular(lower, solved[:, k:].T, lower=True).T)
+    lost = squared_norms(solved[:, k:] @ weights_root(products))
     return solved[:, :k] - solved[:, k:] @ least_squares(products), lost

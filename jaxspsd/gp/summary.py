@@ -32,16 +32,16 @@ def representation(gp: "GaussianProcess") -> str:
     if isinstance(gp._posterior, TrendPosterior):
         facts["trend"] = _trend_labels(gp)[1:]
     else:
-        facts["prior_mean"] = _squeezed(gp._prior_mean, gp._is_vector)
+        facts["prior_mean"] = _squeezed(gp, gp._outputs.mean)
     facts["log_marginal_likelihood"] = gp.log_marginal_likelihood
     if gp._learning is not None:
         facts["converged"] = gp._learning.converged
     return described("GaussianProcess", **facts, refinement=gp.refinement)
 
 
-def _squeezed(values: Any, is_vector: bool) -> Any:
+def _squeezed(gp: "GaussianProcess", values: Any) -> Any:
     is_known = eqx.is_array(values) and is_concrete(values)
-    return np.asarray(values)[..., 0] if is_vector and is_known else values
+    return np.asarray(values)[..., 0] if gp._outputs.is_vector and is_known else values
 
 
 def summary(gp: "GaussianProcess") -> Text:
@@ -65,11 +65,9 @@ def _parameters(gp: "GaussianProcess") -> list[tuple[str, ...]]:
     if isinstance(source := gp._posterior.source, KernelSource):
         for name, values in vectorised(source.kernel)._described(_labels(gp)):
             rows += _part(name, values)
-    if gp._scales is not None:
-        rows += _part(
-            "Outputs",
-            [("scale", ", ".join(map(str, gp._output_names or ())), gp._scales)],
-        )
+    if (scales := gp._outputs.scales) is not None:
+        names = ", ".join(map(str, gp._outputs.names or ()))
+        rows += _part("Outputs", [("scale", names, scales)])
     if gp.noise is not None:
         rows += _part("Noise", [("variance", "", gp.noise)])
     elif gp._learning is not None and gp._learning.noise_factor is not None:
@@ -77,9 +75,7 @@ def _parameters(gp: "GaussianProcess") -> list[tuple[str, ...]]:
     else:
         rows.append(("Noise", "variance", "", "one for each row"))
     if not isinstance(gp._posterior, TrendPosterior):
-        rows += _part(
-            "Mean", [("constant", "", _squeezed(gp._prior_mean, gp._is_vector))]
-        )
+        rows += _part("Mean", [("constant", "", _squeezed(gp, gp._outputs.mean))])
     return rows
 
 
@@ -116,14 +112,15 @@ def _trend(gp: "GaussianProcess") -> Iterator[list[tuple[str, ...]]]:
 def _checks(gp: "GaussianProcess") -> list[tuple[str, str]]:
     rows, learning = [("Fit", "")], gp._learning
     if learning is not None and learning.left_out is not None:
-        error, coverage = (_squeezed(part, gp._is_vector) for part in learning.left_out)
+        error, coverage = (_squeezed(gp, part) for part in learning.left_out)
         rows.append(("Leave-one-out RMSE, at the fit", shown(error, 3)))
         rows.append(("Inside 95% intervals, %", shown(100 * np.asarray(coverage), 3)))
     rows.append(("Log marginal likelihood", shown(gp.log_marginal_likelihood, 6)))
     if learning is not None and (steps := int(learning.steps)):
         verdict = "converged" if learning.converged else "did not converge"
         rows.append(("Learning", f"{verdict} in {steps} steps"))
-    rows.append(("Computed by", f"{gp._posterior.method()}, in {gp._prior_mean.dtype}"))
+    method, dtype = gp._posterior.method(), gp._outputs.mean.dtype
+    rows.append(("Computed by", f"{method}, in {dtype}"))
     if (found := gp.refinement) is not None:
         verdict = "converged" if found.converged else "not converged"
         passes = f"{found.passes} pass{'es' * (int(found.passes) != 1)}"

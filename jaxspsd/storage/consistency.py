@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from ..gp.along import AlongPosterior
-from ..gp.process import GaussianProcess
+from ..gp.outputs import Outputs
 from ..gp.trend.posterior import TrendPosterior
 from ..kernels.base import vectorised
 from ..kernels.points import Points
@@ -62,11 +62,10 @@ def require_consistent(thing: Any) -> None:
         fits = len(places) == p - 1 and trend.products.shape[1] == outputs + p
         width = math.prod(trend.source.point_shape)
         _require(fits and all(0 <= i < width for i in places), "columns", places)
-    if isinstance(thing, GaussianProcess):
-        is_vector, names = thing._is_vector, thing._output_names
-        fits = names is None or len(names) == len(thing._prior_mean)
-        _require(fits, "output_names", names)
-        _require(not is_vector or len(thing._prior_mean) == 1, "is_vector", is_vector)
+    for outputs in instances(Outputs, thing):
+        names, count = outputs.names, len(outputs.mean)
+        _require(names is None or len(names) == count, "output_names", names)
+        _require(not outputs.is_vector or count == 1, "is_vector", outputs.is_vector)
 
 
 def _require_same_points(source: AbstractSource, stored: list[Points]) -> None:

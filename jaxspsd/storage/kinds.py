@@ -28,6 +28,7 @@ from ..approximations.resolution import Resolution
 from ..composites.meka.block_sparse import BlockSparse
 from ..composites.meka.routing import RoutedExpansion, Router
 from ..gp.along import AlongPosterior
+from ..gp.outputs import Outputs
 from ..gp.process import GaussianProcess, Learning
 from ..gp.refinement.posterior import RefinedPosterior
 from ..gp.trend.basis import Basis
@@ -406,7 +407,7 @@ _POSTERIORS = OneOf(
 )
 _REFINED_POSTERIOR = Record(
     RefinedPosterior,
-    approximate=_POSTERIORS,
+    gp=("approximate", _POSTERIORS),
     exact_part=OnFirstRows(
         Record(RowExpansion, source=_SOURCE, anchors=_ALL_SITES, weights=_rows("n k"))
     ),
@@ -446,11 +447,14 @@ def _gp(posterior: Record, outputs: str = "k") -> Record:
         _posterior=posterior,
         log_marginal_likelihood=_SCALAR,
         noise=Optional(Numbers(f"| {outputs}")),
-        _scales=("output_scales", Omissible(Numbers(outputs))),
-        _output_names=("output_names", Omissible(_NAMES)),
         _likelihood_error=("likelihood_error", _SCALAR),
-        _prior_mean=("prior_mean", Numbers(outputs)),
-        _is_vector=("is_vector", _FLAG),
+        _outputs=Record(
+            Outputs,
+            mean=("prior_mean", Numbers(outputs)),
+            is_vector=_FLAG,
+            scales=("output_scales", Omissible(Numbers(outputs))),
+            names=("output_names", Omissible(_NAMES)),
+        ),
         _learning=("learning", Optional(_LEARNING)),
         _ok=_OK,
         refinement=_REFINEMENT,

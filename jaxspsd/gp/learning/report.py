@@ -25,16 +25,19 @@ def reported(
 ) -> GaussianProcess:
     """`gp` is on `targets`, whereas learning saw the outputs at their `first_scales`."""
     units, volume = _units_and_volume(data, targets.scales)
-    mean = (units * on_host(gp._prior_mean) + targets.centres).astype(data.K.dtype)
+    mean = (units * on_host(gp._outputs.mean) + targets.centres).astype(data.K.dtype)
     likelihood = on_host(gp.log_marginal_likelihood) + on_host(model.copies_term)
     noise = on_host(model.noise if gp.noise is None else gp.noise) * units**2
     return with_fields(
         gp,
         log_marginal_likelihood=on_device(likelihood - volume),
         noise=None if np.ndim(given.shares) else on_device(noise),
-        _prior_mean=on_device(mean),
-        _scales=None if targets.scales is None else on_device(units),
-        _output_names=targets.names,
+        _outputs=with_fields(
+            gp._outputs,
+            mean=on_device(mean),
+            scales=None if targets.scales is None else on_device(units),
+            names=targets.names,
+        ),
         _learning=_record(model, data, first_scales, given),
     )
 

@@ -7,8 +7,8 @@ from jaxtyping import Array, Float
 
 from ...approximations.system import AbstractSystem
 from ...core.transforms import constant
-from ...linalg.dense import inner, magnitude, symmetrised
-from ...linalg.lapack import cholesky, cholesky_solve
+from ...linalg.dense import identity_like, inner, magnitude, symmetrised
+from ...linalg.lapack import cholesky, cholesky_solve, solve_triangular
 from ...matrices.kernel_matrix import KernelMatrix
 from ...tiles.tiling import Tiling
 from .basis import Basis, Trend
@@ -19,6 +19,12 @@ def least_squares(products: Float[Array, "p w"]) -> Float[Array, "p k"]:
     products, split = products / magnitude(products), products.shape[1] - len(products)
     lower = cholesky(symmetrised(products[:, split:]))
     return cholesky_solve(lower, products[:, :split])
+
+
+def weights_root(products: Float[Array, "p w"]) -> Float[Array, "p p"]:
+    """R, for which the covariance of `least_squares(products)` is RRᵀ."""
+    lower = cholesky(symmetrised(products[:, products.shape[1] - len(products) :]))
+    return solve_triangular(lower, identity_like(lower), lower=True).T
 
 
 class Detrended(NamedTuple):

@@ -14,14 +14,14 @@ from ...approximations.system import AbstractPosterior, Density, Pairwise, Predi
 from ...inputs.modules import with_fields
 from ...kernels.points import Points
 from ...linalg.compensated import compensated_sum
-from ...linalg.dense import identity_like, nonzero, squared_norms, symmetrised
-from ...linalg.lapack import cholesky, solve_triangular
-from ...matrices.sources import AbstractSource, NewPoints
+from ...linalg.dense import nonzero, squared_norms
+from ...matrices.sources import NewPoints
+from ..wrapper import AbstractWrapper
 from .basis import Basis
-from .estimate import least_squares
+from .estimate import least_squares, weights_root
 
 
-class TrendPosterior(AbstractPosterior):
+class TrendPosterior(AbstractWrapper):
     gp: AbstractPosterior
     """On the outputs [y − H·`first_weights`, H]."""
     basis: Basis
@@ -33,35 +33,18 @@ class TrendPosterior(AbstractPosterior):
     """What rounding took off them, as updates add to them."""
 
     @property
-    def source(self) -> AbstractSource:
-        return self.gp.source
-
-    @property
-    def sums_over_rows(self) -> bool:
-        return self.gp.sums_over_rows
-
-    @property
-    def has_seams(self) -> bool:
-        return self.gp.has_seams
-
-    @property
     def _outputs(self) -> int:
         return self.first_weights.shape[1]
 
-    def _root(self) -> Float[Array, "p p"]:
-        """R, for which the weights' covariance is RRᵀ."""
-        lower = cholesky(symmetrised(self.products[:, self._outputs :]))
-        return solve_triangular(lower, identity_like(lower), lower=True).T
-
     def explained(self) -> Float[Array, "k k"]:
         """What the best weights take off the first ones' residuals' rᵀS⁻¹r."""
-        whitened = self._root().T @ self.products[:, : self._outputs]
+        whitened = weights_root(self.products).T @ self.products[:, : self._outputs]
         return whitened.T @ whitened
 
     def estimates(self) -> tuple[Float[Array, "p k"], Float[Array, " p"]]:
         """The coefficients of 1 and of the raw columns, and their standard errors."""
         weights = self.first_weights + least_squares(self.products)
-        root = self.basis.in_own_units(self._root())
+        root = self.basis.in_own_units(weights_root(self.products))
         unit = nonzero(jnp.abs(root).max(axis=1))
         errors = unit * jnp.linalg.norm(root / unit[:, None], axis=1)
         return self.basis.in_own_units(weights), errors
@@ -76,7 +59,7 @@ class TrendPosterior(AbstractPosterior):
     def predict(self, points: Points, prior: Float[Array, " m"]) -> Prediction:
         at = self.gp.predict(points, prior)
         mean, missed = self._mean(points, at.mean, least_squares(self.products))
-        root = missed @ self._root()
+        root = missed @ weights_root(self.products)
         shared = squared_norms(root) + (0 if at.shared is None else at.shared)
         return Prediction(points, mean, at.leftover, (at, root), shared)
 
@@ -84,24 +67,14 @@ class TrendPosterior(AbstractPosterior):
         means, step = self.gp.mean_function(), least_squares(self.products)
         return lambda points: self._mean(points, means(points), step)[0]
 
-    def leftovers(
-        self, kernel: Pairwise, a: Prediction, b: Prediction
-    ) -> Float[Array, "a b"]:
-        return self.gp.leftovers(kernel, a.details[0], b.details[0])
+    def inner(self, a: Prediction) -> Prediction:
+        return a.details[0]
 
     def shared_root(self, a: Prediction) -> Float[Array, "m r"]:
-        at, root = a.details
-        return jnp.hstack([self.gp.shared_root(at), root])
+        return jnp.hstack([super().shared_root(a), a.details[1]])
 
     def together(self, kernel: Pairwise, a: Prediction) -> Float[Array, "a a"]:
-        at, root = a.details
-        return self.gp.together(kernel, at) + root @ root.T
-
-    def method(self) -> str:
-        return self.gp.method()
-
-    def with_room_for(self, count: int) -> AbstractPosterior:
-        return with_fields(self, gp=self.gp.with_room_for(count))
+        return super().together(kernel, a) + a.details[1] @ a.details[1].T
 
     def updated(
         self, new: NewPoints, y: Float[Array, "m k"], noise: Float[Array, "..."]
