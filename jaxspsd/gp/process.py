@@ -303,7 +303,10 @@ class GaussianProcess(eqx.Module):
             require_usable(self._ok)  # First, since a batch has the wrong shapes too.
         if noise is None or noise is self.noise:
             if (noise := self.noise) is None:
-                raise TypeError("`noise` is needed, as the rows so far had one each.")
+                raise TypeError(
+                    "`noise` is needed, as the rows so far had one each. After `fit_gp`, "
+                    "multiply the new rows' by `.noise_factor`."
+                )
             if (scales := self._outputs.scales) is not None:
                 noise = on_host(noise)[0] / on_host(scales)[0] ** 2
         new = (source := self._posterior.source).convert(x_new)

@@ -126,4 +126,7 @@ def _checks(gp: "GaussianProcess") -> list[tuple[str, str]]:
         passes = f"{found.passes} pass{'es' * (int(found.passes) != 1)}"
         facts = f"{passes}, {verdict}: about {found.error:.2g} deviations"
         rows.append(("Mean refined by", f"{facts} from exact"))
+        if not found.converged:
+            remedy = "enable float64, or " * (dtype == np.float32) + "raise `passes`"
+            rows.append(("", f"To come closer, {remedy}"))
     return rows

@@ -16,7 +16,7 @@ from pandas.api import types
 from ..inputs.tables import DATE_AS_TEXT, DRESSED_NUMBER
 
 _ISO_DATE = r"\d{4}-\d\d(-\d\d([T ]\d\d.*)?)?"
-_CLOCK = r"([-+]?\d+ days? )?\+?\d\d?:\d\d(:\d\d(\.\d+)?)?"
+_DAYS, _CLOCK = r"[-+]?\d+ days?", r"\+?\d\d?:\d\d(:\d\d(\.\d+)?)?"
 _TRUTHS = {"true": 1.0, "false": 0.0, "1": 1.0, "0": 0.0}
 
 
@@ -43,7 +43,7 @@ def _dates(text: pd.Series) -> Any:
 
 
 def _durations(text: pd.Series) -> Any:
-    text = text.where(text.str.fullmatch(_CLOCK), "")
+    text = text.where(text.str.fullmatch(f"({_DAYS},? )?{_CLOCK}|{_DAYS}"), "")
     text = text.where(text.str.count(":") != 1, text + ":00")
     return _seconds(pd.to_timedelta(text, errors="coerce"))
 

@@ -1,5 +1,6 @@
 """From a raw table to one of numbers, by scikit-learn's encoders."""
 
+from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -88,7 +89,9 @@ class Encoding:
             names += _names(encoder, self._columns[place].name)
             origins += [place] * blocks[-1].shape[1]
         self._means = [block.mean(axis=0) for block in blocks]
-        self._seen = [set(v) if v.dtype == object else np.isnan(v).any() for v in table]
+        self._seen = [
+            Counter(v) if v.dtype == object else np.isnan(v).any() for v in table
+        ]
         # Nothing can be learnt of a constant column, so a new value in it must not count.
         self._kept = np.flatnonzero(np.ptp(encoded := np.hstack(blocks), axis=0) > 0)
         self._names = [names[place] for place in self._kept] or ["constant"]
@@ -116,8 +119,14 @@ class Encoding:
         if values.dtype != object:
             return np.isnan(values) & ~seen
         given = set(values) - {""}
-        is_few = len(seen) <= _MOST_INDICATORS and len(values) >= _MANY_ROWS
-        if is_few and len(given) > 1 and not given & seen:
+        # Where most rows had a category of their own, as with a name, new ones are usual.
+        do_recur = 2 * [*seen.values()].count(1) < seen.total()
+        if (
+            do_recur
+            and len(values) >= _MANY_ROWS
+            and len(given) > 1
+            and given.isdisjoint(seen)
+        ):
             fault = f"holds {min(given)!r:.60}, and none of its categories in `fit`"
             warn_of_column(column.name, fault, f"Those were {sorted(seen)!r:.200}.")
         return np.array([value not in seen for value in values])

@@ -190,12 +190,19 @@ def _warn_if_unrefined(gp: GaussianProcess) -> None:
 
 
 def _numbers(values: Any, name: str, model: Any) -> np.ndarray:
+    from pandas.api.types import infer_dtype
+
     checks: dict[str, Any] = {"dtype": float, "ensure_2d": False, "estimator": model}
+    demand = f"`{name}` must hold a number for each row, with no gaps"
+    if (kind := infer_dtype(np.asarray(values).ravel())).startswith(("date", "time")):
+        raise TypeError(
+            f"{demand}, but holds {kind}. Give it a unit: subtract any origin, and "
+            'divide by one such as `np.timedelta64(1, "D")`.'
+        )
     try:
         return check_array(values, input_name=name, **checks)
-    except ValueError as error:
-        error.add_note(f"`{name}` must hold a number for each row, with no gaps.")
-        raise
+    except (TypeError, ValueError) as error:
+        raise type(error)(f"{demand}. {error}") from None
 
 
 def _read_weights(given: Any, n: int, model: Any) -> np.ndarray:

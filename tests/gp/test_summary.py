@@ -53,6 +53,9 @@ def test_the_summary_has_the_trend_the_sphere_and_the_refinement():
     assert numbers_after("chord of east, north", text) == [900]
     assert numbers_after(r"\+ Group +variance +site", text) == [0.3]
     assert "rank 10, 20 neighbours" in text and f"{gp.refinement.passes} pass" in text
+    assert gp.refinement.converged and "To come closer" not in text
+    short = sp.gp_regression(P, Y, refine=K, passes=1, tolerance=1e-6)
+    assert "enable float64, or raise `passes`" in short.summary()
 
 
 def test_the_summary_of_along_has_how_far_each_column_may_move():

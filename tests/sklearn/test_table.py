@@ -175,6 +175,29 @@ def test_a_column_with_no_known_category_is_named(model):
         model.predict(NEW.assign(town=NEW.town.str.lower()))
 
 
+def test_so_is_one_of_many_categories_but_not_an_identifier():
+    x = X.assign(shop=[f"S{i % 40}" for i in range(N)], id=[f"a{i}" for i in range(N)])
+    model = TableRegressor(directions=False).fit(x[["area", "shop", "id"]], Y)
+    new = x[["area", "shop"]].assign(id="b" + x.id)
+    assert np.isfinite(model.predict(new)).all()
+    with pytest.warns(UserWarning, match="'shop' of `X` holds 's0', and none of its"):
+        model.predict(new.assign(shop=new.shop.str.lower()))
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        through_a_file,
+        lambda x: x.assign(
+            wait=x.wait.map(lambda wait: str(wait.to_pytimedelta()), na_action="ignore")
+        ),
+    ],
+)
+def test_whole_days_are_durations_as_pandas_and_python_write_them(saved, model):
+    new = NEW.assign(wait=NEW.wait.dt.floor("D"))
+    assert_close(model.predict(saved(new)), model.predict(new), 1e-6)
+
+
 @pytest.mark.slow
 def test_thousands_of_categories_are_learnt_and_an_identifier_is_not():
     random = np.random.default_rng(0)
@@ -245,6 +268,13 @@ def test_refinement_that_stops_short_names_the_remedy():
             "in column 'tags'",
         ),
         (lambda m: TableRegressor().fit(X, Y.mask(Y > 5)), "y contains NaN"),
+        (lambda m: TableRegressor().fit(X, X.wait), "`y` .* holds timedelta64"),
+        (lambda m: TableRegressor().fit(X, X.sold), "`y` .* holds datetime64"),
+        (
+            lambda m: TableRegressor().fit(X, in_zurich(X).sold.ffill()),
+            "`y` must hold a",
+        ),
+        (lambda m: TableRegressor().fit(X, X.town.ffill()), "`y` must hold a number"),
         (lambda m: TableRegressor().fit(X, Y[::-1]), "index of `y`"),
         (
             lambda m: TableRegressor().fit(X, Y, Y - 4),
