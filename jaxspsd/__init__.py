@@ -16,6 +16,7 @@ from .composites.best_of import best_of
 from .composites.ensemble.ensemble import ensemble
 from .composites.meka.meka import meka
 from .gp.elbo import gp_elbo
+from .gp.latent.latent_gp import latent_gp
 from .gp.learning.fit import fit_gp
 from .gp.likelihood import log_likelihood
 from .gp.process import GaussianProcess
@@ -31,6 +32,11 @@ from .kernels.stationary import (
     RationalQuadratic,
     median_lengthscale,
 )
+from .likelihoods.bernoulli import Bernoulli
+from .likelihoods.categorical import Categorical
+from .likelihoods.negative_binomial import NegativeBinomial
+from .likelihoods.poisson import Poisson
+from .likelihoods.student_t import StudentT
 from .matrices.kernel_matrix import KernelMatrix
 from .matrices.sketches import Landmarks, Projection
 from .models.block_nystrom import block_nystrom
@@ -58,6 +64,8 @@ from .systems.vecchia.vecchia import vecchia
 
 __all__ = [
     "Approximation",
+    "Bernoulli",
+    "Categorical",
     "Clustering",
     "Constant",
     "GaussianProcess",
@@ -69,13 +77,16 @@ __all__ = [
     "Laplacian",
     "Linear",
     "Matern",
+    "NegativeBinomial",
     "Periodic",
+    "Poisson",
     "Polynomial",
     "Projection",
     "RBF",
     "RationalQuadratic",
     "Refinement",
     "Solution",
+    "StudentT",
     "Vecchia",
     "adaptive",
     "adaptive_partial",
@@ -99,6 +110,7 @@ __all__ = [
     "inexact_spectral_shift",
     "kernel_pca",
     "kernel_ridge",
+    "latent_gp",
     "leave_one_out",
     "load",
     "log_likelihood",

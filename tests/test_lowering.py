@@ -134,7 +134,24 @@ def steering(K, x):
     return sum(part.sum() for part in (*gp.predict(x), gp.standard_errors, P.logdet()))
 
 
+def latent(K, x):
+    y, options = x[:, 0], {"key": key(), "rank": COUNT, "neighbours": 32}
+    gp = sp.latent_gp(K, y > 0, sp.Bernoulli(), **options)
+    P = sp.vecchia(K, 0.1, **options)
+    density = P.log_prob(P.colour(jnp.ones(P.noise_size)))
+    return gp.log_marginal_likelihood + gp.expected(x).sum() + density
+
+
+def learning_with_a_likelihood(K, x):
+    y, options = x[:, 0], {"key": key(), "rank": COUNT, "neighbours": 32}
+    gp = sp.fit_gp(K.kernel, x, y, likelihood=sp.StudentT(), passes=0, **options)
+    classes = sp.latent_gp(K, y > 0, sp.Categorical(3), **options)
+    return gp.log_density(x, y).sum() + classes.expected(x)[:, 0].sum()
+
+
 PROGRAMS = [
+    latent,
+    learning_with_a_likelihood,
     steering,
     posterior,
     refinement,

@@ -32,7 +32,14 @@ ONLY = {
     ],
     sklearn.Nystroem: ["fit", "transform"],
     sklearn.TableRegressor: ["feature_importances_", "fit", "predict"],
+    sklearn.TableClassifier: [
+        "feature_importances_",
+        "fit",
+        "predict",
+        "predict_proba",
+    ],
     # Their methods are those of scikit-learn's classes, which they subclass.
+    sklearn.GaussianProcessClassifier: [],
     sklearn.GaussianProcessRegressor: [],
     sklearn.KernelPCA: [],
     sklearn.KernelRidge: [],

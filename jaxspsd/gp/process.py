@@ -14,17 +14,17 @@ from ..core.entry import entry
 from ..inputs.arguments import Numeric
 from ..inputs.checks import is_concrete, require_finite, require_non_negative
 from ..inputs.host import on_device, on_host
-from ..inputs.labels import fingerprint, require_same_order
 from ..inputs.modules import with_fields
 from ..inputs.signatures import explained
 from ..kernels.base import KernelLike
 from ..kernels.points import Points
+from ..likelihoods.base import AbstractLikelihood
 from ..linalg.compensated import compensated_sum
 from ..matrices.expansion import require_usable
 from ..matrices.sources import NewPoints, with_kernel
 from ..tiles.random import draws_of
 from ..tiles.rows import as_variances, shaped_variances
-from . import joint
+from . import joint, observed
 from .outputs import Outputs
 from .summary import representation, summary
 from .trend.posterior import TrendPosterior
@@ -42,6 +42,8 @@ class Learning(eqx.Module):
     """What multiplies the user's noise, if the rows had one each."""
     left_out: Float[Array, "2 k"] | None = None
     """Each output's leave-one-out error, and the coverage of its 95% intervals."""
+    score: Float[Array, ""] | None = None
+    """With a likelihood, the observations' mean leave-one-out log density."""
 
 
 class GaussianProcess(eqx.Module):
@@ -71,6 +73,8 @@ class GaussianProcess(eqx.Module):
     _ok: Bool[Array, ""]
     _learning: Learning | None = None
     refinement: Refinement | None = None
+    _likelihood: AbstractLikelihood | None = None
+    """`None` if the noise is Gaussian."""
 
     def __repr__(self) -> str:
         return representation(self)
@@ -101,6 +105,15 @@ class GaussianProcess(eqx.Module):
             return with_kernel(self._posterior.source, "`kernel`").kernel
         except TypeError as error:
             raise AttributeError(*error.args) from None
+
+    @property
+    def likelihood(self) -> Any:
+        """The one that was given; after `fit_gp`, with its learnt values."""
+        if self._likelihood is None:
+            raise AttributeError(
+                "This GP's noise is Gaussian: its variance is `.noise`."
+            )
+        return self._likelihood._public()
 
     @property
     def prior_mean(self) -> Float[Array, "..."]:
@@ -138,7 +151,7 @@ class GaussianProcess(eqx.Module):
 
     @property
     def converged(self) -> Bool[Array, "..."]:
-        """After `fit_gp`: whether it stopped at a maximum of the likelihood."""
+        """Whether `fit_gp` stopped at a maximum, and any likelihood's sweeps settled."""
         return self._learnt("converged").converged
 
     @property
@@ -212,6 +225,59 @@ class GaussianProcess(eqx.Module):
         ```
         """
         return self._mean(self._posterior.source.convert(x_new))
+
+    @explained
+    def expected(
+        self, x_new: Numeric, *, offset: Numeric = 0.0
+    ) -> Float[Array, "m ..."]:
+        """The mean of `y` at new points, over the latent function's uncertainty too.
+
+        It is a probability, a rate, or a row of probabilities, and costs what `predict`
+        does. With Gaussian noise it is `mean` plus the offset.
+
+        **Arguments:**
+
+        - `x_new`: m points like K's.
+        - `offset`: added to the latent function: a scalar, or one for each point.
+
+        **Returns:** an array with a row for each point.
+
+        ```python
+        gp = sp.latent_gp(K, jnp.round(jnp.exp(y)), sp.Poisson(), key=key)
+        twice = gp.expected(x_new, offset=jnp.log(2))
+        assert jnp.allclose(twice, 2 * gp.expected(x_new), rtol=1e-4)
+        ```
+        """
+        return observed.expected(self, x_new, offset)
+
+    @explained
+    def log_density(
+        self,
+        x_new: Numeric,
+        y_new: Numeric,
+        *,
+        offset: Numeric = 0.0,
+        noise: Numeric | None = None,
+    ) -> Float[Array, "m ..."]:
+        """The log probability, or log density, of each new observation on its own.
+
+        Minus its mean on rows that were held out is the usual score, the NLL.
+
+        **Arguments:**
+
+        - `x_new`: m points like K's.
+        - `y_new`: their observations.
+        - `offset`: as for `expected`.
+        - `noise`: as for `update`, if the noise is Gaussian.
+
+        **Returns:** an array shaped like `y_new`.
+
+        ```python
+        gp = sp.latent_gp(K, y > 0, sp.Bernoulli(), key=key)
+        assert gp.log_density(x, y > 0).mean() > jnp.log(0.5)
+        ```
+        """
+        return observed.log_density(self, x_new, y_new, offset, noise)
 
     def covariance(self, x_new: Numeric) -> Float[Array, "m m ..."]:
         """The latent function's joint covariance at new points.
@@ -301,20 +367,14 @@ class GaussianProcess(eqx.Module):
         """
         if self._ok.ndim > 0:
             require_usable(self._ok)  # First, since a batch has the wrong shapes too.
-        if noise is None or noise is self.noise:
-            if (noise := self.noise) is None:
-                raise TypeError(
-                    "`noise` is needed, as the rows so far had one each. After `fit_gp`, "
-                    "multiply the new rows' by `.noise_factor`."
-                )
-            if (scales := self._outputs.scales) is not None:
-                noise = on_host(noise)[0] / on_host(scales)[0] ** 2
-        new = (source := self._posterior.source).convert(x_new)
-        points = fingerprint(x_new)
-        for name, value in (("y_new", y_new), ("noise", noise)):
-            require_same_order(
-                points, fingerprint(value), f"The index of `{name}`", "`x_new`"
+        if self._likelihood is not None:
+            raise TypeError(
+                f"`update` needs Gaussian noise, but this GP has `{self._likelihood!r}`. "
+                "Pass all the rows to `latent_gp`, with its `.kernel` and `.prior_mean`."
             )
+        noise = observed.noise_of(self, noise)
+        new = (source := self._posterior.source).convert(x_new)
+        observed.require_aligned(x_new, y_new=y_new, noise=noise)
         y = self._outputs.read(y_new, new.count)
         noise = shaped_variances(noise, "noise", new.count)
         if new.count == 0:

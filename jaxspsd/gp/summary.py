@@ -28,7 +28,12 @@ def representation(gp: "GaussianProcess") -> str:
     facts: dict[str, Any] = {}
     if isinstance(source := gp._posterior.source, KernelSource):
         facts["kernel"] = source.kernel
-    facts["noise"] = gp.noise if gp.noise is not None else Text("<one for each row>")
+    if gp._likelihood is not None:
+        facts["likelihood"] = Text(repr(gp._likelihood))
+    else:
+        facts["noise"] = (
+            gp.noise if gp.noise is not None else Text("<one for each row>")
+        )
     if isinstance(gp._posterior, TrendPosterior):
         facts["trend"] = _trend_labels(gp)[1:]
     else:
@@ -68,7 +73,9 @@ def _parameters(gp: "GaussianProcess") -> list[tuple[str, ...]]:
     if (scales := gp._outputs.scales) is not None:
         names = ", ".join(map(str, gp._outputs.names or ()))
         rows += _part("Outputs", [("scale", names, scales)])
-    if gp.noise is not None:
+    if gp._likelihood is not None:
+        rows.append(("Likelihood", repr(gp._likelihood), "", ""))
+    elif gp.noise is not None:
         rows += _part("Noise", [("variance", "", gp.noise)])
     elif gp._learning is not None and gp._learning.noise_factor is not None:
         rows += _part("Noise", [("factor on variances", "", gp._learning.noise_factor)])
@@ -115,10 +122,14 @@ def _checks(gp: "GaussianProcess") -> list[tuple[str, str]]:
         error, coverage = (_squeezed(gp, part) for part in learning.left_out)
         rows.append(("Leave-one-out RMSE, at the fit", shown(error, 3)))
         rows.append(("Inside 95% intervals, %", shown(100 * np.asarray(coverage), 3)))
+    if learning is not None and learning.score is not None:
+        rows.append(("Leave-one-out NLL", shown(-np.asarray(learning.score), 4)))
     rows.append(("Log marginal likelihood", shown(gp.log_marginal_likelihood, 6)))
     if learning is not None and (steps := int(learning.steps)):
         verdict = "converged" if learning.converged else "did not converge"
         rows.append(("Learning", f"{verdict} in {steps} steps"))
+    elif learning is not None and gp._likelihood is not None:
+        rows.append(("Converged", "yes" if learning.converged else "no"))
     method, dtype = gp._posterior.method(), gp._outputs.mean.dtype
     rows.append(("Computed by", f"{method}, in {dtype}"))
     if (found := gp.refinement) is not None:

@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .checks import require_finite
+from .checks import is_concrete, require_finite
 from .conversion import as_array, as_traced
 from .host import on_device, on_host
 
@@ -62,6 +62,11 @@ def as_flag(value: Any, name: str) -> bool:
             f"`{name}` must be a static `True` or `False`, but got {value!r}."
         )
     return bool(value)
+
+
+def is_zero(value: Any) -> bool:
+    """Whether it is a scalar that is known to be zero."""
+    return np.ndim(value) == 0 and is_concrete(value) and bool(value == 0)
 
 
 def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:

@@ -24,7 +24,7 @@ _BUDGET = 2**20
 # Rounding is probed by moving a point this many units in the last place.
 _PROBE_STEP = 64
 
-_NEEDS_VALUES = (
+NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.TracerArrayConversionError,
     jax.errors.TracerIntegerConversionError,
@@ -57,7 +57,7 @@ class PairFunction(eqx.Module):
     def _evaluate(self, dtype: DTypeLike, x: Array, y: Array) -> Float[Array, ""]:
         try:
             value = as_array(self._call(x, y), "kernel(x, y)")
-        except _NEEDS_VALUES as error:
+        except NEEDS_VALUES as error:
             raise TypeError(
                 "`kernel` must be traceable by JAX, but it needs the value of a point or "
                 "of a traced parameter. Use `jax.numpy`, and `jnp.where` for `if`."

@@ -41,9 +41,13 @@ class NewPoints(eqx.Module):
         points = jax.tree.map(lambda part: on_host(part)[: self.count], self.points)
         return NewPoints(points, self.column_labels)
 
-    def padded(self, rows: Array | np.ndarray) -> Array | np.ndarray:
+    def padded(
+        self, rows: Array | np.ndarray, mode: str = "constant"
+    ) -> Array | np.ndarray:
         """An argument with a row for each point, or a scalar, padded as the points are."""
-        return self.batch.pad(rows) if self.batch is not None and rows.ndim else rows
+        return (
+            self.batch.pad(rows, mode) if self.batch is not None and rows.ndim else rows
+        )
 
 
 class AbstractSource(eqx.Module):

@@ -49,17 +49,18 @@ def _target_encoder(seed: int) -> TargetEncoder:
     return TargetEncoder(target_type="continuous", **options)
 
 
-def _encoders(values: np.ndarray, seed: int) -> list[Any]:
+def _encoders(values: np.ndarray, targets: Any, seed: int) -> list[tuple[Any, Any]]:
+    """Each with the name of the target that it learns from, if any."""
     if values.dtype != object:
-        return [SimpleImputer(strategy="median", add_indicator=True)]
+        return [(SimpleImputer(strategy="median", add_indicator=True), None)]
     if len(set(values)) <= _MOST_INDICATORS:
-        return [OneHotEncoder(handle_unknown="ignore", sparse_output=False)]
+        return [(OneHotEncoder(handle_unknown="ignore", sparse_output=False), None)]
     common = OneHotEncoder(
         handle_unknown="infrequent_if_exist",
         min_frequency=1 / _MOST_INDICATORS,
         sparse_output=False,
     )
-    return [common, _target_encoder(seed)]
+    return [(common, None), *((_target_encoder(seed), name) for name in targets)]
 
 
 class Encoding:
@@ -76,18 +77,16 @@ class Encoding:
         return [column.read(values) for column, values in pairs]
 
     def fit_transform(
-        self, table: list[np.ndarray], y: np.ndarray, seed: int
+        self, table: list[np.ndarray], targets: dict[str, np.ndarray], seed: int
     ) -> np.ndarray:
-        self._encoders = [
-            (place, encoder)
-            for place, values in enumerate(table)
-            for encoder in _encoders(values, seed)
-        ]
-        blocks, names, origins = [], [], []
-        for place, encoder in self._encoders:
-            blocks.append(encoder.fit_transform(table[place][:, None], y))
-            names += _names(encoder, self._columns[place].name)
-            origins += [place] * blocks[-1].shape[1]
+        self._encoders, blocks, names, origins = [], [], [], []
+        for place, values in enumerate(table):
+            for encoder, target in _encoders(values, targets, seed):
+                y = target and targets[target].astype(float)
+                blocks.append(encoder.fit_transform(values[:, None], y))
+                names += _names(encoder, self._columns[place].name, target)
+                origins += [place] * blocks[-1].shape[1]
+                self._encoders.append((place, encoder))
         self._means = [block.mean(axis=0) for block in blocks]
         self._seen = [
             Counter(v) if v.dtype == object else np.isnan(v).any() for v in table
@@ -137,10 +136,10 @@ class Encoding:
         )
 
 
-def _names(encoder: Any, name: Any) -> list[str]:
+def _names(encoder: Any, name: Any, target: Any) -> list[str]:
     name = name if isinstance(name, str) else f"column {name}"
     if isinstance(encoder, TargetEncoder):
-        return [f"{name}: mean of y"]
+        return [f"{name}: {target}"]
     if isinstance(encoder, SimpleImputer):
         return [name, f"{name}: missing"][: len(encoder.get_feature_names_out())]
     levels = (label.removeprefix("_") for label in encoder.get_feature_names_out([""]))

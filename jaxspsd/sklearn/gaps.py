@@ -11,10 +11,10 @@ import numpy as np
 import scipy.optimize
 
 from ..gp.along import quickest_form
-from ..gp.learning.fit import learning_plan
 from ..gp.process import GaussianProcess
 from ..gp.regression import leave_one_out
 from ..matrices.kernel_matrix import KernelMatrix
+from ..systems.plan import exact_where_small
 from ..systems.vecchia.vecchia import factorise_by_plan
 
 # A column's gaps count if they double the squared error, and add this many rows' worth.
@@ -47,7 +47,7 @@ def learnt_with_gaps(
     def measured(gp: GaussianProcess, given: np.ndarray) -> tuple[float, np.ndarray]:
         K = quickest_form(KernelMatrix(gp.kernel, x))
         noise = noise_of(gp) * given + _JITTER * np.asarray(K.diagonal())
-        P = factorise_by_plan(K, noise, learning_plan(key))
+        P = factorise_by_plan(K, noise, exact_where_small(key))
         errors = y - np.asarray(leave_one_out(P, y, prior_mean="constant")[0])
         return _variances(errors, shares, gaps)
 

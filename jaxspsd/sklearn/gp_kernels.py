@@ -5,6 +5,7 @@ import math
 import operator
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from sklearn.gaussian_process import kernels as theirs
 
@@ -51,8 +52,10 @@ def _terms(kernel: Any) -> list[Any]:
     return _terms(kernel.k1) + _terms(kernel.k2) if is_sum else [kernel]
 
 
-def translated(kernel: Any, dimension: int) -> tuple[AbstractKernel, float]:
+def translated(kernel: Any, dimension: int) -> tuple[Any, float]:
     """The library's equal of `kernel`, and apart from it, the level of its white noise."""
+    if isinstance(kernel, eqx.Module):
+        return kernel, 0.0
     terms, noise = _terms(kernel), 0.0
     if white := [term for term in terms if type(term) is theirs.WhiteKernel]:
         terms.remove(white[0])

@@ -11,7 +11,7 @@ from sklearn import decomposition
 from sklearn.exceptions import NotFittedError
 
 from ..approximations.refined_spectrum import start_width
-from ..gp.learning.fit import affordable_passes
+from ..gp.learning.job import affordable_passes
 from .accuracy import ExactRows, rms, warn_if_inexact
 from .base import MOST_FEATURES, ApproximatingEstimator
 from .data import key_from, read_data, require_meaning_kept

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from ..gp.learning.fit import affordable_passes
+from ..gp.learning.job import affordable_passes
 from ..gp.process import GaussianProcess
 from ..gp.refinement.refine import MEAN_TOLERANCE
 from ..gp.regression import gp_regression, leave_one_out

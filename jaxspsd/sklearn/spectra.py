@@ -14,7 +14,7 @@ from ..applications.pca import KernelPCA, refined_pca
 from ..approximations.refined_spectrum import Normalised, refined_spectrum
 from ..approximations.refinement import Refinement, Request
 from ..core.entry import entry
-from ..gp.learning.fit import affordable_passes
+from ..gp.learning.job import affordable_passes
 from ..inputs.arguments import Numeric, PerRow
 from ..inputs.modules import with_fields
 from ..linalg.dense import magnitude, nonzero

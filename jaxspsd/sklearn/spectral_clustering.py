@@ -12,7 +12,7 @@ from sklearn import cluster
 from sklearn.cluster._spectral import cluster_qr, discretize
 
 from ..approximations.refined_spectrum import start_width
-from ..gp.learning.fit import affordable_passes
+from ..gp.learning.job import affordable_passes
 from .accuracy import ExactRows, warn_if_inexact
 from .base import ApproximatingEstimator
 from .data import key_from, read_data

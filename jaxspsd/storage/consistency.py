@@ -15,6 +15,7 @@ from ..gp.outputs import Outputs
 from ..gp.trend.posterior import TrendPosterior
 from ..kernels.base import vectorised
 from ..kernels.points import Points
+from ..likelihoods.base import AbstractLikelihood
 from ..matrices.sites import Sites
 from ..matrices.sources import AbstractSource, KernelSource
 from ..systems.vecchia.pattern import Pattern
@@ -62,6 +63,14 @@ def require_consistent(thing: Any) -> None:
         fits = len(places) == p - 1 and trend.products.shape[1] == outputs + p
         width = math.prod(trend.source.point_shape)
         _require(fits and all(0 <= i < width for i in places), "columns", places)
+    for likelihood in instances(AbstractLikelihood, thing):
+        outputs, classes = thing._outputs, getattr(likelihood, "classes", 1)
+        fits = len(outputs.mean) == classes and outputs.is_vector == (classes == 1)
+        _require(
+            fits and (outputs.scales is None) == (classes == 1),
+            "likelihood",
+            likelihood,
+        )
     for outputs in instances(Outputs, thing):
         names, count = outputs.names, len(outputs.mean)
         _require(names is None or len(names) == count, "output_names", names)

@@ -30,6 +30,8 @@ class Context:
     """When saving, the name of the first array that had each description."""
     placed: dict[str, Any] = dataclasses.field(default_factory=dict)
     """When loading, the arrays that are already on the device."""
+    likelihood: Any = None
+    """When loading, the user's own."""
 
 
 class AbstractField(abc.ABC):

@@ -13,6 +13,7 @@ from ..gp.process import GaussianProcess
 from ..inputs.checks import is_concrete
 from ..kernels.base import KernelLike
 from ..kernels.mapped import Along
+from ..likelihoods.own import Own
 from ..matrices.expansion import Predictor
 from ..systems.vecchia.result import Vecchia
 from ..tiles.tiling import Tiling
@@ -28,7 +29,8 @@ def save(path: str | os.PathLike[str], thing: Any) -> None:
 
     The file is an `.npz` of arrays and a JSON header, with no pickle. It holds what the
     thing's methods need, which for a low-rank GP does not grow with the rows. A save that
-    fails or is killed leaves any old file whole. Your own kernel is not stored.
+    fails or is killed leaves any old file whole. Your own kernel or likelihood is not
+    stored.
 
     **Arguments:**
 
@@ -80,7 +82,12 @@ def save(path: str | os.PathLike[str], thing: Any) -> None:
         raise ValueError(f"Cannot save {name!r}: {error}.") from None
 
 
-def load(path: str | os.PathLike[str], *, kernel: KernelLike | None = None) -> Any:
+def load(
+    path: str | os.PathLike[str],
+    *,
+    kernel: KernelLike | None = None,
+    likelihood: Any = None,
+) -> Any:
     """Read what `save` wrote, onto the default device.
 
     It runs no code from the file. One that is damaged, is not ours, or has a newer format
@@ -91,6 +98,7 @@ def load(path: str | os.PathLike[str], *, kernel: KernelLike | None = None) -> A
     - `path`: the file, exactly as given.
     - `kernel`: the whole kernel, if any part of it was your own. One that gives other
         values than the saved one is refused.
+    - `likelihood`: likewise, a GP's `.likelihood`, if that was your own.
 
     **Returns:** the thing, which gives the saved one's results.
 
@@ -111,7 +119,7 @@ def load(path: str | os.PathLike[str], *, kernel: KernelLike | None = None) -> A
             )
         if header["version"] == 1:
             header["thing"] = version_1.upgraded(header["thing"], arrays)
-        context, whole = Context(arrays), kernel
+        context, whole = Context(arrays, likelihood=likelihood), kernel
         if isinstance(kernel, Along) and _is_on_images(header["thing"]):
             kernel = kernel.kernel
         if header["origin"] is not None:
@@ -127,6 +135,8 @@ def load(path: str | os.PathLike[str], *, kernel: KernelLike | None = None) -> A
         require_consistent(thing)
         if isinstance(thing, GaussianProcess):
             thing = map_layouts(Tiling.kept, thing)
+        if likelihood is not None and not instances(Own, thing):
+            raise FormatError("`likelihood` was passed, but it holds none of your own")
         if kernel is not None:
             origin.require_same_kernel(thing, kernel)
             for along in instances(AlongPosterior, thing):

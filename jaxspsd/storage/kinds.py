@@ -70,6 +70,7 @@ from .fields import (
     Plain,
     Record,
 )
+from .likelihoods import LIKELIHOOD
 
 
 def _is_count(value: Any) -> bool:
@@ -374,6 +375,7 @@ _LEARNING = Record(
     steps=_INTEGER,
     noise_factor=Omissible(_SCALAR),
     left_out=Omissible(Numbers("2 _")),
+    score=Omissible(_SCALAR),
 )
 
 
@@ -456,6 +458,7 @@ def _gp(posterior: Record, outputs: str = "k") -> Record:
             names=("output_names", Omissible(_NAMES)),
         ),
         _learning=("learning", Optional(_LEARNING)),
+        _likelihood=("likelihood", Omissible(LIKELIHOOD)),
         _ok=_OK,
         refinement=_REFINEMENT,
     )

@@ -136,6 +136,16 @@ class DenseSystem(AbstractSystem, AbstractGuarded):
         """R, for which the matrix is RRᵀ."""
         return self.lower
 
+    @property
+    def shared_size(self) -> int:
+        return 0
+
+    def colour(
+        self, shared: Float[Array, "r k"], own: Float[Array, "padded k"]
+    ) -> Float[Array, "padded k"]:
+        """A draw, from white noise for each row."""
+        return self.lower @ own
+
     def condition(
         self, y: Float[Array, "padded k"]
     ) -> tuple[AbstractPosterior, Float[Array, "padded k"]]:

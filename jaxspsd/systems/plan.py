@@ -14,8 +14,10 @@ from ..matrices.base import AbstractEntryMatrix
 from ..tiles.tiling import Tiling
 from .dense import DenseSystem
 from .observations import Observations
-from .vecchia.pattern import BLOCK
-from .vecchia.system import VecchiaSystem
+from .vecchia.pattern import BLOCK, Pattern
+from .vecchia.system import VecchiaSystem, search
+
+_EXACT_UP_TO = 2048
 
 
 class Plan(eqx.Module):
@@ -68,12 +70,25 @@ class Plan(eqx.Module):
         kind = DenseSystem if self.is_dense(K.tiling) else VecchiaSystem
         return kind.of(K, noise, self)
 
+    def pattern(self, K: AbstractEntryMatrix, noise: Array) -> Pattern:
+        """That of `system`, which is not factorised."""
+        is_dense = self.is_dense(K.tiling)
+        return Pattern.whole(K, self) if is_dense else search(K, noise, self)[0]
+
     def posterior(self, known: Observations, is_dense: bool) -> AbstractPosterior:
         """A new posterior on the `known` rows, for an update that changes its kind."""
         posterior, noise = _refitted(known, is_dense)
         # Under a trace, a failed check cannot poison the posterior, which is guarded. It
         # poisons this copy of the noise, and the update that reads that then fails too.
         return eqx.tree_at(lambda p: p.observations.noise, posterior, noise)
+
+
+def exact_where_small(
+    key: PRNGKeyArray, rank: int = 256, neighbours: int = 192
+) -> Plan:
+    """Dense on few rows; and on at most twice the rank, where it costs no more."""
+    limit = max(_EXACT_UP_TO, 2 * as_count(rank, "rank", least=0))
+    return Plan.of(as_key(key), rank, neighbours, limit)
 
 
 @entry

@@ -10,7 +10,7 @@ from marks import cases
 from reference import assert_close, key, normal, rbf
 
 import jaxspsd as sp
-from jaxspsd.gp.learning.fit import affordable_passes
+from jaxspsd.gp.learning.job import affordable_passes
 
 N, SCALE, NOISE = 450, 0.8, 0.02
 X, NEW = normal(N, 3, dtype="f4"), normal(60, 3, seed=1, dtype="f4")

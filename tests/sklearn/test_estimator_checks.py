@@ -7,6 +7,7 @@ from marks import cases
 from sklearn.utils.estimator_checks import check_estimator
 
 from jaxspsd.sklearn import (
+    GaussianProcessClassifier,
     GaussianProcessRegressor,
     KernelPCA,
     KernelRidge,
@@ -54,7 +55,14 @@ def test_the_code_for_many_rows_passes_the_checks(estimator):
 
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize(
-    "kind", [GaussianProcessRegressor, KernelPCA, KernelRidge, SpectralClustering]
+    "kind",
+    [
+        GaussianProcessClassifier,
+        GaussianProcessRegressor,
+        KernelPCA,
+        KernelRidge,
+        SpectralClustering,
+    ],
 )
 def test_with_its_defaults_it_passes_the_checks_and_has_its_parents_parameters(kind):
     assert_passes_the_checks(kind())

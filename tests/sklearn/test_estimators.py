@@ -21,7 +21,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import jaxspsd as sp
-from jaxspsd.gp.learning import fit
+from jaxspsd.gp.learning import job
 from jaxspsd.sklearn import (
     GaussianProcessRegressor,
     KernelPCA,
@@ -311,7 +311,7 @@ def test_clustering_takes_exact_features_too():
 @pytest.fixture
 def allow_passes(monkeypatch):
     """As if the rows were so many that only `count` passes were affordable."""
-    return lambda count: monkeypatch.setattr(fit, "MOST_PASSES", count)
+    return lambda count: monkeypatch.setattr(job, "MOST_PASSES", count)
 
 
 def stated_error(model, *data):

@@ -92,7 +92,22 @@ def wide_integers():
     return sp.nystrom(K, COLUMNS)
 
 
+def own_likelihood(y, f):
+    return -jnp.abs(y - f) - jnp.log(2)
+
+
+def latent(y, likelihood):
+    return sp.latent_gp(matrix(), y, likelihood, key=key())
+
+
+COUNTS = np.round(np.abs(2 * Y)).clip(0, 2)
 THINGS = {
+    "gp_bernoulli": lambda: latent(Y > 0, sp.Bernoulli()),
+    "gp_poisson": lambda: latent(COUNTS, sp.Poisson()),
+    "gp_negative_binomial": lambda: latent(COUNTS, sp.NegativeBinomial(0.3)),
+    "gp_student_t": lambda: latent(Y, sp.StudentT(3.0, 0.4)),
+    "gp_categorical": lambda: latent(COUNTS, sp.Categorical(3)),
+    "gp_own_likelihood": lambda: latent(Y, own_likelihood),
     "kernel": every_kernel,
     "kernel_mapped": mapped_kernel,
     "nystrom_landmarks": lambda: sp.nystrom(matrix(), sp.Landmarks(NEW)),
@@ -154,6 +169,8 @@ POINTS = {
 
 
 def load(name, path):
+    if name == "gp_own_likelihood":
+        return sp.load(path, likelihood=own_likelihood)
     return sp.load(path, kernel=own_kernel if name == "gp_own_kernel" else None)
 
 
@@ -175,6 +192,8 @@ def results(name, thing):
         found = [*thing.predict(new), thing.log_marginal_likelihood, thing.prior_mean]
         if name in ("gp", "gp_vecchia", "gp_dense_updated"):
             found += thing.update(NEW, Y[:5]).predict(new)
+        if hasattr(thing, "likelihood"):
+            found += [thing.log_density(new, np.arange(5) % 2), thing.converged]
         if name.endswith("trend"):
             found += [thing.coefficients, thing.standard_errors]
         if name == "gp_learnt":

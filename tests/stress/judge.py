@@ -5,9 +5,12 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from dense_ep import LIKELIHOODS
 from scipy.sparse.linalg import eigsh
 
 import jaxspsd as sp
+
+from .problems import KERNELS, PROBLEMS_PER_FORM
 
 RIGHT, COARSE, REFUSED, WRONG = VERDICTS = (
     "right",
@@ -37,6 +40,7 @@ def _block_nystrom(K, y, noise):
 
 POSTERIORS = {"vecchia": _vecchia, "block_nystrom": _block_nystrom}
 METHODS = (*POSTERIORS, "refined vecchia", "refined low rank", "refined pca", "fit_gp")
+METHODS += ("fit_gp, likelihoods",)
 
 
 def _predicted(problem, method, dtype):
@@ -157,6 +161,33 @@ def _judge_fit(problem):
     return Verdict(RIGHT if is_right else WRONG, figures)
 
 
+def _judge_likelihood(problem):
+    """By left-out rows, beside `latent_gp` with the kernel and the mean that drew them."""
+    rng, n = np.random.default_rng([problem.seed, problem.index, 2]), len(problem.x)
+    # The problems of one form share a likelihood, and so their compiled programs.
+    name = list(LIKELIHOODS)[(problem.seed + problem.index // PROBLEMS_PER_FORM) % 4]
+    (likelihood, _, draw), key = LIKELIHOODS[name], jax.random.key(0)
+    size = 10 ** rng.uniform(-0.7, 1.2 if name == "bernoulli" else 0.3)
+    level = rng.uniform(-4, 1 if name == "bernoulli" else 6)
+    y, y_new = np.split(draw(rng, level + size * problem.latent(rng)), [n])
+    with jax.enable_x64(problem.form.dtype == "float64"):
+        kernel, start = problem.uninformed_kernel(), type(likelihood())()
+        gp = sp.fit_gp(kernel, problem.x, y, key=key, likelihood=start)
+        kernel = KERNELS[problem.form.kernel][0](problem.scales, size**2)
+        K = sp.KernelMatrix(kernel, problem.x)
+        informed = sp.latent_gp(K, y, likelihood(), key=key, prior_mean=level)
+        ours, best = (
+            np.array(g.log_density(problem.x_new, y_new)) for g in (gp, informed)
+        )
+    loss, error = np.mean(best - ours), np.std(best - ours) / len(ours) ** 0.5
+    figures = (
+        f"{name}, size {size:.2g}, level {level:.2g}: NLL {loss:+.3f} ± {error:.3f}"
+    )
+    # As for 1.25 times the error of a Gaussian model, or a fifth of a label's own NLL.
+    most = min(np.log(1.25), 0.02 + 0.2 * abs(best.mean())) + 2 * error
+    return Verdict(RIGHT if loss <= most else WRONG, f"{figures}, {_course_of(gp)}")
+
+
 def _judged(job):
     with warnings.catch_warnings():
         warnings.simplefilter("error", RuntimeWarning)
@@ -172,6 +203,8 @@ def _judged(job):
 def judge(problem, method):
     if method == "fit_gp":
         return _judged(lambda: _judge_fit(problem))
+    if method == "fit_gp, likelihoods":
+        return _judged(lambda: _judge_likelihood(problem))
     if method == "refined pca":
         return _judged(lambda: _judge_refined_pca(problem))
     if method.startswith("refined"):

@@ -129,6 +129,7 @@ class Problem:
     def __init__(self, seed, index, form=None):
         rng = np.random.default_rng([seed, index, 1])
         self.form = form = form or form_of(seed, index)
+        self.seed, self.index = seed, index
         n, d = int(rng.choice(form.sizes)), form.dimension
         geometry = rng.choice(list(GEOMETRIES))
         x = GEOMETRIES[geometry](rng, n + LEFT_OUT, d)
@@ -164,6 +165,12 @@ class Problem:
     def dense_matrix(self):
         u = self._scaled(self.x)
         return self.variance * KERNELS[self.form.kernel][1](u, u)
+
+    def latent(self, rng):
+        """A draw of variance 1 with no noise, at the rows and then at the left-out ones."""
+        u = self._scaled(np.vstack([self.x, self.x_new]))
+        entries = KERNELS[self.form.kernel][1](u, u) + 1e-8 * np.eye(len(u))
+        return np.linalg.cholesky(entries) @ rng.normal(size=len(u))
 
     def uninformed_kernel(self):
         """The right family, with the values that a user who knows nothing would give."""

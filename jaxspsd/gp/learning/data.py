@@ -22,6 +22,7 @@ from .repeats import copies_correction, find_repeats
 
 # The noise stays above this many eps of K's diagonal, where factorisations still succeed.
 _NOISE_FLOOR = 200
+MOST_BLOCKS = 128
 
 
 class Data(eqx.Module):
@@ -48,6 +49,8 @@ class Data(eqx.Module):
     """A trend's basis. The targets are then what ordinary least squares leaves."""
     log_prior: Callable[[Any, Array], Any] | None = None
     """Of the kernel and the mean noise."""
+    most_blocks: int = eqx.field(static=True, default=MOST_BLOCKS)
+    """Those from which a sampled likelihood may be estimated."""
 
     def model(self, kernel: KernelLike, level: Array) -> tuple[KernelMatrix, Array]:
         """The matrix, and all of one observation's noise: a scalar, or a row array."""

@@ -33,7 +33,6 @@ from ...tall.batches import rows_of
 from ...tiles.random import hashed_gumbel, is_among, seed_of, signs
 from ..along import on_images, parts_of, sees_only_distances
 from .data import Data
-from .final import Model, learnt_model
 from .optimise import Search
 from .parameters import Parameters
 from .starts import NOISE_SHARE, starts
@@ -55,36 +54,42 @@ _LEAST_GAIN = 1.0
 
 
 def model_along_directions(
-    search: Search,
+    learner: Any,
     start: Any,
     level: Any,
     places: tuple[int, ...],
     matrix_of: Callable[[KernelLike], KernelMatrix],
-) -> Model:
+) -> Any:
     """The first fit is the one without directions, so the result can always be that."""
-    data, is_along = search.data, isinstance(start, Along)
-    start = _read_start(data, start, places)
+    search, is_along = learner.search, isinstance(start, Along)
+    start = _read_start(data := search.data, start, places)
     mapped = functools.partial(_on_images, data)
 
-    def model(matrix: Any, search: Search, *given: Any) -> Model:
-        kernel, level, learning = search.from_starts(*given)
-        along = with_fields(start, kernel=kernel, matrix=matrix)
-        return learnt_model(data, matrix_of(along), level, learning)
+    def model(learner: Any, search: Search, matrix: Any, *given: Any) -> Any:
+        return learner._replace(search=search).model(
+            *given,
+            lambda inner: matrix_of(with_fields(start, kernel=inner, matrix=matrix)),
+        )
 
     images = mapped(start.matrix)
     plain = images if is_along else data
     parameters, initial = starts(plain, start.kernel, level, places)
-    first = model(start.matrix, search._replace(data=plain), parameters, initial)
-    given: Any = constant((first.K.kernel, first.level, first.P.pattern))
-    matrix, initial = _turned(images, parameters, *given)
+    first = model(
+        learner, search._replace(data=plain), start.matrix, parameters, initial
+    )
+    table, level, pattern = constant(learner.regression_of(first, images))
+    matrix, initial = _turned(
+        table, parameters, constant(first.K.kernel), level, pattern
+    )
     # It starts near a maximum, and with half the blocks it is quicker than the first.
     search = search._replace(
-        data=mapped(matrix), families=(1,) * len(initial), blocks=search.blocks // 2
+        data=mapped(matrix), families=(1,) * len(initial), blocks=data.most_blocks // 2
     )
     tied = _with_minor_axes_tied(parameters)
-    second = model(matrix, search, tied, initial)
-    count = np.asarray(len(set(tied.ties)), data.K.dtype)
-    is_better = _is_better(data, second.rows.squares, first.rows.squares, count)
+    second = model(learner.after(first), search, matrix, tied, initial)
+    # The second fit's parameters have seen the judges, so Akaike's term is charged.
+    cost = len(set(tied.ties)) / on_host(data.distinct)
+    is_better = _is_better(data, learner.gains(first, second, cost))
     if is_concrete(is_better):
         return second if is_better else first
     return tree_where(is_better, second, first)
@@ -236,18 +241,10 @@ def _slopes(
 
 
 @entry
-def _is_better(
-    data: Data, squares: Numeric, before: Numeric, parameters: Numeric
-) -> Bool[Array, ""]:
-    """Whether the judges' leave-one-out errors fell, by more than chance would give.
-
-    The second fit's `parameters` have seen the judges, so Akaike's term is charged too.
-    """
+def _is_better(data: Data, gains: Numeric) -> Bool[Array, ""]:
+    """Whether the judges are left out better, by more than chance would give."""
     is_judge = _judges(data)
-    count = is_judge.sum(dtype=before.dtype)
-    gains = jnp.where(
-        is_judge, before - (1 + 2 * parameters / data.distinct) * squares, 0
-    )
+    count, gains = is_judge.sum(dtype=gains.dtype), jnp.where(is_judge, gains, 0)
     mean = gains.sum() / nonzero(count)
     spread = jnp.linalg.norm(jnp.where(is_judge, gains - mean, 0)) / nonzero(count)
     return (count >= _FEWEST_JUDGES) & (mean > _LEAST_GAIN * spread)

@@ -58,7 +58,7 @@ def warn_of_edges(
         return  # `y` is constant, so there was nothing to learn.
     for message in (_of_noise(data, level, noise, rows), _of_spacing(data, kernel)):
         if message:
-            warnings.warn(message, RuntimeWarning, stacklevel=5)
+            warnings.warn(message, RuntimeWarning, stacklevel=6)
 
 
 def _of_noise(data: Data, level: Any, noise: Any, rows: LeftOut) -> str | None:

@@ -3,6 +3,7 @@
 Its system is a `Vecchia`'s. That holds a `DenseSystem` where the plan asks for one.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from ...inputs.modules import with_fields
 from ...kernels.base import KernelLike
 from ...matrices.kernel_matrix import KernelMatrix
 from ...systems.plan import Plan
+from ...systems.vecchia.pattern import Pattern
 from ...systems.vecchia.result import Vecchia, system_of
 from ...systems.vecchia.vecchia import factorise_by_plan
 from ..along import AlongPosterior, quickest_form
@@ -30,6 +32,8 @@ from ..trend.posterior import TrendPosterior
 from .data import Data
 from .left_out import LeftOut, check_rows
 from .noise import GivenNoise
+from .optimise import Search
+from .parameters import Parameters
 
 _MOST_DOUBLINGS = 12
 
@@ -49,16 +53,39 @@ class Model(NamedTuple):
     rows: LeftOut
     learning: Learning
 
-    def posterior(
-        self, y: PerRow, trend: Trend, passes: int, progress: bool
-    ) -> GaussianProcess:
-        """With a constant mean or the trend, and refined by at most `passes`."""
-        most = np.int32(passes) if passes else None
-        return _regressed(self.P, self.K, y, trend, most, progress)
+
+class GaussianLearner(NamedTuple):
+    """It and `LatentLearner` have the same methods, for `directions` to call."""
+
+    search: Search
+    data: Data
+    """With the user's points, where the search may have their images."""
+
+    def model(
+        self,
+        parameters: Parameters,
+        starts: Any,
+        matrix_of: Callable[[Any], KernelMatrix],
+    ) -> Model:
+        kernel, level, learning = self.search.from_starts(parameters, starts)
+        return learnt_model(self.data, matrix_of(kernel), level, learning)
+
+    def regression_of(self, model: Model, table: Data) -> tuple[Data, Any, Pattern]:
+        """The targets, the noise level and the pattern of the model's regression."""
+        return table, model.level, model.P.pattern
+
+    def after(self, model: Model) -> "GaussianLearner":
+        return self
+
+    def gains(self, first: Model, second: Model, cost: Any) -> Any:
+        """How much better each row is left out, less a `cost` in log density."""
+        return on_host(first.rows.squares) - (1 + 2 * cost) * on_host(
+            second.rows.squares
+        )
 
 
 @entry
-def _regressed(
+def regressed(
     P: Vecchia,
     K: KernelMatrix,
     y: PerRow,

@@ -1,51 +1,23 @@
 """`fit_gp`: read the table, maximise the likelihood, and fit the model at the maximum."""
 
-import functools
-import inspect
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
-from ...approximations.refinement import MOST_PASSES
-from ...core.transforms import constant
-from ...inputs.arguments import Numeric, PerRow, as_count, as_flag, as_key
-from ...inputs.host import is_plain_call, on_device, on_host
-from ...inputs.modules import with_fields
+from ...inputs.arguments import Numeric, PerRow, as_flag, is_zero
 from ...inputs.signatures import explained
-from ...kernels.base import KernelLike, as_kernel, bound_to
-from ...kernels.elementary import Constant
-from ...matrices.kernel_matrix import KernelMatrix
-from ...systems.plan import Plan
-from ..process import GaussianProcess, Learning
-from ..trend.basis import Trend, read_trend
-from .data import Data, read_table
-from .directions import model_along_directions
-from .edges import is_spoilt, warn_of_edges
-from .final import Model, given_model, learnt_model
-from .held import Picker, learnt_places
-from .left_out import check_rows
-from .noise import GivenNoise, read_noise
-from .optimise import MOST_STEPS, Search
-from .report import reported
-from .starts import NOISE_SHARE, starts
-from .targets import read_targets
-
-_DENSE_UP_TO = 2048
-# The entries of K that refinement may read by default, which keeps the whole cost linear.
-_REFINEMENT_BUDGET = 2 * 10**10
-
-
-def learning_plan(key: PRNGKeyArray, rank: int = 256, neighbours: int = 192) -> Plan:
-    """Dense on few rows; and on at most twice the rank, where it costs no more."""
-    limit = max(_DENSE_UP_TO, 2 * as_count(rank, "rank", least=0))
-    return Plan.of(as_key(key), rank, neighbours, limit)
-
-
-def affordable_passes(n: int) -> int:
-    return min(_REFINEMENT_BUDGET // n**2, MOST_PASSES)
+from ...kernels.base import KernelLike
+from ...likelihoods.base import AbstractLikelihood
+from ...likelihoods.categorical import Categorical, refuse_shift
+from ...likelihoods.own import as_likelihood
+from ..latent.classes import indicators
+from ..process import GaussianProcess
+from ..trend.basis import Trend
+from .gaussian import fit_gaussian
+from .held import Picker
+from .job import Job
+from .latent import fit_classes, fit_latent
 
 
 @explained
@@ -55,10 +27,12 @@ def fit_gp(
     y: PerRow,
     *,
     key: PRNGKeyArray,
+    likelihood: Any = None,
+    offset: PerRow = 0.0,
     noise: PerRow | None = None,
     learn_noise: bool = True,
     fixed: Picker | None = None,
-    log_prior: Callable[[Any, Array], Numeric] | None = None,
+    log_prior: Callable[[Any, Any], Numeric] | None = None,
     trend: Trend = None,
     scale_outputs: bool = False,
     directions: bool = False,
@@ -89,6 +63,10 @@ def fit_gp(
     - `x`: the points: an array or a frame.
     - `y`: a vector of n entries, or a matrix whose columns share the kernel and the noise.
     - `key`: a PRNG key.
+    - `likelihood`: for labels, counts or heavy tails, as in `latent_gp`. Its dispersion or
+        scale is learnt too, as are the arrays of a module of yours. It takes the place of
+        `noise`, in `learn_noise` and `log_prior` too.
+    - `offset`: added to the latent function, as in `latent_gp`. It needs a `likelihood`.
     - `noise`: the noise variance to start from: by default, a tenth of y's variance. With
         one for each row, as from error bars, their common factor is learnt.
     - `learn_noise`: whether to learn it. If not, every copy of a row counts.
@@ -122,75 +100,45 @@ def fit_gp(
     assert gp.kernel.lengthscale[1] > 10 * gp.kernel.lengthscale[0]
     ```
     """
-    steps = MOST_STEPS if steps is None else as_count(steps, "steps", least=0)
-    as_kernel(kernel)  # First: with swapped arguments, its error is the clearest.
-    K = KernelMatrix(Constant(), x)  # For its points. Any kernel would do.
-    plan = learning_plan(key, rank, neighbours)
-    passes = affordable_passes(K.tiling.n) if passes is None else passes
-    passes = as_count(passes, "passes", least=0)
-    trend = None if trend is None else read_trend(trend)
-    directions = as_flag(directions, "directions")
-    targets = read_targets(y, K, as_flag(scale_outputs, "scale_outputs"))
-    given = read_noise(noise, learn_noise := as_flag(learn_noise, "learn_noise"), K)
-    data = read_table(
-        *constant((K, targets.values)),
-        known_noise=0.0,
-        plan=plan,
-        prior_mean="constant",
-        discount_repeats=steps > 0 and learn_noise,
-        noise_shares=constant(given.shares),
-        learns_noise=learn_noise,
+    job = Job.of(
+        kernel,
+        x,
+        key,
+        fixed=fixed,
+        log_prior=log_prior,
         trend=trend,
+        directions=directions,
+        rank=rank,
+        neighbours=neighbours,
+        steps=steps,
+        passes=passes,
+        progress=progress,
     )
-    if noise is None:
-        given = GivenNoise(NOISE_SHARE * on_host(data.variance))
-    # A module's Python floats are not learnt, and `as_kernel` would make them arrays.
-    start: Any = kernel if isinstance(kernel, eqx.Module) else as_kernel(kernel)
-    start = bound_to(start, K.sites.points, K.schema.columns.names)
-    first = constant(start), constant(given.level), learnt_places(start, fixed)
-    table = with_fields(data, log_prior=_read_prior(log_prior))
-    search = Search(table, steps, bool(progress))
-    matrix_of: Any = functools.partial(KernelMatrix, x=x)
-
-    if steps == 0:
-        model = given_model(data, matrix_of(kernel), given)
-    elif directions:
-        model = model_along_directions(search, *first, matrix_of)
-    else:
-        kernel, level, learning = search.from_starts(*starts(data, *first))
-        model = learnt_model(data, matrix_of(kernel), level, learning)
-    if steps > 0:
-        model = _judged(model, data, steps)
-    scaled = targets
-    if targets.scales is not None and steps > 0 and learn_noise:
-        # Equal standard deviations are not enough, if one output is easier to predict.
-        scaled = targets.widened(widths := model.rows.fair_widths())
-        model = model._replace(rows=check_rows(data, model.P, widths))
-    is_exact = plan.is_dense(K.tiling)
-    gp = model.posterior(
-        scaled.values, trend, 0 if is_exact else passes, bool(progress)
-    )
-    return reported(gp, model, data, targets.scales, scaled, given)
+    learn_noise = as_flag(learn_noise, "learn_noise")
+    scale_outputs = as_flag(scale_outputs, "scale_outputs")
+    if likelihood is None:
+        if not is_zero(offset):
+            raise TypeError(
+                "`offset` needs a `likelihood`. With none, subtract it from `y`."
+            )
+        return fit_gaussian(job, y, noise, learn_noise, scale_outputs)
+    likelihood = as_likelihood(likelihood)
+    _refuse_gaussian_options(likelihood, noise, learn_noise, scale_outputs)
+    if isinstance(likelihood, Categorical):
+        refuse_shift(offset, "offset")
+        return fit_classes(job, indicators(job.K, y, likelihood))
+    return fit_latent(job, y, likelihood, offset, is_held=not learn_noise)
 
 
-def _judged(model: Model, data: Data, steps: int) -> Model:
-    """Not converged if round-off spoilt the fit. A plain call also warns of any edge."""
-    learning, found = model.learning, (model.level, model.noise, model.rows)
-    converged = on_device(on_host(learning.converged) & ~is_spoilt(data, *found))
-    if not is_plain_call():  # All of a batch's histories must have one length.
-        learning = Learning(converged, learning.values[:steps], jnp.int32(steps))
-        return model._replace(learning=learning)
-    warn_of_edges(data, model.K.kernel, *found)
-    return model._replace(learning=with_fields(learning, converged=converged))
-
-
-def _read_prior(log_prior: Any) -> Any:
-    if log_prior is None:
-        return None
-    try:
-        inspect.signature(log_prior).bind("kernel", "noise")
-    except TypeError:
-        raise TypeError(
-            f"`log_prior` must be a function of `(kernel, noise)`, but got {log_prior!r}."
-        ) from None
-    return constant(log_prior)
+def _refuse_gaussian_options(
+    likelihood: AbstractLikelihood, noise: Any, learn_noise: bool, scale_outputs: bool
+) -> None:
+    for name, is_refused in {
+        "noise": noise is not None,
+        "scale_outputs": scale_outputs,
+        "learn_noise": not (learn_noise or likelihood._size()),
+    }.items():
+        if is_refused:
+            raise ValueError(
+                f"`{name}` is for Gaussian noise, but `likelihood` is `{likelihood!r}`."
+            )

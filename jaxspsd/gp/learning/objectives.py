@@ -110,12 +110,14 @@ def evaluate(
 def _prior_per_value(data: Data, parameters: Parameters, position: Array) -> Array:
     assert data.log_prior is not None
     kernel, level = parameters(position)
-    value = as_array(
-        data.log_prior(kernel, data.mean_noise(kernel, level)), "log_prior"
-    )
-    if value.size != 1:
+    value = data.log_prior(kernel, data.mean_noise(kernel, level))
+    return read_log_prior(value, data.K.dtype) / data.count
+
+
+def read_log_prior(returned: Any, dtype: Any) -> Array:
+    if (value := as_array(returned, "log_prior")).size != 1:
         raise ValueError(
             "`log_prior(kernel, noise)` must return one number, the sum over the "
             f"parameters, but it returned shape {value.shape}."
         )
-    return jnp.asarray(value, data.K.dtype).reshape(()) / data.count
+    return jnp.asarray(value, dtype).reshape(())

@@ -21,13 +21,13 @@ from ...inputs.arguments import Numeric
 from ...inputs.checks import require, with_checks
 from ...inputs.modules import with_fields
 from ...kernels.base import KernelLike
+from ...linalg.lbfgs import LBFGS, lbfgs_init, lbfgs_step, restarted
 from ...tiles.memory import require_memory
 from ..process import Learning
 from .data import Data
-from .lbfgs import LBFGS, lbfgs_init, lbfgs_step, restarted
 from .objectives import AbstractObjective, DenseLikelihood, evaluate
 from .parameters import Parameters
-from .sampled import CHUNK, MOST_BLOCKS, SampledLikelihood
+from .sampled import CHUNK, SampledLikelihood
 from .starts import CENTRAL_START, FAMILIES
 
 MOST_STEPS = 400
@@ -41,11 +41,12 @@ class _Stage(NamedTuple):
     """A gain in log likelihood, for each observation, that counts as none."""
 
 
+_ALL_BLOCKS = 2**20
 _STAGES = (
     _Stage(CHUNK, 1, 1e-3),
     _Stage(CHUNK, 11, 1e-3),
     _Stage(2 * CHUNK, 25, 3e-4),
-    _Stage(MOST_BLOCKS, 60, 1e-4),
+    _Stage(_ALL_BLOCKS, 60, 1e-4),
 )
 # The first stages compare the starts, so they must all use the same objective.
 _COMPARING_STAGES = 2
@@ -76,7 +77,7 @@ class _Run(NamedTuple):
     steps: Int[Array, "..."]
 
 
-class _Progress(NamedTuple):
+class Progress(NamedTuple):
     runs: _Run
     """One for each start, stacked."""
     is_kept: Bool[Array, " starts"]
@@ -88,7 +89,7 @@ class _Progress(NamedTuple):
         return jax.tree.map(lambda stack: stack[self.best], self.runs)
 
 
-def _show(steps: Any, likelihood: Any, end: str = "") -> None:
+def show_step(steps: Any, likelihood: Any, end: str = "") -> None:
     line = f"fit_gp: step {int(steps):3d}, log likelihood {float(likelihood):<12.6g}"
     print(f"\r{line}", end=end, file=sys.stderr, flush=True)
 
@@ -99,10 +100,11 @@ def _run_lbfgs(
     run: _Run,
     stage: _Stage,
     progress: bool,
+    reach: Array | None,
 ) -> _Run:
-    """`run`, once it has converged or has taken the stage's steps."""
+    """`run`, once it has converged, has taken the stage's steps, or is at `reach`."""
     parameters = with_fields(parameters, initial=run.initial)
-    end = run.steps + stage.most_steps
+    end, start = run.steps + stage.most_steps, run.state.position
 
     def step(run: _Run) -> _Run:
         found = evaluate(objective, parameters, run.state.trial, stage.blocks)
@@ -111,24 +113,33 @@ def _run_lbfgs(
         )
         value = objective.data.in_own_units(state.value)
         if progress:
-            jax.debug.callback(_show, run.steps + 1, value)
+            jax.debug.callback(show_step, run.steps + 1, value)
         history = jnp.where(
             jnp.arange(len(run.history)) >= run.steps, value, run.history
         )
         return _Run(run.initial, state, history, run.steps + 1)
 
-    return jax.lax.while_loop(lambda r: ~r.state.is_done & (r.steps < end), step, run)
+    def goes_on(run: _Run) -> Array:
+        is_near = reach is None or jnp.abs(run.state.position - start).max() < reach
+        return ~run.state.is_done & (run.steps < end) & is_near
+
+    run = jax.lax.while_loop(goes_on, step, run)
+    if reach is None:
+        return run
+    position = jnp.clip(run.state.position, start - reach, start + reach)
+    return run._replace(state=with_fields(run.state, position=position))
 
 
 def _next_stage(
     objective: AbstractObjective,
     parameters: Parameters,
-    search: _Progress,
+    search: Progress,
     families: Array,
     most_steps: Array,
     most_blocks: Array,
     progress: bool,
-) -> _Progress:
+    reach: Array | None = None,
+) -> Progress:
     last, is_single = len(_STAGES) - 1, search.stage >= _COMPARING_STAGES
     columns = zip(*_STAGES, strict=True)
     stage = _Stage(*(jnp.array(c)[jnp.minimum(search.stage, last)] for c in columns))
@@ -141,7 +152,12 @@ def _next_stage(
             state=tree_where(is_single, restarted(before.state), before.state)
         )
         after = _run_lbfgs(
-            objective, parameters, start, stage._replace(most_steps=steps), progress
+            objective,
+            parameters,
+            start,
+            stage._replace(most_steps=steps),
+            progress,
+            reach,
         )
         # Near the least noise, a new objective may be NaN. The last result then stays.
         has_failed = ~jnp.isfinite(after.state.value)
@@ -159,7 +175,49 @@ def _next_stage(
     bests = jnp.argmax(jnp.where(are_compared, scores[None], -jnp.inf), axis=1)
     best = jnp.argmax(scores).astype(jnp.int32)
     is_kept = bests == jnp.arange(len(scores))
-    return _Progress(runs, is_kept, best, search.stage + 1, is_over[best])
+    return Progress(runs, is_kept, best, search.stage + 1, is_over[best])
+
+
+def first_progress(
+    data: Data, parameters: Parameters, starts: Array, history_length: int
+) -> Progress:
+    with_fields(data.K, kernel=parameters.kernel).check()
+    require_memory(data.K.tiling.padded, data.plan.width(data.K.tiling), data.K.dtype)
+
+    def new_run(initial: Array) -> _Run:
+        state = lbfgs_init(jnp.zeros(parameters.size, initial.dtype))
+        return _Run(
+            initial, state, jnp.zeros(history_length, initial.dtype), jnp.int32(0)
+        )
+
+    runs, all_kept = jax.vmap(new_run)(starts), jnp.ones(len(starts), bool)
+    return Progress(
+        runs, all_kept, jnp.int32(CENTRAL_START), jnp.int32(0), jnp.array(False)
+    )
+
+
+def with_new_objective(
+    data: Data, parameters: Parameters, search: Progress, *limits: Any
+) -> Progress:
+    """After the stages that compare the starts, or one more. `limits` are a stage's."""
+    run, end = search.best_run(), jnp.maximum(search.stage + 1, _COMPARING_STAGES)
+    around = with_fields(parameters, initial=run.initial)
+    objective = objective_at(data, around, run.state.position)
+    return jax.lax.while_loop(
+        lambda search: search.stage < end,
+        lambda search: _next_stage(objective, parameters, search, *limits),
+        search,
+    )
+
+
+def require_finite_start(data: Data, search: Progress) -> None:
+    require(
+        jnp.isfinite(search.best_run().state.value),
+        "The likelihood or its gradient is not finite at any start. `kernel` must be "
+        "positive semi-definite, and differentiable in its arrays."
+        + " `log_prior` must be finite at the `kernel` and `noise` that are given."
+        * (data.log_prior is not None),
+    )
 
 
 class Search(NamedTuple):
@@ -170,7 +228,7 @@ class Search(NamedTuple):
     progress: bool
     families: tuple[int, ...] = FAMILIES
     """L-BFGS runs from the best start of each."""
-    blocks: int = MOST_BLOCKS
+    blocks: int = _ALL_BLOCKS
     """The most from which a sampled likelihood is estimated."""
 
     def from_starts(
@@ -200,51 +258,17 @@ def _optimise(
     history_length: int,
     progress: bool,
 ) -> tuple[KernelLike, Float[Array, ""], Learning]:
-    with_fields(data.K, kernel=parameters.kernel).check()
-    require_memory(data.K.tiling.padded, data.plan.width(data.K.tiling), data.K.dtype)
-
-    def with_new_objective(search: _Progress) -> _Progress:
-        run, end = search.best_run(), jnp.maximum(search.stage + 1, _COMPARING_STAGES)
-        around = with_fields(parameters, initial=run.initial)
-        objective = objective_at(data, around, run.state.position)
-        return jax.lax.while_loop(
-            lambda search: search.stage < end,
-            lambda search: _next_stage(
-                objective,
-                parameters,
-                search,
-                families,
-                most_steps,
-                most_blocks,
-                progress,
-            ),
-            search,
-        )
-
-    def new_run(initial: Array) -> _Run:
-        state = lbfgs_init(jnp.zeros(parameters.size, initial.dtype))
-        return _Run(
-            initial, state, jnp.zeros(history_length, initial.dtype), jnp.int32(0)
-        )
-
-    runs, all_kept = jax.vmap(new_run)(starts), jnp.ones(len(starts), bool)
     search = jax.lax.while_loop(
         lambda search: ~search.is_over & (search.best_run().steps < most_steps),
-        with_new_objective,
-        _Progress(
-            runs, all_kept, jnp.int32(CENTRAL_START), jnp.int32(0), jnp.array(False)
+        lambda search: with_new_objective(
+            data, parameters, search, families, most_steps, most_blocks, progress
         ),
+        first_progress(data, parameters, starts, history_length),
     )
     initial, state, history, steps = search.best_run()
-    require(
-        jnp.isfinite(state.value),
-        "The likelihood or its gradient is not finite at any start. `kernel` must be "
-        "positive semi-definite, and differentiable in its arrays."
-        + " `log_prior` must be finite at the `kernel` and `noise` that are given."
-        * (data.log_prior is not None),
-    )
+    require_finite_start(data, search)
     if progress:
-        jax.debug.callback(functools.partial(_show, end="\n"), steps, history[-1])
+        jax.debug.callback(functools.partial(show_step, end="\n"), steps, history[-1])
     converged = (
         search.is_over
         & state.is_done

@@ -29,8 +29,8 @@ from .objectives import AbstractObjective
 from .parameters import Parameters
 from .repeats import copies_correction
 
-CHUNK, MOST_BLOCKS = 16, 128
-"""Blocks that are differentiated at once, and the most in a batch."""
+CHUNK = 16
+"""Blocks that are differentiated at once."""
 # In eps of the trace of a trend's normal equations.
 _RIDGE = 10
 
@@ -90,7 +90,7 @@ class SampledLikelihood(AbstractObjective):
             factor = tiling.sharded(jnp.zeros((tiling.padded, 1), K.dtype))
         groups = Groups(K, BLOCK)
         scores = jax.random.uniform(block_key, groups.members.shape[:1])
-        chosen = jnp.argsort(scores + (groups.members[:, 0] < 0))[:MOST_BLOCKS]
+        chosen = jnp.argsort(scores + (groups.members[:, 0] < 0))[: data.most_blocks]
         found = find_neighbours(
             K, groups, Factor(tiling, factor), noise, data.plan.neighbours, chosen
         )

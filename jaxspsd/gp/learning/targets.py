@@ -101,5 +101,5 @@ def _check_spreads(
             "but share one kernel, noise and variance, which will suit only the widest. "
             "Pass `scale_outputs=True`.",
             RuntimeWarning,
-            stacklevel=5,
+            stacklevel=6,
         )

@@ -1,20 +1,26 @@
 """`Vecchia`: what users call on the result of `vecchia`."""
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ...approximations.approximation import require_ok, stored_bytes
 from ...core.entry import entry
 from ...core.row_axes import as_rows
-from ...inputs.arguments import PerRow
+from ...inputs.arguments import Numeric, PerRow
+from ...inputs.checks import require_finite
+from ...inputs.host import resizable
 from ...inputs.lazy import AbstractLazy
 from ...linalg.dense import symmetrised
 from ...tiles.memory import require_room
 from ...tiles.random import draws_of
-from ...tiles.rows import apply_to_columns
+from ...tiles.rows import apply_to_columns, as_columns, shaped_like
 from ..dense import DenseSystem
 from .pattern import Pattern
 from .system import VecchiaSystem
+
+MatrixSystem = DenseSystem | VecchiaSystem
+"""The kinds that keep their K."""
 
 
 class Vecchia(AbstractLazy):
@@ -33,7 +39,7 @@ class Vecchia(AbstractLazy):
     ```
     """
 
-    _system: DenseSystem | VecchiaSystem
+    _system: MatrixSystem
     ok: Bool[Array, ""]
 
     def __repr__(self) -> str:
@@ -119,6 +125,59 @@ class Vecchia(AbstractLazy):
         return draws_of(system.sample, system.tiling, shape, key)
 
     @entry
+    def log_prob(self, y: PerRow) -> Float[Array, ""]:
+        """log N(y | 0, this matrix), in O(n·(rank + neighbours)) time for each column.
+
+        **Arguments:**
+
+        - `y`: a vector of n entries, or a matrix of independent columns.
+
+        **Returns:** a scalar, summed over the columns.
+
+        ```python
+        P = sp.vecchia(K, 0.1, key=key, rank=20, neighbours=30)
+        assert P.log_prob(y) > P.log_prob(2 * y)
+        ```
+        """
+        system = system_of(self)
+        columns = as_columns(y, "y", system.tiling, self.dtype)
+        return system.log_density(columns, system.solve(columns))
+
+    @property
+    def noise_size(self) -> int:
+        """How many numbers `colour` takes: n, and one more for each of F's columns."""
+        return self.shape[0] + self._system.shared_size
+
+    @entry
+    def colour(self, white: Numeric) -> Float[Array, "n ..."]:
+        """The linear map from standard normal numbers to a draw with this covariance.
+
+        With a `pattern` it is smooth in the kernel, so a sampler can work on `white`.
+
+        **Arguments:**
+
+        - `white`: a vector of `noise_size` entries, or a matrix with one column a draw.
+
+        **Returns:** a vector of n entries, or a matrix of n rows.
+
+        ```python
+        P = sp.vecchia(K, 0.1, key=key, rank=20, neighbours=30)
+        assert P.colour(jax.random.normal(key, P.noise_size)).shape == (200,)
+        ```
+        """
+        system, size = system_of(self), self.noise_size
+        if white.ndim not in (1, 2) or len(white) != size:
+            raise ValueError(
+                f"`white` must have shape ({size},) or ({size}, k), as `noise_size` says, "
+                f"but has shape {white.shape}."
+            )
+        require_finite(white, "white")
+        columns = jnp.asarray(resizable(white), self.dtype).reshape(size, -1)
+        own, shared = jnp.split(columns, [self.shape[0]])
+        drawn = system.colour(shared, system.tiling.pad(own))
+        return system.tiling.result(shaped_like(drawn, white))
+
+    @entry
     def to_dense(self) -> Float[Array, "n n"]:
         """All n² entries, in O(n³) time, for tests and small problems.
 
@@ -135,7 +194,7 @@ class Vecchia(AbstractLazy):
         return as_rows(symmetrised(root @ root.T))
 
 
-def system_of(P: Vecchia, name: str = "P") -> DenseSystem | VecchiaSystem:
+def system_of(P: Vecchia, name: str = "P") -> MatrixSystem:
     """The checked factorisation inside `P`."""
     require_ok(P.ok, name)
     return P._system

@@ -44,28 +44,7 @@ class VecchiaSystem(AbstractWoodbury, AbstractGuarded):
 
     @staticmethod
     def of(K: AbstractEntryMatrix, noise: Array, plan: "Plan") -> "VecchiaSystem":
-        # A posterior's rows are counted by a traced number, which only their bucket bounds.
-        is_kept = K.tiling.role == "kept"
-        rank = (
-            min(plan.rank, K.tiling.bucket[0])
-            if is_kept
-            else K.tiling.at_most(plan.rank)
-        )
-        require_memory(K.tiling.padded, rank + plan.neighbours + BLOCK, K.dtype)
-        noises = K.tiling.for_each_row(noise)
-        first, members = find_pools(K, noises)
-        pooled = Pools.of(first, noises).noise[first]
-        none = jnp.zeros(0, jnp.int32)
-        columns = screened_cholesky(K, rank, key=plan.key) if rank else none
-        # The sampler's own factor is not damped, and has no derivative.
-        low_rank, features = factor_on(K, columns, pooled)
-        found = find_neighbours(
-            K, Groups(K, members), low_rank, pooled, plan.neighbours
-        )
-        # Its length must not depend on the tiles, so that any layout can reuse it.
-        pools = renumbered(first, jnp.arange(members.size, dtype=jnp.int32))
-        pattern = Pattern(columns, members, found, plan, pools)
-        return VecchiaSystem.on(K, noise, pattern, low_rank, features)
+        return VecchiaSystem.on(K, noise, *search(K, noise, plan))
 
     @staticmethod
     def reusing(
@@ -117,6 +96,19 @@ class VecchiaSystem(AbstractWoodbury, AbstractGuarded):
         identity = jnp.eye(self.tiling.padded, self.tiling.n, dtype=self.K.dtype)
         return jnp.hstack([self.low_rank.basis, self.solver.colour(identity)])
 
+    @property
+    def shared_size(self) -> int:
+        return self.low_rank.width
+
+    def colour(
+        self, shared: Float[Array, "r k"], own: Float[Array, "padded k"]
+    ) -> Float[Array, "padded k"]:
+        """A draw, from white noise for each column of F and for each row."""
+        # F's columns are in pivot order, which changes with the kernel.
+        rows = self.features.anchors.index  # pyright: ignore[reportAttributeAccessIssue]
+        weights = shared[jnp.argsort(jnp.argsort(rows))]
+        return self.low_rank.expand(weights) + self.solver.colour(own)
+
     def condition(
         self, y: Float[Array, "padded k"]
     ) -> tuple[AbstractPosterior, Float[Array, "padded k"]]:
@@ -125,6 +117,30 @@ class VecchiaSystem(AbstractWoodbury, AbstractGuarded):
         known = Observations.of(self.K, pools.noise, pools.means(y), pattern.plan)
         groups, factor = Groups(self.K, pattern.members), self.low_rank.basis
         return VecchiaPosterior(self.features, weights, groups, factor, known), solved
+
+
+def search(
+    K: AbstractEntryMatrix, noise: Array, plan: "Plan"
+) -> tuple[Pattern, Factor, AbstractExpansion]:
+    """A new pattern, and the factor and the features of its columns."""
+    # A posterior's rows are counted by a traced number, which only their bucket bounds.
+    is_kept = K.tiling.role == "kept"
+    rank = (
+        min(plan.rank, K.tiling.bucket[0]) if is_kept else K.tiling.at_most(plan.rank)
+    )
+    require_memory(K.tiling.padded, rank + plan.neighbours + BLOCK, K.dtype)
+    noises = K.tiling.for_each_row(noise)
+    first, members = find_pools(K, noises)
+    pooled = Pools.of(first, noises).noise[first]
+    none = jnp.zeros(0, jnp.int32)
+    columns = screened_cholesky(K, rank, key=plan.key) if rank else none
+    # The sampler's own factor is not damped, and has no derivative.
+    low_rank, features = factor_on(K, columns, pooled)
+    found = find_neighbours(K, Groups(K, members), low_rank, pooled, plan.neighbours)
+    # Its length must not depend on the tiles, so that any layout can reuse it.
+    pools = renumbered(first, jnp.arange(members.size, dtype=jnp.int32))
+    pattern = Pattern(columns, members, found, plan, pools)
+    return pattern, low_rank, features
 
 
 def _pools(K: AbstractEntryMatrix, noise: Array, pattern: Pattern) -> Pools:

@@ -12,7 +12,7 @@ from ...tiles.rows import as_noise
 from ..dense import DenseSystem
 from ..plan import Plan
 from .pattern import Pattern
-from .result import Vecchia
+from .result import MatrixSystem, Vecchia
 from .system import VecchiaSystem
 
 
@@ -62,11 +62,13 @@ def vecchia(
         )
     K, noise = _read(K, noise)
     pattern.require_fits(K.tiling)
+    return Vecchia(system_on(K, noise, pattern), jnp.array(True))
+
+
+def system_on(K: AbstractEntryMatrix, noise: Array, pattern: Pattern) -> MatrixSystem:
     if pattern.is_whole:
-        system = DenseSystem.of(K, noise, pattern.plan)
-    else:
-        system = VecchiaSystem.reusing(K, noise, pattern)
-    return Vecchia(system, jnp.array(True))
+        return DenseSystem.of(K, noise, pattern.plan)
+    return VecchiaSystem.reusing(K, noise, pattern)
 
 
 @entry

@@ -4,6 +4,7 @@ The objective is then compiled once, and may be replaced between steps while the
 is remembered.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,9 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ...core.transforms import tree_where
-from ...inputs.modules import with_fields
-from ...linalg.dense import epsilon, nonzero
+from ..core.programs import differentiating
+from ..core.transforms import tree_where
+from ..inputs.modules import with_fields
+from .dense import epsilon, nonzero
 
 _MEMORY = 20
 # No parameter moves by more than this in one step: a factor of e, on a log scale.
@@ -94,3 +96,22 @@ def lbfgs_step(state: LBFGS, value: Array, gradient: Array, tolerance: Array) ->
     rejected = with_fields(state, trial=trial, is_done=is_done)
     is_better = is_finite & (gain >= 1e-4 * expected)
     return tree_where(is_better, accepted, rejected)
+
+
+def maximised(
+    objective: Callable[[Array], Array], start: Array, steps: int, tolerance: float
+) -> LBFGS:
+    """After at most so many evaluations. It is a constant to a derivative."""
+
+    def step(counted: tuple[LBFGS, Array]) -> tuple[LBFGS, Array]:
+        state, count = counted
+        with differentiating():
+            found = jax.value_and_grad(objective)(state.trial)
+        return lbfgs_step(state, *found, jnp.asarray(tolerance, start.dtype)), count + 1
+
+    state, _ = jax.lax.while_loop(
+        lambda counted: ~counted[0].is_done & (counted[1] < steps),
+        step,
+        (lbfgs_init(start), jnp.int32(0)),
+    )
+    return jax.lax.stop_gradient(state)

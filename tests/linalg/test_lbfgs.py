@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxspsd.gp.learning.lbfgs import lbfgs_init, lbfgs_step
+from jaxspsd.linalg.lbfgs import lbfgs_init, lbfgs_step
 
 
 def maximised(objective, start):

@@ -1,0 +1,1 @@
+"""GPs whose observations are not Gaussian, by expectation propagation."""

@@ -1,0 +1,1 @@
+"""How an observation depends on a latent function, and integrals over that function."""
