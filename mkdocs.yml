@@ -32,6 +32,7 @@ nav:
   - Which method?: which-method.md
   - From a table to a model: gaussian-processes.md
   - Steering a model: steering.md
+  - Classes and counts: likelihoods.md
   - Raw tables: tables.md
   - Regression: regression.md
   - Approximate, then refine: refinement.md

@@ -1,13 +1,11 @@
 """`fit_gp` from nothing but a kernel's form, beside GPBoost's `fit`."""
 
-import multiprocessing
-
 import jax
 import numpy as np
 
 import jaxspsd as sp
 
-from .measure import in_new_process, timed
+from .measure import in_new_process, timed, with_patience
 from .regression import SETTINGS, load, scores
 from .report import Run, main
 
@@ -49,17 +47,8 @@ def _by_gpboost(run: Run, name: str, pipe) -> None:
 
 
 def theirs(run: Run, name: str, limit: float) -> str:
-    context = multiprocessing.get_context("spawn")
-    ours, its = context.Pipe()
-    process = context.Process(target=_by_gpboost, args=(run, name, its))
-    process.start()
-    its.close()  # If the process dies, reading then fails, and does not wait.
-    try:
-        ours.recv()
-        return f"{ours.recv():.0f}" if ours.poll(limit) else f"over {limit:.0f}"
-    finally:
-        process.terminate()
-        process.join()
+    seconds = with_patience(_by_gpboost, limit, run, name)
+    return f"over {limit:.0f}" if seconds is None else f"{seconds:.0f}"
 
 
 def learning(run: Run) -> None:

@@ -75,3 +75,18 @@ def in_new_process(job: Callable[..., T], *arguments: Any) -> tuple[T, float]:
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(1, context) as pool:
         return pool.submit(_with_peak, job, *arguments).result()
+
+
+def with_patience(job: Callable[..., None], limit: float, *arguments: Any) -> Any:
+    """What `job(*arguments, pipe)` sends second, or `None` if that takes over `limit` s."""
+    context = multiprocessing.get_context("spawn")
+    ours, its = context.Pipe()
+    process = context.Process(target=job, args=(*arguments, its))
+    process.start()
+    its.close()  # If the process dies, reading then fails, and does not wait.
+    try:
+        ours.recv()
+        return ours.recv() if ours.poll(limit) else None
+    finally:
+        process.terminate()
+        process.join()

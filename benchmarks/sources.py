@@ -52,6 +52,48 @@ def _floats(path: str, width: int) -> Arrays:
     return {"x": x.to_numpy(float), "y": y.to_numpy(float)}
 
 
+def _telescope(path: str, width: int) -> Arrays:
+    rows = pd.read_csv(path)
+    is_hadron = rows.pop("class").to_numpy() == "h"
+    return {"x": rows.to_numpy(float), "y": is_hadron.astype(int)}
+
+
+def _hemlock(path: str, width: int) -> Arrays:
+    rows = rdata.read_rda(path)["MI_TSCA"]
+    x = rows[["long", "lat", "MIN", "MAX", "SUP", "WIP", "AET", "DEF"]]
+    return {"x": x.to_numpy(float), "y": rows["TSCA"].to_numpy(int)}
+
+
+def _letters(path: str, width: int) -> Arrays:
+    rows = rdata.read_rda(path)["LetterRecognition"]
+    labels = np.unique(rows.pop("lettr").to_numpy(str), return_inverse=True)[1]
+    return {"x": rows.to_numpy(float), "y": labels}
+
+
+def _flights(path: str, width: int) -> Arrays:
+    rows = rdata.read_rda(path)["nycflights"]
+    day = pd.to_datetime(rows[["year", "month", "day"]].astype(int)).dt
+    left = 60 * (rows["dep_time"] // 100) + rows["dep_time"] % 100
+    origin = np.unique(rows["origin"].to_numpy(str), return_inverse=True)[1]
+    due = (left - rows["dep_delay"]) % (24 * 60)
+    x = np.c_[day.day_of_year, day.day_of_week, due, rows["distance"], origin]
+    return {"x": x.astype(float), "y": rows["arr_delay"].to_numpy(float)}
+
+
+def _forest(path: str, width: int) -> Arrays:
+    """The trees nearest to each point of the terrain's grid, and that cell's area."""
+    found = rdata.read_rda(path)
+    trees, maps = found["bei"], [found["bei.extra"][name] for name in ("elev", "grad")]
+    axes = [np.asarray(maps[0][name]) for name in ("yrow", "xcol")]
+    edges = [np.r_[axis[0], (axis[1:] + axis[:-1]) / 2, axis[-1]] for axis in axes]
+    columns = *np.meshgrid(*axes[::-1]), *(np.asarray(one["v"]) for one in maps)
+    return {
+        "x": np.stack(columns, axis=-1).reshape(-1, width),
+        "y": np.histogram2d(trees["y"], trees["x"], edges)[0].ravel(),
+        "exposure": np.outer(*map(np.diff, edges)).ravel(),
+    }
+
+
 _headless = functools.partial(_table, header=None)
 
 
@@ -152,6 +194,45 @@ SOURCES = {
         _floats,
         (32_436, 3),
         "The Argo programme; M. Kuusela; from R's GpGp",
+    ),
+    "magic": dataclasses.replace(
+        _from_uci(159, (19_020, 10), "R. Bock"), read=_telescope
+    ),
+    "hemlock": Source(
+        (
+            f"{_GITHUB}/cran/spNNGP/"
+            "f4fa0ad8fa27d43c416f14509a4611a5a1c23717/data/MI_TSCA.rda",
+        ),
+        _hemlock,
+        (17_743, 8),
+        "Lany, Zarnetske, Finley and McCullough, 2019; from R's spNNGP",
+    ),
+    "letters_labelled": Source(
+        (
+            f"{_GITHUB}/cran/mlbench/"
+            "39868838a9c87b568286fa1bbf557aaafc0d77fa/data/LetterRecognition.rda",
+        ),
+        _letters,
+        (20_000, 16),
+        "D. Slate; UCI; from R's mlbench",
+    ),
+    "flight_delays": Source(
+        (
+            f"{_GITHUB}/OpenIntroStat/openintro/"
+            "fd49be993f676f5f50e73dd14f39813f819d4f81/data/nycflights.rda",
+        ),
+        _flights,
+        (32_735, 5),
+        "US Bureau of Transportation Statistics; from R's openintro",
+    ),
+    "trees": Source(
+        (
+            f"{_GITHUB}/cran/spatstat.data/"
+            "135b543239106250be327a677ffd7737dec7b9d7/data/bei.rda",
+        ),
+        _forest,
+        (20_301, 4),
+        "Hubbell, Foster and Condit; Barro Colorado Island; from R's spatstat.data",
     ),
     "modis": Source(
         (

@@ -20,6 +20,49 @@ ROWS = 3
 RAW = pd.DataFrame({"town": ["Bern", "Chur"], "area": [1.5, np.nan]})
 
 
+# For each set that takes more than reading: its source's objects, and what they become.
+CLIMATE = ["long", "lat", "MIN", "MAX", "SUP", "WIP", "AET", "DEF"]
+TERRAIN = {"xcol": np.array([0.0, 5]), "yrow": np.array([0.0, 5, 10])}
+DERIVED = {
+    "magic": (
+        pd.DataFrame(np.eye(2, 10)).assign(**{"class": ["g", "h"]}),
+        {"x": np.eye(2, 10), "y": [0, 1]},
+    ),
+    "hemlock": (
+        {"MI_TSCA": pd.DataFrame(np.eye(2, 8), columns=CLIMATE).assign(TSCA=[1, 0])},
+        {"x": np.eye(2, 8), "y": [1, 0]},
+    ),
+    "letters_labelled": (
+        {"LetterRecognition": pd.DataFrame({"lettr": ["T", "A"], "high": [2.0, 8]})},
+        {"x": [[2], [8]], "y": [1, 0]},
+    ),
+    "flight_delays": (
+        {
+            "nycflights": pd.DataFrame(
+                {"year": 2013, "month": [6, 1], "day": [30, 2], "dep_time": [940, 5]}
+                | {"dep_delay": [15.0, 10], "origin": ["JFK", "EWR"]}
+                | {"distance": [2475.0, 9], "arr_delay": [-4.0, 3]}
+            )
+        },
+        {"x": [[181, 6, 565, 2475, 1], [2, 2, 1435, 9, 0]], "y": [-4, 3]},
+    ),
+    "trees": (
+        {
+            "bei": {"x": np.array([1.0, 4, 4]), "y": np.array([2.0, 3, 7])},
+            "bei.extra": {
+                "elev": {"v": np.arange(6.0).reshape(3, 2), **TERRAIN},
+                "grad": {"v": np.ones((3, 2)), **TERRAIN},
+            },
+        },
+        {
+            "x": np.c_[[0, 5] * 3, np.repeat([0, 5, 10], 2), range(6), np.ones(6)],
+            "y": [1, 0, 0, 2, 0, 0],
+            "exposure": [6.25, 6.25, 12.5, 12.5, 6.25, 6.25],
+        },
+    ),
+}
+
+
 def table(name):
     width = SOURCES[name].shape[1]
     x = np.arange(ROWS * width).reshape(ROWS, width) % 7 / 2
@@ -32,7 +75,11 @@ def table(name):
 def write(name, path):
     path.parent.mkdir(parents=True, exist_ok=True)
     x, y = table(name)
-    if "libsvm" in str(path):
+    if name == "magic":
+        DERIVED[name][0].to_csv(path, index=False)
+    elif name in DERIVED:
+        rdata.write_rda(path, DERIVED[name][0])
+    elif "libsvm" in str(path):
         with (bz2.open if path.suffix == ".bz2" else open)(path, "wb") as file:
             dump_svmlight_file(x, y, file, zero_based=False)
     elif name == "argo":
@@ -59,6 +106,7 @@ def mirror(tmp_path, monkeypatch):
         for address in source.addresses:
             write(name, tmp_path / "served" / address)
         shape = ROWS * len(source.addresses), source.shape[1]
+        shape = np.shape(DERIVED[name][1]["x"]) if name in DERIVED else shape
         monkeypatch.setitem(SOURCES, name, dataclasses.replace(source, shape=shape))
     for name, source in RAW_TABLES.items():
         (path := tmp_path / "served" / source.address).parent.mkdir(parents=True)
@@ -85,8 +133,9 @@ def test_every_set_is_converted_with_its_credit_and_then_cached(
     assert fetch.main(mirror) == []
     for name, source in SOURCES.items():
         found, (x, y) = data.arrays(tmp_path / "data", name), table(name)
-        np.testing.assert_array_equal(found["x"][-ROWS:], x)
-        np.testing.assert_array_equal(found["y"][-ROWS:], y)
+        expected = DERIVED[name][1] if name in DERIVED else {"x": x, "y": y}
+        for part, values in expected.items():
+            np.testing.assert_array_equal(found[part][-len(values) :], values)
         assert found["credit"] == source.credit
     assert found["test"].tolist() == [False, True, False]
     assert pd.read_csv(tmp_path / "data/california.csv.gz").equals(RAW)

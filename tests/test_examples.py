@@ -8,12 +8,13 @@ import matplotlib.pyplot as plt
 import pytest
 
 from examples import (
+    classes_and_counts,
     demo,
     fill_clouds,
     forecast,
     gauss_newton,
-    gp_classification,
     learn_kernel,
+    sample_counts,
     sea_temperature,
     segment_photograph,
     stream,
@@ -91,8 +92,19 @@ def test_optax_raises_the_bound():
     assert bounds[-1] > bounds[0] + 100
 
 
-def test_laplaces_method_classifies_the_moons():
-    assert gp_classification.main(rows=400, rank=40) > 0.92
+@pytest.mark.slow
+def test_the_moons_probabilities_come_true_and_the_rate_is_found():
+    assert classes_and_counts.reliability(1000) < 0.05
+    assert classes_and_counts.rate_map(2500) < 0.12
+    assert Path("reliability.png").exists() and Path("rate.png").exists()
+
+
+@pytest.mark.slow
+def test_nuts_mixes_on_a_vecchia_prior():
+    found = sample_counts.main(rows=100, draws=250, rank=6, neighbours=12)[
+        "lengthscale"
+    ]
+    assert found["n_eff"] > 40 and found["r_hat"] < 1.05
 
 
 @pytest.mark.slow
