@@ -201,6 +201,8 @@ def test_many_classes_are_calibrated_and_one_may_have_one_row(steps):
     assert gp.converged and 0.2 / N < chances[:, 3].mean() < 3 / N
     assert_close(gp.log_density(NEW, y_new), np.log(chances[range(4000), y_new]), 1e-4)
     assert gp.log_density(NEW, y_new).mean() > truth - 0.08
+    shares = np.asarray(gp.expected(X)).mean(axis=0)
+    np.testing.assert_allclose(shares, np.bincount(y) / N, atol=0.005)
     came = y_new[:, None] == np.arange(4)
     seen, said = calibration_curve(came.ravel(), chances.ravel())
     assert np.abs(seen - said).max() < 0.08
