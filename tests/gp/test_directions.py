@@ -208,3 +208,27 @@ def test_a_tiny_table_gets_a_model(shape):
 def test_what_it_cannot_combine_with_is_refused_by_name(kernel, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         sp.fit_gp(kernel, X, Y, key=key(), **{"directions": True} | options)
+
+
+def test_a_small_difference_of_like_columns_gets_its_own_axis():
+    def table(hidden):
+        a, b, c, d = hidden.T
+        y = np.sin(2 * a) * np.cos(c) + 0.5 * np.sin(d) + 0.3 * np.sin(2 * b)
+        return np.c_[a, a + 0.02 * b, c, d], y
+
+    def error_beside_a_fit_that_is_told(hidden):
+        (x, y), (new, truth) = table(hidden), table(NEW)
+        found, told = fit(x, y + ERRORS, directions=True), fit(hidden, y + ERRORS)
+        return rms(found.mean(new) - truth) / rms(told.mean(NEW) - truth)
+
+    tables = (normal(N, 4, seed=seed) for seed in range(3, 8))
+    assert np.median([*map(error_beside_a_fit_that_is_told, tables)]) < 1.2
+
+
+@pytest.mark.slow
+def test_constant_copied_and_idle_columns_do_not_spoil_the_axes():
+    def widened(x):
+        return np.c_[x, np.ones(len(x)), x[:, 0], normal(len(x), seed=9)]
+
+    gp = sp.fit_gp(sp.Matern(1.5), widened(X), Y, key=key(), directions=True)
+    assert rms(gp.mean(widened(NEW)) - ridge(NEW)) < 0.04

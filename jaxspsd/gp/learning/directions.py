@@ -41,10 +41,12 @@ _JUDGES_SHARE, _FEWEST_JUDGES = 0.25, 8
 # Of up to 64 rows each, at which gradients are taken.
 _BLOCKS = 192
 # An axis's inverse length scale starts at one of these powers of its mean squared gradient.
-# At 0 the model is the first fit's. With one more, they are as many as any fit's starts.
+# At 0 each axis has the first fit's. With one more, they are as many as any fit's starts.
 _POWERS = (0, 0.1, 0.2, 0.3, 0.4, 0.5)
 # The least such mean, beside a typical axis's.
 _FLATTEST = 1e-6
+# The least variance of a mixture of standardised columns. Less could be round-off.
+_THINNEST = 1e-4
 # Each gradient is divided by this power of its squared length.
 _TEMPERING = 1 / 8
 # On hundreds of columns, a length scale for each axis would fit noise, and take long.
@@ -188,7 +190,8 @@ def _turned(
     slopes /= magnitude(slopes)
     # Otherwise a few steep rows would choose the axes.
     slopes /= nonzero(squared_norms(slopes))[:, None] ** _TEMPERING
-    squares, axes = (jnp.flip(part, -1) for part in eigh(inner(slopes, slopes)))
+    axes, readers = _axes(K, shortest, slopes)
+    squares = squared_norms((slopes @ axes).T)
     shares = jnp.maximum(
         squares * squares.sum() / nonzero(squares @ squares), _FLATTEST
     )
@@ -203,7 +206,30 @@ def _turned(
     # Round-off may spoil the likelihood at the first fit's noise, so one start has more.
     more = level + data.learns_noise * data.level_for(NOISE_SHARE)
     initial = [*(start(power, level) for power in _POWERS), start(0, more)]
-    return along.matrix @ (axes / shortest[:, None]), jnp.stack(initial)
+    return along.matrix @ (readers / shortest[:, None]), jnp.stack(initial)
+
+
+def _axes(
+    K: KernelMatrix, unit: Float[Array, " r"], slopes: Float[Array, "rows r"]
+) -> tuple[Float[Array, "r r"], Float[Array, "r r"]]:
+    """Unit vectors, and the matrix that gives a point's coordinates along them.
+
+    Points and slopes, both in the `unit`, are uncorrelated in those coordinates. Right
+    angles would mix the thin difference of two like columns with a wide axis, and so lose
+    it. The axis along which the function varies most, over the points' spread, is first.
+    """
+    tiling, points = K.tiling, K.sites.points
+    centred = tiling.masked(points.relative_to(tiling.mean(jnp.asarray(points.value))))
+    centred = tiling.masked(centred - tiling.mean(centred)[None]) / unit[None]
+    spreads = nonzero(jnp.sqrt(tiling.mean(centred**2)))
+    standard = centred / spreads[None]
+    variances, vectors = eigh(inner(standard, standard) / tiling.real_rows)
+    widths = spreads[:, None] * jnp.sqrt(jnp.maximum(variances, _THINNEST))[None]
+    white = slopes @ (vectors * widths)
+    white /= magnitude(white)
+    turn = jnp.flip(eigh(inner(white, white))[1], -1)
+    lengths = jnp.linalg.norm(axes := (vectors * widths) @ turn, axis=0, keepdims=True)
+    return axes / lengths, (vectors / widths) @ turn * lengths
 
 
 def _slopes(
