@@ -244,3 +244,16 @@ def test_raw_years_under_a_linear_term_are_fitted_or_warned_of():
     with pytest.warns(RuntimeWarning, match="Centre the columns.*float64"):
         assert not fit(kernel, YEARS, y).converged
     assert rms(fit(kernel, YEARS - 2010, y).mean(YEARS - 2010) - TREND) < 0.05
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(6))
+def test_two_wrong_rows_that_the_first_blocks_lack_do_not_carry_the_search_off(seed):
+    def f(x):
+        return truth(x) + 0.5 * np.sin(x[:, 2])
+
+    x, new = normal(6000, 3, seed=seed), normal(500, 3, seed=99)
+    x[:2] = x[2:4] + 1e-3
+    y = f(x) + 3 * (np.arange(6000) < 2)
+    gp = fit(sp.Matern(1.5, np.ones(3)), x, y, rank=16, neighbours=16, passes=0)
+    assert 0.5 < gp.noise / (2 * 3**2 / 6000) < 2 and rms(gp.mean(new) - f(new)) < 0.05

@@ -18,12 +18,12 @@ from jaxtyping import Array, Bool, Float, Int
 from ...core.entry import entry
 from ...core.transforms import tree_where
 from ...inputs.arguments import Numeric
-from ...inputs.checks import require, with_checks
+from ...inputs.checks import require, unchecked, with_checks
 from ...inputs.modules import with_fields
 from ...kernels.base import KernelLike
 from ...linalg.lbfgs import LBFGS, lbfgs_init, lbfgs_step, restarted
 from ...tiles.memory import require_memory
-from ..process import Learning
+from ..record import Learning
 from .data import Data
 from .objectives import AbstractObjective, DenseLikelihood, evaluate
 from .parameters import Parameters
@@ -56,6 +56,8 @@ _NEGLIGIBLE_GAIN = 0.02
 # With a larger gradient, the search stopped where the likelihood ceases to be finite, and
 # not at a maximum.
 _LARGEST_FINAL_GRADIENT = 0.05
+# If a new objective is lower by this much for each observation, its rows deny the noise.
+_SURPRISE = 1.0
 
 
 def objective_at(
@@ -94,6 +96,20 @@ def show_step(steps: Any, likelihood: Any, end: str = "") -> None:
     print(f"\r{line}", end=end, file=sys.stderr, flush=True)
 
 
+@unchecked()
+def _with_more_noise(
+    data: Data, parameters: Parameters, at: Array, fall: Array
+) -> Array:
+    """The position whose noise would explain a `fall` in the likelihood.
+
+    Few rows may allow next to no noise. If more rows then contradict each other, L-BFGS
+    takes many long steps, which carry the length scales off to where they have no slope.
+    """
+    kernel, level = parameters(at)
+    floor = data.level_for(1) * data.noise_floor(kernel) / data.variance
+    return at.at[-1].add(jnp.log(2 * fall * (1 + floor / level)))
+
+
 def _run_lbfgs(
     objective: AbstractObjective,
     parameters: Parameters,
@@ -101,17 +117,24 @@ def _run_lbfgs(
     stage: _Stage,
     progress: bool,
     reach: Array | None,
+    is_new: Array,
 ) -> _Run:
     """`run`, once it has converged, has taken the stage's steps, or is at `reach`."""
-    parameters = with_fields(parameters, initial=run.initial)
-    end, start = run.steps + stage.most_steps, run.state.position
+    data, parameters = objective.data, with_fields(parameters, initial=run.initial)
+    first, start, last_value = run.steps, run.state.position, run.state.value
+    end = first + stage.most_steps
+    run = run._replace(state=tree_where(is_new, restarted(run.state), run.state))
 
     def step(run: _Run) -> _Run:
         found = evaluate(objective, parameters, run.state.trial, stage.blocks)
         state = lbfgs_step(
             run.state, *found, stage.tolerance * objective.tolerance_factor
         )
-        value = objective.data.in_own_units(state.value)
+        value, fall = data.in_own_units(state.value), last_value - state.value
+        if data.learns_noise:
+            is_denied = (run.steps == first) & (fall > _SURPRISE) & jnp.isfinite(fall)
+            noisier = lbfgs_init(_with_more_noise(data, parameters, start, fall))
+            state = tree_where(is_denied, noisier, state)
         if progress:
             jax.debug.callback(show_step, run.steps + 1, value)
         history = jnp.where(
@@ -148,16 +171,9 @@ def _next_stage(
     def continued(given: tuple[_Run, Array]) -> tuple[_Run, Array]:
         before, is_kept = given
         steps = is_kept * jnp.minimum(stage.most_steps, most_steps - before.steps)
-        start = before._replace(
-            state=tree_where(is_single, restarted(before.state), before.state)
-        )
+        limited = stage._replace(most_steps=steps)
         after = _run_lbfgs(
-            objective,
-            parameters,
-            start,
-            stage._replace(most_steps=steps),
-            progress,
-            reach,
+            objective, parameters, before, limited, progress, reach, is_single
         )
         # Near the least noise, a new objective may be NaN. The last result then stays.
         has_failed = ~jnp.isfinite(after.state.value)
