@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from ..approximations.refinement import Refinement
 from ..approximations.system import AbstractPosterior
@@ -26,24 +26,9 @@ from ..tiles.random import draws_of
 from ..tiles.rows import as_variances, shaped_variances
 from . import joint, observed
 from .outputs import Outputs
+from .record import Learning
 from .summary import representation, summary
 from .trend.posterior import TrendPosterior
-
-
-class Learning(eqx.Module):
-    """How `fit_gp`'s search went."""
-
-    converged: Bool[Array, ""]
-    values: Float[Array, " room"]
-    """The log likelihood at each step, and then the last one, repeated."""
-    steps: Int[Array, ""]
-    """How many values count. As a shape, this would make the user's `jit` recompile."""
-    noise_factor: Float[Array, ""] | None = None
-    """What multiplies the user's noise, if the rows had one each."""
-    left_out: Float[Array, "2 k"] | None = None
-    """Each output's leave-one-out error, and the coverage of its 95% intervals."""
-    score: Float[Array, ""] | None = None
-    """With a likelihood, the observations' mean leave-one-out log density."""
 
 
 class GaussianProcess(eqx.Module):

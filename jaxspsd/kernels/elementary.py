@@ -61,6 +61,16 @@ def parameters_of(kind: type) -> dict[str, Parameter]:
     }
 
 
+def set_parameters(module: Any, values: dict[str, Numeric]) -> None:
+    for name, value in values.items():
+        setattr(module, name, parameters_of(type(module))[name].read(value, name))
+
+
+def check_parameters(module: Any) -> None:
+    for name, parameter in parameters_of(type(module)).items():
+        parameter.check(jnp.asarray(getattr(module, name)), name)
+
+
 class AbstractElementary(AbstractKernel):
     """A PSD kernel whose parameters are not negative, so `fit_gp` learns their logarithms.
 
@@ -110,8 +120,7 @@ class AbstractElementary(AbstractKernel):
 
     def _set(self, **values: Numeric) -> None:
         """Read some parameters, in a constructor."""
-        for name, value in values.items():
-            setattr(self, name, parameters_of(type(self))[name].read(value, name))
+        set_parameters(self, values)
 
     def _with(self, **values: Any) -> Self:
         """A copy with new values, in the shapes of the old."""
@@ -127,8 +136,7 @@ class AbstractElementary(AbstractKernel):
         )
 
     def check(self) -> None:
-        for name, parameter in parameters_of(type(self)).items():
-            parameter.check(jnp.asarray(getattr(self, name)), name)
+        check_parameters(self)
 
     def _structure(self, dimension: int) -> Structure:
         return Structure(is_trusted=True, rank=float("inf"))

@@ -11,7 +11,7 @@ from ..inputs.arguments import Numeric
 from ..inputs.checks import require, require_finite
 from ..inputs.display import described
 from ..inputs.modules import with_fields
-from ..kernels.elementary import parameters_of
+from ..kernels.elementary import check_parameters, parameters_of, set_parameters
 from .quadrature import tilted
 
 
@@ -56,12 +56,10 @@ class AbstractLikelihood(eqx.Module):
         return self
 
     def _set(self, **values: Numeric) -> None:
-        for name, value in values.items():
-            setattr(self, name, parameters_of(type(self))[name].read(value, name))
+        set_parameters(self, values)
 
     def _check(self) -> None:
-        for name, parameter in parameters_of(type(self)).items():
-            parameter.check(jnp.asarray(getattr(self, name)), name)
+        check_parameters(self)
 
     def __repr__(self) -> str:
         values = {name: getattr(self, name) for name in parameters_of(type(self))}

@@ -29,7 +29,8 @@ from ..composites.meka.block_sparse import BlockSparse
 from ..composites.meka.routing import RoutedExpansion, Router
 from ..gp.along import AlongPosterior
 from ..gp.outputs import Outputs
-from ..gp.process import GaussianProcess, Learning
+from ..gp.process import GaussianProcess
+from ..gp.record import Learning
 from ..gp.refinement.posterior import RefinedPosterior
 from ..gp.trend.basis import Basis
 from ..gp.trend.posterior import TrendPosterior

@@ -24,7 +24,8 @@ from ...systems.plan import Plan
 from ...systems.vecchia.result import MatrixSystem, Vecchia, system_of
 from ...systems.vecchia.vecchia import system_on
 from ...tiles.rows import as_columns
-from ..process import GaussianProcess, Learning
+from ..process import GaussianProcess
+from ..record import Learning
 from ..regression import centred, left_out
 from .problem import read_labels
 

@@ -3,7 +3,6 @@
 import warnings
 from typing import Any
 
-import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from ...core.entry import entry
@@ -17,7 +16,8 @@ from ...likelihoods.own import as_likelihood
 from ...matrices.base import AbstractEntryMatrix, with_entries
 from ...matrices.reading import MatrixLike, as_matrix
 from ...systems.plan import exact_where_small
-from ..process import GaussianProcess, Learning
+from ..process import GaussianProcess
+from ..record import Learning
 from ..regression import gp_regression
 from .classes import as_classes, best_system, calibration, indicators
 from .problem import read_problem
@@ -68,28 +68,25 @@ def latent_gp(
         exact_where_small(key, rank, neighbours),
     )
     K = _read_matrix(K)
+    learning = Learning.without_steps(K.dtype, converged=True)
     if isinstance(likelihood, Categorical):
         refuse_shift(offset, "offset")
         refuse_shift(prior_mean, "prior_mean")
         shares = indicators(K, y, likelihood)
         targets, fitted = calibration(P := best_system(K, shares, plan), shares)
         gp = gp_regression(P, targets, prior_mean="constant")
-        return as_classes(gp, fitted, no_learning(K.dtype))
+        return as_classes(gp, fitted, learning)
     problem, likelihood = read_problem(K, y, likelihood, offset, prior_mean)
     pattern, sweeps = swept(K, problem, first_sweeps(K, problem, likelihood), plan)
     found = settled(K, pattern, problem, likelihood, sweeps)
     gp = gp_regression(found.P, found.values, prior_mean=prior_mean)
     warn_if_unsettled(found, sweeps, stacklevel=4)
-    return as_latent(gp, found, likelihood, no_learning(K.dtype))
+    return as_latent(gp, found, likelihood, learning)
 
 
 @entry
 def _read_matrix(K: MatrixLike) -> AbstractEntryMatrix:
     return with_entries(as_matrix(K))
-
-
-def no_learning(dtype: np.dtype) -> Learning:
-    return Learning(*map(on_device, (np.True_, np.zeros(0, dtype), np.int32(0))))
 
 
 def as_latent(

@@ -15,7 +15,7 @@ from ...core.entry import entry
 from ...core.transforms import constant
 from ...inputs.arguments import Numeric, PerRow
 from ...inputs.checks import all_passed, with_checks
-from ...inputs.host import is_plain_call, on_device, on_host
+from ...inputs.host import is_plain_call, on_host
 from ...inputs.modules import with_fields
 from ...kernels.base import KernelLike
 from ...matrices.kernel_matrix import KernelMatrix
@@ -24,7 +24,8 @@ from ...systems.vecchia.pattern import Pattern
 from ...systems.vecchia.result import Vecchia, system_of
 from ...systems.vecchia.vecchia import factorise_by_plan
 from ..along import AlongPosterior, quickest_form
-from ..process import GaussianProcess, Learning
+from ..process import GaussianProcess
+from ..record import Learning
 from ..refinement.refine import MEAN_TOLERANCE
 from ..regression import regression
 from ..trend.basis import Trend
@@ -109,7 +110,7 @@ def regressed(
 def given_model(data: Data, K: KernelMatrix, noise: GivenNoise) -> Model:
     """At the user's own kernel and noise, which are refused if they will not do."""
     P = factorise_by_plan(quickest_form(K), noise.level * noise.shares, data.plan)
-    nothing = Learning(*map(on_device, (np.False_, np.zeros(0, K.dtype), np.int32(0))))
+    nothing = Learning.without_steps(K.dtype, converged=False)
     return Model(K, P, noise.level, noise.level, 0, check_rows(data, P), nothing)
 
 

@@ -6,7 +6,8 @@ from ...core.transforms import constant
 from ...inputs.arguments import PerRow
 from ...inputs.host import is_plain_call, on_device, on_host
 from ...inputs.modules import with_fields
-from ..process import GaussianProcess, Learning
+from ..process import GaussianProcess
+from ..record import Learning
 from .data import Data, read_table
 from .edges import is_spoilt, warn_of_edges
 from .final import GaussianLearner, Model, given_model

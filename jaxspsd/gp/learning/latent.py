@@ -10,10 +10,11 @@ from ...inputs.host import on_host
 from ...likelihoods.base import AbstractLikelihood
 from ..along import quickest_form
 from ..latent.classes import as_classes, best_system, calibration
-from ..latent.latent_gp import as_latent, no_learning, warn_if_unsettled
+from ..latent.latent_gp import as_latent, warn_if_unsettled
 from ..latent.problem import read_problem
 from ..latent.sweeps import first_sweeps, settled, swept
 from ..process import GaussianProcess
+from ..record import Learning
 from .data import read_table
 from .final import GaussianLearner
 from .job import Job
@@ -41,7 +42,8 @@ def fit_latent(
     else:
         K = quickest_form(whole := job.matrix_of(job.kernel))
         found = swept(K, problem, first_sweeps(K, problem, likelihood), job.plan)
-        model = LatentModel(whole, *found, no_learning(K.dtype))
+        learning = Learning.without_steps(K.dtype, converged=True)
+        model = LatentModel(whole, *found, learning)
     if learns_likelihood:
         likelihood = model.sweeps.last.likelihood
     found = settled(
@@ -69,7 +71,8 @@ def fit_classes(job: Job, shares: Any, weights: Any = None) -> GaussianProcess:
         model = job.learnt(GaussianLearner(job.search(data), data), data, level)
         K, P, learning = model.K, model.P, model.learning
     else:
-        K, learning = job.matrix_of(job.kernel), no_learning(job.K.dtype)
+        K = job.matrix_of(job.kernel)
+        learning = Learning.without_steps(K.dtype, converged=True)
         P = best_system(quickest_form(K), shares, job.plan)
     weights = 1.0 if weights is None else weights
     targets, found = calibration(P, shares, weights, data.trend)

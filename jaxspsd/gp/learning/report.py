@@ -8,7 +8,8 @@ import numpy as np
 from ...core.transforms import constant
 from ...inputs.host import is_plain_call, on_device, on_host
 from ...inputs.modules import with_fields
-from ..process import GaussianProcess, Learning
+from ..process import GaussianProcess
+from ..record import Learning
 from .data import Data
 from .final import Model
 from .noise import GivenNoise

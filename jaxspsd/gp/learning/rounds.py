@@ -33,7 +33,7 @@ from ..along import quickest_form
 from ..latent.problem import Problem
 from ..latent.stand_ins import Cavities
 from ..latent.sweeps import MOST_SWEEPS, Sweeps, first_sweeps, repeated, swept
-from ..process import Learning
+from ..record import Learning
 from .data import MOST_BLOCKS, Data
 from .objectives import read_log_prior
 from .optimise import (
@@ -50,6 +50,9 @@ from .parameters import Parameters
 MOST_ROUNDS = 40
 _SWEEPS = 2
 """In each round."""
+# From the third round on, an evaluation of a sampled likelihood costs more than a sweep. So
+# a round has this many, or one for each round before it: a long search needs more.
+_EVALUATIONS = 4
 # In log evidence for each row. A round that gains less is the last.
 LEAST_GAIN = 1e-4
 # The regression on the stand-ins is like the evidence only near where they were found: far
@@ -256,6 +259,11 @@ def _searched(
     )
     parameters = with_fields(parameters, step_scales=scales)
     table = surrogate(data, problem, rounds.sweeps)
+    if not data.plan.is_dense(data.K.tiling):
+        end = rounds.search.best_run().steps + jnp.maximum(rounds.count, _EVALUATIONS)
+        most_steps = jnp.minimum(
+            most_steps, jnp.where(rounds.count > 1, end, most_steps)
+        )
     limits = families, most_steps, most_blocks, False, rounds.reach
     search = with_new_objective(table, parameters, rounds.search, *limits)
     require_finite_start(data, search)
