@@ -8,8 +8,10 @@ import numpy as np
 
 from ..inputs.checks import is_concrete
 from ..inputs.display import described, shown
-from ..kernels.base import vectorised
+from ..kernels.base import arrays_described, vectorised
 from ..kernels.columns import column_labels
+from ..likelihoods.categorical import Categorical
+from ..likelihoods.own import Own
 from ..matrices.sources import KernelSource
 from .trend.posterior import TrendPosterior
 
@@ -70,11 +72,18 @@ def _parameters(gp: "GaussianProcess") -> list[tuple[str, ...]]:
     if isinstance(source := gp._posterior.source, KernelSource):
         for name, values in vectorised(source.kernel)._described(_labels(gp)):
             rows += _part(name, values)
-    if (scales := gp._outputs.scales) is not None:
+    likelihood, scales = gp._likelihood, gp._outputs.scales
+    if scales is not None and likelihood is None:
         names = ", ".join(map(str, gp._outputs.names or ()))
         rows += _part("Outputs", [("scale", names, scales)])
-    if gp._likelihood is not None:
-        rows.append(("Likelihood", repr(gp._likelihood), "", ""))
+    if isinstance(likelihood, Own):
+        ((name, values),) = arrays_described(likelihood._public())
+        rows += _part(f"Likelihood {name}", values)
+    elif isinstance(likelihood, Categorical) and scales is not None:
+        values = [(repr(likelihood), "", ""), ("temperature", "", scales[0])]
+        rows += _part("Likelihood", values)
+    elif likelihood is not None:
+        rows.append(("Likelihood", repr(likelihood), "", ""))
     elif gp.noise is not None:
         rows += _part("Noise", [("variance", "", gp.noise)])
     elif gp._learning is not None and gp._learning.noise_factor is not None:
@@ -127,7 +136,9 @@ def _checks(gp: "GaussianProcess") -> list[tuple[str, str]]:
     rows.append(("Log marginal likelihood", shown(gp.log_marginal_likelihood, 6)))
     if learning is not None and (steps := int(learning.steps)):
         verdict = "converged" if learning.converged else "did not converge"
-        rows.append(("Learning", f"{verdict} in {steps} steps"))
+        is_in_steps = isinstance(gp._likelihood, Categorical | None)
+        unit = "steps" if is_in_steps else "rounds"
+        rows.append(("Learning", f"{verdict} in {steps} {unit}"))
     elif learning is not None and gp._likelihood is not None:
         rows.append(("Converged", "yes" if learning.converged else "no"))
     method, dtype = gp._posterior.method(), gp._outputs.mean.dtype

@@ -95,7 +95,7 @@ class AbstractKernel(eqx.Module):
 
     def _described(self, labels: tuple[str, ...]) -> Description:
         """Given what the columns that it sees are called."""
-        return _arrays_described(self)
+        return arrays_described(self)
 
     def _as_operand(self, binding: int) -> str:
         """Its `repr`, in brackets if it binds less tightly: `+` is 0, `*` 1 and `.` 2."""
@@ -192,8 +192,8 @@ class AbstractKernel(eqx.Module):
     __rmul__ = __mul__
 
 
-def _arrays_described(module: Any) -> Description:
-    """For a user's own kernel: its numbers, by where they are in it."""
+def arrays_described(module: Any) -> Description:
+    """For a user's own kernel or likelihood: its numbers, by where they are in it."""
     values = [
         (jax.tree_util.keystr(path).lstrip("."), "", leaf)
         for path, leaf in jax.tree.leaves_with_path(module)
@@ -235,7 +235,7 @@ class Pointwise(AbstractKernel):
         return repr(self.function)
 
     def _described(self, labels: tuple[str, ...]) -> Description:
-        return _arrays_described(self.function.whole())
+        return arrays_described(self.function.whole())
 
     def pairwise(self, a: Points, b: Points) -> Float[Array, "n m"]:
         return self.function.pairwise(a, b)

@@ -1,9 +1,12 @@
 """`fit_gp` with a likelihood."""
 
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 import statsmodels.api as sm
@@ -231,6 +234,26 @@ def test_the_summary_and_the_repr_name_the_likelihood():
     gp = fit(*drawn("bernoulli", N), sp.Bernoulli())
     assert "Bernoulli()" in gp.summary() and "likelihood=Bernoulli()" in repr(gp)
     assert "Leave-one-out NLL" in gp.summary() and "oise" not in gp.summary() + repr(gp)
+    assert f"in {len(gp.history)} rounds" in gp.summary()
+
+
+@pytest.mark.slow
+def test_the_summary_has_what_was_learnt_of_classes_and_of_a_users_likelihood():
+    own = fit(X, 50 + F + 0.2 * normal(N), Normal(jnp.zeros(())))
+    value = f"{float(own.likelihood.log_deviation):.4g}"
+    assert re.search(rf"Likelihood Normal +log_deviation +{value}\n", own.summary())
+    classes = fit(X, np.digitize(F, [-0.5, 0.5]), sp.Categorical(3)).summary()
+    assert re.search(r"Categorical\(3\)\n +temperature +[\d.]+\nMean", classes)
+
+
+@pytest.mark.parametrize("name", ["y", "offset"])
+def test_a_series_in_another_order_than_the_frame_is_refused(name):
+    given = {"y": pd.Series(np.arange(N) % 3), "offset": pd.Series(np.zeros(N))}
+    given[name] = given[name][::-1]
+    with pytest.raises(
+        ValueError, match=f"`{name}` holds the labels of `x` in another"
+    ):
+        fit(pd.DataFrame(X), given["y"], sp.Poisson(), offset=given["offset"])
 
 
 @pytest.mark.parametrize(

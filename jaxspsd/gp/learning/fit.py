@@ -6,6 +6,8 @@ from typing import Any
 from jaxtyping import PRNGKeyArray
 
 from ...inputs.arguments import Numeric, PerRow, as_flag, is_zero
+from ...inputs.checks import unchecked
+from ...inputs.labels import fingerprint, require_same_order
 from ...inputs.signatures import explained
 from ...kernels.base import KernelLike
 from ...likelihoods.base import AbstractLikelihood
@@ -124,6 +126,9 @@ def fit_gp(
         return fit_gaussian(job, y, noise, learn_noise, scale_outputs)
     likelihood = as_likelihood(likelihood)
     _refuse_gaussian_options(likelihood, noise, learn_noise, scale_outputs)
+    with unchecked():
+        for name, rows in {"y": fingerprint(y), "offset": fingerprint(offset)}.items():
+            require_same_order(job.K.schema.rows, rows, f"The index of `{name}`", "`x`")
     if isinstance(likelihood, Categorical):
         refuse_shift(offset, "offset")
         return fit_classes(job, indicators(job.K, y, likelihood))
