@@ -14,6 +14,10 @@ from reference import assert_close, counting_programs, key, normal
 from sklearn.gaussian_process import kernels as peer
 
 import jaxspsd as sp
+from jaxspsd.core.entry import entry
+from jaxspsd.gp.learning.data import read_table
+from jaxspsd.gp.learning.directions import _is_better, _judges
+from jaxspsd.gp.learning.job import Job
 
 N, AXIS = 400, np.array([1.0, -1.0, 0.5, 1.0]) / 1.8
 X, NEW, ERRORS = normal(N, 4), 0.7 * normal(300, 4, seed=1), 0.1 * normal(N, seed=2)
@@ -232,3 +236,11 @@ def test_constant_copied_and_idle_columns_do_not_spoil_the_axes():
 
     gp = sp.fit_gp(sp.Matern(1.5), widened(X), Y, key=key(), directions=True)
     assert rms(gp.mean(widened(NEW)) - ridge(NEW)) < 0.04
+
+
+@pytest.mark.parametrize(("judges", "others"), [(1, 1), (1, -1), (-1, 1)])
+def test_both_the_judges_and_the_whole_table_must_gain(judges, others):
+    job = Job.of(sp.Matern(1.5), X, key())
+    data = read_table(job.K, Y, 0.0, job.plan, "constant")
+    gains = jnp.where(entry(_judges)(data), judges, others).astype(job.K.dtype)
+    assert bool(_is_better(data, gains)) == (judges == others)

@@ -167,12 +167,16 @@ def _read_start(data: Data, start: Any, places: tuple[int, ...]) -> Along:
     return with_fields(start, kernel=_with_lengthscales(kernel, widened), matrix=matrix)
 
 
+def _has_no_copy(data: Data) -> Bool[Array, " padded"]:
+    """A row that has one is not really left out."""
+    return data.K.tiling.is_real() & (data.copies == 1)
+
+
 def _judges(data: Data) -> Bool[Array, " padded"]:
-    """A random share of the rows. One that has a copy would not really be left out."""
+    """A random share of the rows."""
     tiling, seed = data.K.tiling, seed_of(data.plan.key, 1)
     is_drawn = hashed_gumbel(tiling, seed) < -np.log(-np.log(_JUDGES_SHARE))
-    is_single = tiling.is_real() & (data.copies == 1)
-    return is_drawn & is_single
+    return is_drawn & _has_no_copy(data)
 
 
 @entry
@@ -268,9 +272,15 @@ def _slopes(
 
 @entry
 def _is_better(data: Data, gains: Numeric) -> Bool[Array, ""]:
-    """Whether the judges are left out better, by more than chance would give."""
-    is_judge = _judges(data)
-    count, gains = is_judge.sum(dtype=gains.dtype), jnp.where(is_judge, gains, 0)
-    mean = gains.sum() / nonzero(count)
-    spread = jnp.linalg.norm(jnp.where(is_judge, gains - mean, 0)) / nonzero(count)
-    return (count >= _FEWEST_JUDGES) & (mean > _LEAST_GAIN * spread)
+    """Whether the judges are left out better, by more than chance would give.
+
+    So must all the rows be. The others can only flatter it, but they show a lucky draw.
+    """
+
+    def is_clear(is_in: Array) -> Array:
+        count = nonzero(is_in.sum(dtype=gains.dtype))
+        mean = jnp.where(is_in, gains, 0).sum() / count
+        spread = jnp.linalg.norm(jnp.where(is_in, gains - mean, 0)) / count
+        return (count >= _FEWEST_JUDGES) & (mean > _LEAST_GAIN * spread)
+
+    return is_clear(_judges(data)) & is_clear(_has_no_copy(data))
