@@ -288,3 +288,48 @@ def test_with_gaussian_noise_the_density_is_normal(scale_outputs):
     expected = stats.norm.logpdf(y_new, mean + F[:12, None], deviation)
     assert_close(gp.log_density(NEW, y_new, offset=F[:12]), expected, 1e-4)
     assert_close(gp.expected(NEW, offset=2.0), mean + 2, 1e-5)
+
+
+@pytest.mark.parametrize("likelihood", [sp.Bernoulli(), sp.Categorical(2)])
+@pytest.mark.parametrize("how", ["kernel", "array", "held"])
+@pytest.mark.slow
+def test_under_jit_a_bad_matrix_has_no_evidence_and_has_not_converged(how, likelihood):
+    @jax.jit
+    def fitted(scale, x):
+        kernel, options = (
+            sp.Matern(1.5, scale),
+            {"likelihood": likelihood, "key": key()},
+        )
+        if how == "held":
+            gp = sp.fit_gp(kernel, x, F > 0, steps=0, **options)
+        else:
+            array = scale * jnp.exp(-jnp.abs(x[:, :1] - x[None, :, 0]))
+            K = sp.KernelMatrix(kernel, x) if how == "kernel" else array
+            gp = sp.latent_gp(K, F > 0, **options)
+        return gp.log_marginal_likelihood, gp.converged
+
+    x = jnp.float32(X)
+    assert np.isfinite(fitted(0.4, x)[0]) and fitted(0.4, x)[1]
+    for evidence, converged in (fitted(-0.4, x), fitted(0.4, x.at[3].set(jnp.nan))):
+        assert np.isnan(evidence) and not converged
+
+
+@pytest.mark.parametrize("learns", cases([False, True], quick=[False]))
+def test_an_exposure_without_its_logarithm_is_warned_of(learns):
+    years = np.linspace(1.5, 15, N)
+    y = np.random.default_rng(0).poisson(0.3 * years * np.exp(0.3 * F))
+
+    def fitted(offset):
+        if not learns:
+            return latent(X, y, sp.Poisson(), offset=offset)
+        options = {"key": key(), "likelihood": sp.NegativeBinomial(), "offset": offset}
+        return sp.fit_gp(sp.Matern(1.5), X, y, **options)
+
+    assert fitted(np.log(years)).converged
+    with pytest.warns(RuntimeWarning, match="pass its logarithm"):
+        fitted(years)
+
+
+def test_labels_that_are_text_are_to_be_numbered():
+    with pytest.raises(TypeError, match="Number the labels"):
+        latent(X, pd.Series(np.where(F > 0, "yes", "no")), sp.Bernoulli())

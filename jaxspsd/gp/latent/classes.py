@@ -27,7 +27,7 @@ from ...tiles.rows import as_columns
 from ..process import GaussianProcess
 from ..record import Learning
 from ..regression import centred, left_out
-from .problem import read_labels
+from .problem import read_labels, require_valid
 
 # The noises that are tried beside a known kernel, as shares of its variance.
 _NOISE_SHARES = np.array([1e-3, 1e-2, 1e-1, 1, 10])
@@ -123,6 +123,7 @@ def calibration(
 @entry
 def best_system(K: AbstractEntryMatrix, shares: PerRow, plan: Plan) -> Vecchia:
     """With the noise, among a few, that gives the best leave-one-out probabilities."""
+    require_valid(K)
     fixed, shares = K.frozen(), constant(as_columns(shares, "y", K.tiling, K.dtype))
     variance = nonzero(constant(K.tiling.mean(K.psd_diagonal())))
     noises = variance * _NOISE_SHARES.astype(K.dtype)

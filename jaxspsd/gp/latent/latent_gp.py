@@ -20,6 +20,7 @@ from ..process import GaussianProcess
 from ..record import Learning
 from ..regression import gp_regression
 from .classes import as_classes, best_system, calibration, indicators
+from .exposure import warn_of_raw_exposure
 from .problem import read_problem
 from .sweeps import Settled, Sweeps, first_sweeps, settled, swept
 
@@ -77,6 +78,7 @@ def latent_gp(
         gp = gp_regression(P, targets, prior_mean="constant")
         return as_classes(gp, fitted, learning)
     problem, likelihood = read_problem(K, y, likelihood, offset, prior_mean)
+    warn_of_raw_exposure(problem, likelihood, K.tiling.n, stacklevel=4)
     pattern, sweeps = swept(K, problem, first_sweeps(K, problem, likelihood), plan)
     found = settled(K, pattern, problem, likelihood, sweeps)
     gp = gp_regression(found.P, found.values, prior_mean=prior_mean)

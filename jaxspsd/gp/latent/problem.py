@@ -13,7 +13,7 @@ from ...core.programs import differentiating
 from ...core.row_axes import PER_ROW
 from ...core.transforms import constant
 from ...inputs.arguments import Numeric, PerRow, as_choice
-from ...inputs.checks import require_finite
+from ...inputs.checks import require, require_finite
 from ...inputs.conversion import as_array
 from ...likelihoods.base import AbstractLikelihood, require_offset
 from ...likelihoods.own import Own
@@ -43,6 +43,15 @@ class Problem(eqx.Module):
     """Orthonormal functions, the first of them constant; `None` if the mean is known."""
     variance: Float[Array, ""]
     """A first guess at that of f."""
+
+
+def require_valid(K: AbstractEntryMatrix) -> None:
+    """In a result's last program: under a trace, an earlier one cannot raise.
+
+    A `K` that one has poisoned has only absent rows, on which every sweep succeeds.
+    """
+    K.check()
+    require(K.sites.present.any(), "`K` has failed an earlier check.")
 
 
 def read_rows(value: PerRow, name: str, tiling: Tiling, dtype: Any) -> Array:

@@ -26,7 +26,7 @@ from ...systems.vecchia.pattern import Pattern
 from ...systems.vecchia.result import Vecchia, system_of
 from ...systems.vecchia.vecchia import system_on
 from ...tiles.tiling import Tiling
-from .problem import Problem
+from .problem import Problem, require_valid
 from .stand_ins import Cavities, StandIns, matched, products, regressed
 
 T = TypeVar("T")
@@ -100,7 +100,7 @@ def first_sweeps(
         ~is_wrong.any(),
         "`likelihood` and its slope in `f` must be finite near the prior mean plus the "
         "offset, but are not where `y` is {} and that sum is {}. Is `y` in its range, and "
-        "is `offset` a logarithm?",
+        "is `offset` a logarithm? Your own must be `log_prob(y, f)`, not its negative.",
         problem.y[row := jnp.argmax(is_wrong)],
         problem.offset[row] + problem.level,
     )
@@ -227,6 +227,7 @@ def settled(
     sweeps: Sweeps,
 ) -> Settled:
     """At the last stand-ins, as a differentiable function of the first four arguments."""
+    require_valid(K)
     tiling, last = K.tiling, sweeps.last
 
     def swept_again(system: Any, values: Array) -> tuple[StandIns, Array]:

@@ -10,6 +10,7 @@ from ...inputs.host import on_host
 from ...likelihoods.base import AbstractLikelihood
 from ..along import quickest_form
 from ..latent.classes import as_classes, best_system, calibration
+from ..latent.exposure import warn_of_raw_exposure
 from ..latent.latent_gp import as_latent, warn_if_unsettled
 from ..latent.problem import read_problem
 from ..latent.sweeps import first_sweeps, settled, swept
@@ -33,6 +34,7 @@ def fit_latent(
     problem, likelihood = read_problem(
         job.K, y, likelihood, offset, "constant", job.trend, learns_likelihood
     )
+    warn_of_raw_exposure(problem, likelihood, job.K.tiling.n, stacklevel=5)
     if job.steps > 0:
         data, sweeps = first_table(*constant((job.K, problem, likelihood)), job.plan)
         learner = LatentLearner(
