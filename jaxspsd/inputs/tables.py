@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 CATEGORIES = "Give each category a column of 0s and 1s, as `pandas.get_dummies` does."
-_LABELS = "Number the labels, as `np.unique(y, return_inverse=True)` does."
+_LABELS = " For a `likelihood`, number the labels instead, as `np.unique` can."
 DATES = "Choose a unit and an origin, as in `(t - start) / np.timedelta64(1, 's')`."
 DURATIONS = "Choose a unit, as in `t / np.timedelta64(1, 's')`."
 GAPS = "Drop those rows, or fill them."
@@ -61,7 +61,7 @@ def objects_as_numbers(value: Any, array: np.ndarray, name: str) -> np.ndarray:
     columns = array.T if array.ndim == 2 else [array.ravel()]
     place = next(i for i, column in enumerate(columns) if not _are_numbers(column))
     entry, remedy = _fault(columns[place])
-    remedy = _LABELS if remedy == CATEGORIES and name in ("y", "y_new") else remedy
+    remedy += _LABELS * (remedy == CATEGORIES and name in ("y", "y_new"))
     held = f"it holds {entry!r:.60}{in_column(value, array, place)}. {remedy}".rstrip()
     held += _if_points(name)
     if remedy == GAPS:

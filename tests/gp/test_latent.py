@@ -331,5 +331,5 @@ def test_an_exposure_without_its_logarithm_is_warned_of(learns):
 
 
 def test_labels_that_are_text_are_to_be_numbered():
-    with pytest.raises(TypeError, match="Number the labels"):
+    with pytest.raises(TypeError, match="number the labels"):
         latent(X, pd.Series(np.where(F > 0, "yes", "no")), sp.Bernoulli())
